@@ -1,0 +1,29 @@
+PYTHON ?= python3
+BIN := .venv/bin
+
+.PHONY: example test benchmark benchmark-quick calibration
+
+example: .venv/.examples
+	$(BIN)/python examples/wine_mixture.py
+
+test: .venv/.test
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/pytest -q
+
+benchmark: .venv/.benchmarks
+	$(BIN)/python -m benchmarks
+
+benchmark-quick: .venv/.benchmarks
+	$(BIN)/python -m benchmarks --quick
+
+calibration: .venv/.benchmarks
+	$(BIN)/python -m benchmarks.calibration
+
+# One stamp for each extra. torch is pinned for this environment only.
+.venv/.%: pyproject.toml
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/pip install -q torch==2.13.0
+	$(BIN)/pip install -q -e ".[$*]"
+	touch $@

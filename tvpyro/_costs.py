@@ -1,0 +1,64 @@
+"""The cost model behind method="auto": rough seconds on one core, from sizes alone."""
+
+from __future__ import annotations
+
+import math
+
+from ._guarantee import rough_count
+from ._request import Request
+from .engines import certified, exact
+from .engines.one_pass import Bounds
+from .pairs.blocks import Atoms, Block, Pair
+from .pairs.normal import Normals
+
+SMALL = 10  # up to 2**SMALL states are always enumerated
+
+
+def samplable(pair: Pair) -> bool:
+    return all(isinstance(block, Atoms | Normals) for block in pair.blocks)
+
+
+def ranking(pair: Pair, bounds: Bounds, request: Request) -> list[str]:
+    """The methods that can take this request, cheapest first."""
+    states = exact.log2_states(pair)
+    if pair.size == 1 and states[0] <= SMALL:
+        return ["exact"]
+    if not samplable(pair) or bounds.meet(bounds.low, bounds.high, request.eps).all():
+        return ["certified"]
+    costs = {"filtered": _filtered(pair, request)}
+    if states.max() <= exact.MAX_LOG2_STATES:
+        costs["exact"] = float((6e-5 + 1e-9 * 2**states + 2e-5 * bounds.coordinates).sum())
+    if request.backend_on(pair.device) == "numba":
+        too_fine = request.eps < certified.MIN_EPS
+        costs["certified"] = 1e3 if too_fine else _certified(pair, request.eps)
+    return sorted(costs, key=costs.__getitem__)
+
+
+def _width(block: Block) -> float:
+    return block.width if isinstance(block, Atoms) else math.inf
+
+
+def _filtered(pair: Pair, request: Request) -> float:
+    paths = rough_count(request.eps, request.delta)
+    coordinates = sum(map(len, pair.blocks)) / pair.size
+    hit = min(1.0, 3 / coordinates**0.5)  # the share of steps on which C is not 0
+    seconds = pair.size * (2e-4 + 4e-8 * paths)
+    for block in pair.blocks:
+        if not isinstance(block, Atoms):
+            step, table = 3e-9 + 1e-7 * min(1.0, 4 * hit), 5e-8
+        elif block.width == 2:
+            step, table = 2e-10 + 1.5e-9 * hit, 1e-7
+        else:
+            step, table = 1.2e-9 + 4e-9 * hit * math.log2(block.width), 3e-8 * block.width
+        seconds += len(block) * (paths * step + table)
+    return seconds
+
+
+def _certified(pair: Pair, eps: float) -> float:
+    seconds = 2e-4
+    for block in pair.blocks:
+        # Small tables multiply exactly until a node has as many atoms as it would get bins.
+        bins = 4 / eps**0.5
+        exact_share = min(1.0, math.log(min(_width(block), bins)) / math.log(bins))
+        seconds += len(block) * (5e-8 / eps * exact_share + 2e-8 * min(_width(block), 1e3 + bins))
+    return seconds

@@ -1,0 +1,52 @@
+"""Errors that callers tell apart, and the limits that raise one of them."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+MAX_CELLS = 2**27  # coordinates times classes, on one side
+MAX_GAUSSIAN_DIMENSION = 2000
+
+
+class NotProductError(ValueError):
+    """The input's coordinates depend on each other, so it is no product.
+
+    >>> tv.as_product(dist.Multinomial(3, torch.tensor([0.5, 0.5])))
+    Traceback (most recent call last):
+    tvpyro.NotProductError: Multinomial over 3 trials is no product: ...
+    """
+
+    __module__ = "tvpyro"
+
+
+class LimitError(ValueError):
+    """The request needs more work or memory than a documented limit allows."""
+
+
+def check_cells(cells: float) -> None:
+    if not cells <= MAX_CELLS:
+        raise LimitError(
+            f"{cells:.3g} cells (coordinates times values) exceed the limit of {MAX_CELLS:,}. "
+            "Compare fewer coordinates at a time, with sites=[...] or a slice."
+        )
+
+
+def listing(names: Iterable[object], most: int = 6) -> str:
+    """Quote a few names and count the rest."""
+    names = list(names)
+    shown = ", ".join(map(repr, names[:most])) or "none"
+    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def site_label(name: str) -> str:
+    return f"site {name!r}" if name else "the unnamed site"
+
+
+@contextmanager
+def blaming(label: str) -> Iterator[None]:
+    """Put the place where it happened in front of an error about the input."""
+    try:
+        yield
+    except (ValueError, TypeError) as error:
+        if len(error.args) == 1:
+            error.args = (f"{label}: {error}",)
+        raise

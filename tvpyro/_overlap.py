@@ -1,0 +1,71 @@
+"""`log_overlap`: the distance's complement, on a scale that tells 0.999 from 1 - 1e-390."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from contextlib import suppress
+from typing import Any
+
+import torch
+
+from ._errors import LimitError
+from ._request import Request, products
+from ._results import LogOverlap
+from ._solve import solve
+from ._threads import fork_safe
+from .engines import one_pass, overlap
+from .engines.overlap.leaves import Source
+from .pairs import build
+from .pairs.align import Matched, align
+from .pairs.blocks import Continuous
+
+
+@fork_safe
+def log_overlap(p: Any, q: Any, eps: float = 0.05) -> LogOverlap:
+    """Certified bounds on ln(1 - TV) that give the overlap within a factor 1 ± eps.
+
+    If that is beyond its work limit, it warns and returns the wider interval that it reached.
+
+    >>> p, q = dist.Bernoulli(0.1).expand([2000]), dist.Bernoulli(0.9).expand([2000])
+    >>> round(tv.log_overlap(p, q).estimate)
+    -1025
+    """
+    eps = Request(eps).eps
+    p, q = products(p, q)
+    return warned(enclose(align(p._sites, q._sites), eps), eps)
+
+
+def warned(result: LogOverlap, eps: float) -> LogOverlap:
+    if result.eps > eps:
+        warnings.warn(
+            f"log_overlap cannot reach eps={eps:g} within its work limit. Its interval still holds "
+            f"the true value: {result}. Raise eps, or compare fewer sites.",
+            stacklevel=4,
+        )
+    return result
+
+
+@fork_safe
+def enclose(matched: Matched, eps: float, work: int = overlap.MAX_WORK) -> LogOverlap:
+    cpu = torch.device("cpu")
+    pair = build.pair(matched, cpu)
+    bounds = one_pass.bounds(pair)
+    most = float(bounds.widen(bounds.low, bounds.high)[1][0])
+    low, high = -math.inf, 0.0
+    # Unless the overlap is small, a relative error in TV gives one in the overlap.
+    if (tv_eps := eps * min(1.0, 0.9 * (1 - most) / max(most, 0.1))) >= eps / 50:
+        with suppress(LimitError):
+            answers = solve(pair, Request(tv_eps, method="certified"))
+            low, high = math.log1p(-answers.high[0]), math.log1p(-answers.low[0])
+    if high - low > 2 * math.atanh(eps):
+        sources: list[Source] = [x for x in pair.blocks if isinstance(x, Continuous)]
+        sources += build.log_tables(matched)
+        below, above = overlap.enclose(sources, eps, work) if sources else (0.0, 0.0)
+        low, high = max(low, below), min(high, above)
+    if high == low:
+        return LogOverlap(low + 0.0, low + 0.0, high + 0.0, eps)
+    # The harmonic mean of the ends is within the same relative error of both.
+    reached = math.tanh((high - low) / 2)
+    estimate = low + math.log1p(reached) if reached <= eps else max(low, -1e300) / 2 + high / 2
+    return LogOverlap(float(estimate), float(low), float(high), max(eps, reached))

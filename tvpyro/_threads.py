@@ -1,0 +1,72 @@
+"""Threads for the compiled kernels: interruptible, re-entrant, and safe after a fork."""
+
+from __future__ import annotations
+
+import functools
+import os
+import threading
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from typing import ParamSpec, TypeVar
+
+import torch
+
+P = ParamSpec("P")
+T = TypeVar("T")
+
+_HOME = os.getpid()
+
+
+class _Outer(threading.local):
+    threads = 0  # the user's own setting, while `fork_safe` overrides it
+
+
+_outer = _Outer()
+
+
+def thread_count() -> int:
+    return _outer.threads or torch.get_num_threads()
+
+
+def fork_safe(function: Callable[P, T]) -> Callable[P, T]:
+    """Keep torch to one thread for a call in a forked child, where its OpenMP pool would hang."""
+
+    @functools.wraps(function)
+    def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        if os.getpid() == _HOME or _outer.threads:
+            return function(*args, **kwargs)
+        _outer.threads = torch.get_num_threads()
+        torch.set_num_threads(1)
+        try:
+            return function(*args, **kwargs)
+        finally:
+            torch.set_num_threads(_outer.threads)
+            _outer.threads = 0
+
+    return call
+
+
+def run(jobs: Sequence[Iterator[float]], threads: int, report: Callable[[float], None]) -> None:
+    """Exhaust generators that yield the work done after each short stretch.
+
+    An error or Ctrl-C stops every job at its next yield. No thread outlives the call.
+    """
+    stop, lock = threading.Event(), threading.Lock()
+
+    def exhaust(job: Iterator[float]) -> None:
+        for work in job:
+            if stop.is_set():
+                return
+            with lock:
+                report(work)
+
+    if threads == 1:
+        for job in jobs:
+            exhaust(job)
+        return
+    with ThreadPoolExecutor(threads) as pool:
+        try:
+            for future in [pool.submit(exhaust, job) for job in jobs]:
+                future.result()
+        finally:
+            stop.set()

@@ -1,0 +1,162 @@
+"""Follow sampled values through torch, to see which distributions they reach."""
+
+from __future__ import annotations
+
+import random
+import sys
+import weakref
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+Sources = frozenset[str]
+NONE: Sources = frozenset()
+MOST = 4  # sources kept for a tensor, which keeps long programs linear
+NOISE = "randomness that is no visible site (dropout in train mode, torch.rand, a blocked site)"
+RESIZED = ""  # marks a tensor whose very shape is random
+
+
+def _names(text: str) -> frozenset[str]:
+    return frozenset(text.split())
+
+
+RANDOM = _names(
+    """rand randn randint randperm rand_like randn_like randint_like bernoulli bernoulli_ binomial
+    multinomial normal normal_ poisson uniform_ exponential_ geometric_ cauchy_ log_normal_ random_
+    gumbel_softmax _standard_gamma _sample_dirichlet"""
+)
+TO_PYTHON = _names(
+    """item tolist numpy equal allclose is_nonzero __bool__ __int__ __float__ __index__ __complex__
+    __array__ __contains__ __dlpack__ __reduce_ex__"""
+)
+SHAPE_QUERIES = _names("__len__ __iter__ size numel nelement __get__")
+RESIZING = _names(
+    "nonzero argwhere unique unique_consecutive masked_select repeat_interleave arange"
+)
+BLIND = _names("ones_like zeros_like empty_like new_ones new_zeros new_empty")
+FIRST_ONLY = _names("to type_as expand_as view_as reshape_as")
+ALL_BUT_FIRST = _names("new_tensor new_full full_like")
+WRITES = _names(
+    """__setitem__ __set__ __iadd__ __isub__ __imul__ __itruediv__ __ifloordiv__ __imod__ __ipow__
+    __iand__ __ior__ __ixor__ __ilshift__ __irshift__"""
+)
+
+
+class Tracker(TorchFunctionMode):
+    """Labels tensors by identity and leaves their type alone, so the program runs as usual."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.labels: dict[int, tuple[weakref.ref[Tensor], Sources]] = {}
+        self.written: dict[int, tuple[Tensor, Sources]] = {}  # by storage, which views share
+        self.escaped = NONE  # sources whose values Python has seen, and may have used for anything
+        self.other_streams = _other_streams()
+
+    def label(self, tensor: Tensor, sources: Sources) -> None:
+        self.labels[id(tensor)] = weakref.ref(tensor), sources
+
+    def sources(self, tensors: list[Tensor]) -> Sources:
+        found = NONE
+        for tensor in tensors:
+            entry = self.labels.get(id(tensor))
+            if entry is not None and entry[0]() is tensor:
+                found |= entry[1]
+            if self.written and (write := self.written.get(_storage(tensor))):
+                found |= write[1]
+        return _few(found)
+
+    def reaching(self, *objects: Any) -> Sources:
+        """What a distribution or a mask may depend on."""
+        return _few(self.sources(list(_held(objects, set()))) | self.escaped) - {RESIZED}
+
+    def used_other_streams(self) -> bool:
+        return _other_streams() != self.other_streams
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        name = getattr(func, "__name__", "")
+        inputs = _tensors((args, tuple(kwargs.values())) if kwargs else args)
+        sources = self.sources(inputs)
+        if name in RANDOM or "dropout" in name and _drops(args, kwargs or {}):
+            sources |= {NOISE}
+        if sources:
+            self._propagate(name, args, kwargs or {}, inputs, result, sources)
+        return result
+
+    def _propagate(
+        self, name: str, args: Any, kwargs: Any, inputs: list[Tensor], result: Any, sources: Sources
+    ) -> None:
+        resized = RESIZED in sources
+        if name in TO_PYTHON or resized and name in SHAPE_QUERIES and not torch.is_tensor(result):
+            if not _is_library_check(name):
+                self.escaped = _few(self.escaped | sources)
+        elif name in WRITES or name[-1:] == "_" != name[-2:-1] or kwargs.get("out") is not None:
+            for target in _tensors([kwargs["out"] if "out" in kwargs else args[0]]):
+                self.written[_storage(target)] = target, sources
+        elif name == "broadcast_tensors" and not resized:
+            for before, after in zip(inputs, result, strict=True):
+                self.label(after, self.sources([before]))
+        elif resized or name not in BLIND:
+            if not resized and name in FIRST_ONLY | ALL_BUT_FIRST:
+                sources = self.sources(inputs[:1] if name in FIRST_ONLY else inputs[1:])
+            masks = [x for x in inputs[1:] if name == "__getitem__" and x.dtype == torch.bool]
+            if name in RESIZING or name == "where" and len(args) == 1 or self.sources(masks):
+                sources |= {RESIZED}
+            for output in _tensors([result]):
+                if not any(output is x for x in inputs):
+                    self.label(output, sources)
+
+
+def _few(sources: Sources) -> Sources:
+    return sources if len(sources) <= MOST else frozenset(sorted(sources)[:MOST])
+
+
+def _storage(tensor: Tensor) -> int:
+    return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else id(tensor)
+
+
+def _tensors(items: Any) -> list[Tensor]:
+    found = []
+    for item in items:
+        if isinstance(item, Tensor):
+            found.append(item)
+        elif isinstance(item, list | tuple):
+            found += _tensors(item)
+        elif type(item) is slice:
+            found += _tensors((item.start, item.stop, item.step))
+    return found
+
+
+def _held(x: Any, seen: set[int]) -> Iterator[Tensor]:
+    """The tensors inside a distribution, its base distributions and its transforms."""
+    if isinstance(x, Tensor):
+        yield x
+    elif id(x) not in seen and not isinstance(x, torch.Size | bool | type):
+        seen.add(id(x))
+        parts = x if isinstance(x, list | tuple) else getattr(x, "__dict__", {}).values()
+        for part in x.values() if isinstance(x, dict) else parts:
+            yield from _held(part, seen)
+
+
+def _drops(args: Any, kwargs: Any) -> bool:
+    rate = kwargs.get("p", args[1] if len(args) > 1 else 0.5)
+    return bool(rate and kwargs.get("training", kwargs.get("train", len(args) < 3 or args[2])))
+
+
+def _is_library_check(name: str) -> bool:
+    """Distributions validate their arguments and look at shapes, which feeds nothing."""
+    frame: Any = sys._getframe()
+    while frame.f_globals.get("__name__") in (__name__, "torch.overrides", "torch._tensor"):
+        frame = frame.f_back
+    caller = frame.f_globals.get("__name__", "")
+    is_library = caller.startswith(("torch.", "pyro.", "tvpyro."))
+    return is_library and (name == "__bool__" or name in SHAPE_QUERIES)
+
+
+def _other_streams() -> Any:
+    numpy_state: Any = np.random.get_state()
+    return random.getstate(), numpy_state[1].tobytes(), numpy_state[2:]

@@ -1,0 +1,99 @@
+"""A site's log-probability entry by entry, and the values that a discrete latent can take."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import pyro.distributions as pd
+import torch
+from torch import Tensor
+from torch import distributions as td
+
+from ..._site import Site, stack
+from ...pairs import tables
+from ...pairs.numerics import log_sigmoid
+from ..dispatch import read_site
+from . import messages
+
+FINITE = td.Bernoulli, td.Categorical, td.OneHotCategorical, td.Binomial, pd.BetaBinomial
+
+
+class Latent(NamedTuple):
+    site: Site
+    sizes: Tensor  # how many values each coordinate has
+    example: Tensor
+
+    def value(self, choice: Tensor) -> Tensor:
+        choice = torch.minimum(choice, self.sizes - 1)
+        if self.example.dim() > choice.dim():
+            choice = torch.nn.functional.one_hot(choice, self.example.shape[-1])
+        return choice.to(self.example)
+
+
+def _unwrapped(fn: Any) -> tuple[Any, int, list[tuple[Any, int]]]:
+    """The distribution of single entries, the event axes stripped, and masks with their axes."""
+    stripped, masks = 0, []
+    while isinstance(fn, td.Independent | pd.MaskedDistribution):
+        if isinstance(fn, td.Independent):
+            stripped += fn.reinterpreted_batch_ndims
+        else:
+            masks.append((fn._mask, stripped))
+        fn = fn.base_dist
+    return fn, stripped, masks
+
+
+def as_latent(msg: Any) -> Latent:
+    base = _unwrapped(msg["fn"])[0]
+    if not isinstance(base, FINITE):
+        raise ValueError(
+            f"{type(base).__name__} cannot be enumerated. "
+            f"Fix it with given={{{msg['name']!r}: ...}}."
+        )
+    site = messages.law_of(msg)
+    if "total_count" in site.params:
+        sizes = site.params["total_count"].long().cpu() + 1
+    else:
+        sizes = torch.full(site.shape, len(tables.support(site)))
+    return Latent(site, sizes, msg["fn"](*msg["args"], **msg["kwargs"]))
+
+
+def log_terms(msg: Any) -> Tensor:
+    base, stripped, masks = _unwrapped(msg["fn"])
+    if any(mask is False for mask, _ in masks):
+        return torch.zeros(0, dtype=torch.float64)
+    terms = _log_prob(base, torch.as_tensor(msg["value"]))
+    for mask, outer in [*masks, (msg["mask"], 0)]:
+        if mask is not None:
+            terms = torch.where(_padded(mask, stripped - outer, terms), terms, 0.0)
+    return terms * _padded(msg["scale"], stripped, terms)
+
+
+def _padded(x: Any, axes: int, like: Tensor) -> Tensor:
+    x = torch.as_tensor(
+        x, dtype=torch.float64 if isinstance(x, float) else None, device=like.device
+    )
+    return x.reshape(x.shape + (1,) * axes)
+
+
+def _log_prob(fn: Any, value: Tensor) -> Tensor:
+    """Finite families are read from their own parameters, since torch's `log_prob` clamps them."""
+    own = fn.log_prob(value).double()  # this also validates the value
+    if not isinstance(fn, FINITE[:4]):
+        return own
+    site = read_site(fn)
+    if site.kind == "table":
+        log = tables.law(stack([site])).log.log_softmax(1).reshape(*site.shape, -1)
+        index = value.argmax(-1) if isinstance(fn, td.OneHotCategorical) else value.long()
+        index = index.expand(own.shape).clamp(0, log.shape[-1] - 1)
+        return log.expand(*own.shape, -1).gather(-1, index[..., None])[..., 0]
+    trials, k = site.params.get("total_count", own.new_ones(())), value.double()
+    if "logits" in site.params:
+        heads, tails = log_sigmoid(site.params["logits"]), log_sigmoid(-site.params["logits"])
+    else:
+        heads, tails = site.params["probs"].log(), (-site.params["probs"]).log1p()
+    ways = (trials + 1).lgamma() - (k + 1).lgamma() - (trials - k + 1).lgamma()
+    return (
+        ways
+        + torch.where(k > 0, k * heads, 0.0)
+        + torch.where(k < trials, (trials - k) * tails, 0.0)
+    )

@@ -1,0 +1,189 @@
+"""`exact_posterior`: the posterior of discrete latents, if it is a product.
+
+The log-joint is a sum of terms, one for each entry of each site. The posterior is a product if
+each term depends on one latent coordinate at most. Running the model with chosen latent values
+shows which coordinate that is, so nothing rests on the plates being declared truthfully.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import torch
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from ..._errors import LimitError, NotProductError, blaming, check_cells, listing, site_label
+from ..._product import Product
+from ..._site import Site
+from ..._threads import fork_safe
+from ..._validation import validate
+from . import messages
+from .log_terms import Latent, as_latent, log_terms
+from .sandbox import Sandbox, sandbox
+
+MAX_VALUES = 4096  # of one coordinate; each costs a run of the model
+MOST_CHECKS = 512
+
+
+@fork_safe
+def exact_posterior(
+    model: Callable[..., Any],
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    *,
+    given: Mapping[str, Any] | None = None,
+) -> Product:
+    """The exact posterior of a model's discrete latents, to check a guide against.
+
+    Every continuous latent must be in `given`. Raises `NotProductError` if the posterior couples
+    two coordinates.
+
+    >>> def model():
+    ...     rain = pyro.sample("rain", dist.Bernoulli(0.5))
+    ...     pyro.sample("wet", dist.Bernoulli(0.25 + 0.5 * rain), obs=torch.tensor(1.0))
+    >>> tv.exact_posterior(model).marginals("rain")
+    tensor([0.2500, 0.7500], dtype=torch.float64)
+    """
+    with sandbox(model, args, kwargs) as box:
+        joint = _Joint(box, messages.given_values(given))
+        sites = joint.as_sites(_logits(joint))
+    return Product._of(sites)
+
+
+class _Run(Messenger):
+    def __init__(self, given: dict[str, Any], choices: Mapping[str, Tensor]) -> None:
+        super().__init__()
+        self.given, self.choices = given, choices
+        self.latents: dict[str, Latent] = {}
+        self.unobserved: dict[str, None] = {}
+        self.terms: dict[str, Tensor] = {}
+
+    def _pyro_sample(self, msg: Any) -> None:
+        name = msg["name"]
+        if msg["is_observed"] or not messages.is_variable(msg):
+            return
+        self.unobserved[name] = None
+        if name in self.given:
+            messages.fix(msg, self.given[name])
+            return
+        with blaming(site_label(name)):
+            latent = self.latents[name] = as_latent(msg)
+        choice = self.choices.get(name)
+        if choice is None or choice.shape != latent.sizes.shape:
+            choice = torch.zeros_like(latent.sizes)
+        msg["value"], msg["done"] = latent.value(choice), True
+
+    def _pyro_post_sample(self, msg: Any) -> None:
+        if not site_is_subsample(msg) and not msg["infer"].get("_deterministic"):
+            with blaming(site_label(msg["name"])):
+                self.terms[msg["name"]] = log_terms(msg).flatten().cpu()
+
+
+class _Joint:
+    """The terms of the log-joint, as a function of one flat vector of latent choices."""
+
+    def __init__(self, box: Sandbox, given: dict[str, Any]) -> None:
+        self.box, self.given = box, given
+        box.run(first := _Run(given, {}))
+        messages.check_given(given, first.unobserved)
+        if not first.latents:
+            raise ValueError("The model has no discrete latent site left. Take one out of given=.")
+        self.latents, self.shape = first.latents, self._shape(first)
+        self.sizes = torch.cat([latent.sizes.flatten() for latent in self.latents.values()])
+        self.term_names, self.term_counts = zip(*self.shape[0], strict=True)
+
+    @staticmethod
+    def _shape(run: _Run) -> tuple[list[tuple[str, int]], list[bytes]]:
+        supports = [latent.sizes.numpy().tobytes() for latent in run.latents.values()]
+        return [(name, len(terms)) for name, terms in run.terms.items()], supports
+
+    def by_site(self, flat: Tensor) -> dict[str, Tensor]:
+        parts = flat.split([latent.sizes.numel() for latent in self.latents.values()])
+        return {
+            name: part.reshape(latent.sizes.shape + flat.shape[1:])
+            for (name, latent), part in zip(self.latents.items(), parts, strict=True)
+        }
+
+    def __call__(self, choice: Tensor) -> Tensor:
+        self.box.run(run := _Run(self.given, self.by_site(torch.minimum(choice, self.sizes - 1))))
+        if self._shape(run) != self.shape:
+            _refuse(f"which sites exist, or their values, depend on {listing(self.latents)}")
+        return torch.cat(list(run.terms.values()))
+
+    def names_of(self, terms: Tensor) -> list[str]:
+        parts = terms.split(self.term_counts)
+        return [name for name, part in zip(self.term_names, parts, strict=True) if part.any()]
+
+    def as_sites(self, logits: Tensor) -> dict[str, Site]:
+        sites = {}
+        for name, table in self.by_site(logits).items():
+            prior = self.latents[name].site
+            table = table[..., : int(self.latents[name].sizes.max())].to(prior.first.device)
+            top = table.amax(-1, keepdim=True)
+            params = {"logits": table - torch.where(top.isfinite(), top, 0.0)}
+            sites[name] = replace(prior, kind="table", family="posterior", params=params)
+        validate(sites)
+        return sites
+
+
+def _logits(joint: _Joint) -> Tensor:
+    """The unnormalised log-posterior, with one row for each coordinate."""
+    count, width = len(joint.sizes), int(joint.sizes.max())
+    if width > MAX_VALUES:
+        raise LimitError(f"A latent has {width:,} values, above the limit of {MAX_VALUES:,}.")
+    check_cells(width * sum(joint.term_counts))
+    table = torch.stack([joint(torch.full((count,), k)) for k in range(width)])
+    if table.isnan().any():
+        raise ValueError(
+            f"{listing(joint.names_of(table.isnan().any(0)))} has log-probability nan."
+        )
+    owner = _owners(joint, table)
+    for choice in _trials(joint.sizes):
+        predicted = table.gather(0, choice[owner][None])[0]
+        if (wrong := _differ(joint(choice), predicted)).any():
+            _refuse(f"{listing(joint.names_of(wrong))} ties together several latent values")
+    varies = _differ(table, table[0]).any(0)
+    if (impossible := ~varies & table[0].isinf()).any():
+        raise ValueError(
+            f"{listing(joint.names_of(impossible))} has probability 0 under the model."
+        )
+    logits = table.new_zeros(count, width).index_add_(0, owner[varies], table[:, varies].T)
+    return logits.masked_fill(torch.arange(width) >= joint.sizes[:, None], -math.inf)
+
+
+def _differ(a: Tensor, b: Tensor) -> Tensor:
+    """Beyond float64 rounding. A term whose inputs are the same is computed the same way."""
+    return ~torch.isclose(a, b, rtol=1e-14, atol=0)
+
+
+def _owners(joint: _Joint, table: Tensor) -> Tensor:
+    """The coordinate behind each term, one binary digit for each run."""
+    coordinates = torch.arange(len(joint.sizes))
+    differs = _differ(table, table[0])
+    telling = differs.double().argmax(0)  # the first value that changes each term
+    owner = torch.zeros_like(telling)
+    for value in telling[differs.any(0)].unique().tolist():
+        for digit in range((len(coordinates) - 1).bit_length()):
+            changed = _differ(joint((coordinates >> digit & 1) * value), table[0])
+            owner += (changed & (telling == value)).long() << digit
+    return owner.clamp(max=len(coordinates) - 1)
+
+
+def _trials(sizes: Tensor) -> Iterator[Tensor]:
+    """Every state if there are few, and otherwise enough to meet each pair of values."""
+    count = min(12 * int(sizes.max()) ** 2, MOST_CHECKS)
+    if sizes.double().log().sum() <= math.log(MOST_CHECKS):
+        return map(torch.tensor, itertools.product(*map(range, sizes.tolist())))
+    return ((torch.rand(len(sizes), dtype=torch.float64) * sizes).long() for _ in range(count))
+
+
+def _refuse(cause: str) -> NoReturn:
+    raise NotProductError(
+        f"The posterior is no product: {cause}. Fix some of the latents with given={{...}}."
+    )

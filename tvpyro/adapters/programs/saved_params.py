@@ -1,0 +1,62 @@
+"""The `params=` argument: a param store, its state, or the path of a saved one."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import pyro
+import pyro.distributions  # noqa: F401 (defines Pyro's own constraints)
+import torch
+from pyro.params.param_store import ParamStoreDict
+from torch import Tensor
+from torch.distributions.constraints import Constraint
+
+
+class SavedParams(NamedTuple):
+    values: dict[str, Tensor]  # unconstrained
+    constraints: dict[str, Constraint]
+    follows_training: bool
+
+
+def read_params(params: Any) -> SavedParams:
+    if isinstance(params, ParamStoreDict):
+        return SavedParams(dict(params._params), dict(params._constraints), False)
+    state = _load(params) if isinstance(params, str | os.PathLike) else params
+    if not (
+        isinstance(state, Mapping)
+        and set(state) == {"params", "constraints"}
+        and all(isinstance(part, Mapping) for part in state.values())
+        and all(
+            isinstance(value, Tensor) and isinstance(state["constraints"].get(name), Constraint)
+            for name, value in state["params"].items()
+        )
+    ):
+        raise TypeError(
+            "params must be copy.deepcopy(pyro.get_param_store().get_state()), or a path written "
+            "by pyro.get_param_store().save(path)."
+        )
+    live = pyro.get_param_store()._params
+    shared = any(live.get(name) is value for name, value in state["params"].items())
+    return SavedParams(dict(state["params"]), dict(state["constraints"]), shared)
+
+
+def _load(path: str | os.PathLike[str]) -> Any:
+    """Only tensors, plain containers and the constraints of torch and Pyro are rebuilt."""
+    classes, allowed = [Constraint], []
+    for cls in classes:
+        classes += cls.__subclasses__()
+        if cls.__module__.startswith(("torch.", "pyro.")):
+            allowed.append(cls)
+    already = torch.serialization.get_safe_globals()
+    with open(path, "rb") as file:
+        try:
+            with torch.serialization.safe_globals([x for x in set(allowed) if x not in already]):
+                return torch.load(file, weights_only=True)
+        except Exception as error:  # unpickling fails in many ways
+            raise ValueError(
+                f"{os.fspath(path)!r} is not a param store that holds only tensors and standard "
+                "constraints, and nothing else is unpickled. If you trust the file, pass "
+                "params=torch.load(path, weights_only=False)."
+            ) from error

@@ -1,0 +1,143 @@
+"""`snapshot`: a Pyro program as a `Product`, or the reason why it is none."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any, NoReturn
+
+import torch
+
+from ..._errors import NotProductError, listing
+from ..._product import Product, known_names
+from ..._site import Site
+from ..._threads import fork_safe
+from ..._validation import validate
+from ..dispatch import adapt
+from . import messages
+from .dependence import Tracker
+from .recorder import Recorder
+from .sandbox import Sandbox, sandbox
+
+FORCED_RUNS = ("first", "last", "uniform", "uniform")
+
+
+@fork_safe
+def snapshot(
+    fn: Callable[..., Any],
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    *,
+    sites: str | Iterable[str] | None = None,
+    given: Mapping[str, Any] | None = None,
+    params: Any = None,
+    assume_independent: bool = False,
+) -> Product:
+    """The law of a model's or guide's unobserved sites, as it is now.
+
+    The program runs several times, and leaves the param store, modules, random streams and
+    enclosing handlers as they were. Subsampled plates are read at full size.
+
+    Args:
+        fn: The program, which is called as `fn(*args, **kwargs)`.
+        sites: Read only these, observed ones too. Their distance is a lower bound for the whole.
+        given: Fix these latent sites at these values, and leave them out.
+        params: Read with this param store, its state, or the path of a saved one.
+        assume_independent: Skip the checks that raise `NotProductError`.
+
+    >>> def guide(rows):
+    ...     with pyro.plate("data", rows):
+    ...         pyro.sample("z", dist.Bernoulli(0.3))
+    >>> tv.snapshot(guide, args=(100,))
+    Product('z': Bernoulli[100])
+    """
+    fixed = messages.given_values(given)
+    wanted = None if sites is None else dict.fromkeys([sites] if isinstance(sites, str) else sites)
+    if both := [name for name in wanted or () if name in fixed]:
+        raise ValueError(f"{listing(both)} is in both sites= and given=. Keep it in one.")
+    with sandbox(fn, args, kwargs, params) as box:
+        # The first run also creates lazy parameters, and shows which modules need saved ones.
+        box.run(Recorder(box, wanted, fixed))
+        if assume_independent:
+            box.run(reading := Recorder(box, wanted, fixed))
+        else:
+            reading = _tracked_run(box, wanted, fixed)
+            for force in FORCED_RUNS:
+                _check_unchanged(box, reading, Recorder(box, wanted, fixed, force=force))
+        messages.check_given(fixed, reading.latent)
+        if wanted is not None:
+            known_names(wanted, reading.latent | reading.observed)
+        if not reading.sites:
+            raise ValueError(
+                "The program has no unobserved sample site left to compare. Name observed sites "
+                "with sites=[...]."
+            )
+        validate(reading.sites)
+    return Product._of(reading.sites, selected=wanted is not None)
+
+
+def _tracked_run(box: Sandbox, wanted: dict[str, None] | None, given: dict[str, Any]) -> Recorder:
+    with Tracker() as tracker:
+        box.run(reading := Recorder(box, wanted, given, tracker))
+    if reading.parents:
+        causes = sorted({cause for parents in reading.parents.values() for cause in parents})
+        escape = ", whose value reaches Python (if, .item(), indexing)" if tracker.escaped else ""
+        _refuse(f"{listing(reading.parents)} may depend on {', '.join(causes[:6])}{escape}")
+    if wanted is None and (escaped := tracker.reaching()):
+        _refuse(f"the value of {', '.join(sorted(escaped))} reaches Python, and may add sites")
+    if tracker.used_other_streams():
+        _refuse(f"{listing(reading.sites)} may depend on draws from numpy.random or random")
+    return reading
+
+
+def _check_unchanged(box: Sandbox, reading: Recorder, other: Recorder) -> None:
+    expected = reading.sites.keys()
+    try:
+        box.run(other)
+    except Exception:  # a forced value may be impossible; what ran before the failure still counts
+        expected = other.sites.keys()
+    changed = [name for name in expected if name not in other.sites]
+    changed += [k for k, site in other.sites.items() if not _same(site, reading.sites.get(k))]
+    if changed:
+        earlier = [name for name in other.latent if name not in changed]
+        _refuse(
+            f"{listing(changed)} changes from run to run, with the value of an earlier site "
+            f"({listing(earlier)}) or with hidden randomness"
+        )
+
+
+def _same(a: Site, b: Site | None) -> bool:
+    if b is None or (a.layout, a.shape, a.transform) != (b.layout, b.shape, b.transform):
+        return False
+    if (a.mask is None) != (b.mask is None):
+        return False
+    if a.mask is not None and b.mask is not None and not torch.equal(a.mask, b.mask):
+        return False
+    return all(
+        torch.equal(x, y) or torch.allclose(x, y, rtol=0, atol=0, equal_nan=True)
+        for x, y in zip(a.params.values(), b.params.values(), strict=True)
+    )
+
+
+def _refuse(cause: str) -> NoReturn:
+    raise NotProductError(
+        f"The program is no product: {cause}. Fix the parents with snapshot(fn, given={{...}}), "
+        "read independent sites with sites=[...], put networks in .eval() mode, or, if this is a "
+        "false alarm, pass assume_independent=True."
+    )
+
+
+_unknown = adapt.dispatch(object)
+
+
+@adapt.register(object)
+def _program(x: Any) -> Any:
+    if not callable(x) or isinstance(x, type):
+        return _unknown(x)
+    try:
+        return snapshot(x)
+    except TypeError as error:
+        if "required" not in str(error) or "argument" not in str(error):
+            raise
+        raise TypeError(
+            f"the program needs arguments ({error}). Pass tvpyro.snapshot(guide, args=(...,))."
+        ) from error

@@ -1,0 +1,120 @@
+"""Frozen scipy distributions, and `rv_discrete(values=...)`."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from scipy import stats
+from torch import Tensor
+from torch.distributions import ExpTransform, PowerTransform
+
+from .._errors import check_cells
+from .._site import Site
+from .bijections import affine_fingerprint, fingerprints
+from .dispatch import adapt, copy64, scalar_site
+
+EXP = fingerprints([ExpTransform()], ())
+RECIPROCAL = fingerprints([PowerTransform(torch.tensor(-1.0))], ())
+
+# Each takes scipy's shape parameters, and gives a kind and its parameters.
+COUNTS: dict[str, Callable[..., tuple[str, dict[str, Any]]]] = {
+    "bernoulli": lambda p: ("binomial", {"total_count": 1.0, "probs": p}),
+    "binom": lambda n, p: ("binomial", {"total_count": n, "probs": p}),
+    "poisson": lambda mu: ("poisson", {"rate": mu}),
+    "geom": lambda p: ("negative_binomial", {"total_count": 1.0, "stop_probs": p}),
+    "nbinom": lambda n, p: ("negative_binomial", {"total_count": n, "stop_probs": p}),
+    "betabinom": lambda n, a, b: (
+        "beta_binomial",
+        {"total_count": n, "concentration1": a, "concentration0": b},
+    ),
+}
+# Each also takes scipy's scale, and also gives the bijection that follows.
+CONTINUOUS: dict[str, Callable[..., tuple[str, dict[str, Any], tuple[str, ...]]]] = {
+    "lognorm": lambda s, scale: ("normal", {"loc": scale.log(), "scale": s}, EXP),
+    "gamma": lambda a, scale: ("gamma", {"concentration": a, "scale": scale}, ()),
+    "expon": lambda scale: ("gamma", {"concentration": 1.0, "scale": scale}, ()),
+    "chi2": lambda df, scale: ("gamma", {"concentration": df / 2, "scale": 2 * scale}, ()),
+    "invgamma": lambda a, scale: ("gamma", {"concentration": a, "rate": scale}, RECIPROCAL),
+    "halfnorm": lambda scale: (
+        "gamma",
+        {"concentration": 0.5, "deviation": scale},
+        ("SquareRoot",),
+    ),
+}
+
+
+def _tensor(x: Any) -> Tensor:
+    check_cells(np.size(x))
+    return copy64(x) if isinstance(x, Tensor) else torch.tensor(np.array(x, dtype=np.float64))
+
+
+@adapt.register(stats.distributions.rv_frozen)
+def _frozen(d: Any) -> Site:
+    shapes, loc, scale = d.dist._parse_args(*d.args, **d.kwds)
+    shapes, loc, scale = [_tensor(x) for x in shapes], _tensor(loc), _tensor(scale)
+    if hasattr(d.dist, "xk"):
+        return _listed(d.dist, loc)
+    name = d.dist.name
+    family = f"scipy {name}"
+    if type(d.dist) is not type(getattr(stats, name, None)):
+        name = ""  # a user's own class, whatever it calls itself
+    if name in COUNTS:
+        kind, params = COUNTS[name](*shapes)
+        shift = loc + (name == "geom")  # scipy counts the trials, torch the failures
+        if kind == "binomial" and not shift.any() and np.all(np.equal(params["total_count"], 1)):
+            shape = torch.broadcast_shapes(loc.shape, *(x.shape for x in shapes))
+            return scalar_site("coin", family, probs=params["probs"].expand(shape))
+        site = scalar_site(kind, family, **params, shift=shift)
+        kept = {key: x for key, x in site.params.items() if key != "shift" or shift.any()}
+        return replace(site, params=kept)
+    if name == "norm":
+        return scalar_site("normal", family, loc=loc, scale=scale)
+    if name == "beta":
+        site = scalar_site("beta", family, concentration1=shapes[0], concentration0=shapes[1])
+        return _moved(site, loc, scale)
+    if name in CONTINUOUS:
+        kind, params, transform = CONTINUOUS[name](*shapes, scale)
+        site = replace(scalar_site(kind, family, **params), transform=transform)
+        return _moved(site, loc, torch.ones(()))
+    raise TypeError(
+        f"{family} is not a supported family (docs/inputs.md lists them). Give finitely many "
+        "values as scipy.stats.rv_discrete(values=(xk, pk))."
+    )
+
+
+def _moved(site: Site, loc: Tensor, scale: Tensor) -> Site:
+    if not (loc.isfinite().all() and scale.isfinite().all() and (scale > 0).all()):
+        raise ValueError(f"{site.family} needs a finite loc and a positive, finite scale.")
+    site = site.expand(torch.broadcast_shapes(site.shape, loc.shape, scale.shape))
+    return replace(site, transform=site.transform + affine_fingerprint(loc, scale))
+
+
+@adapt.register(stats.rv_discrete)
+@adapt.register(stats.rv_continuous)
+def _unfrozen(d: Any) -> Site:
+    if not hasattr(d, "xk"):
+        raise TypeError(f"scipy {d.name} has no parameters yet. Freeze it: {d.name}(...).")
+    return _listed(d, torch.zeros((), dtype=torch.float64))
+
+
+def _listed(d: Any, loc: Tensor) -> Site:
+    values = _tensor(d.xk) + loc.reshape(-1)[0]
+    if loc.dim() or not values.isfinite().all() or (values.diff() <= 0).any():
+        raise ValueError("rv_discrete needs one loc, and values that are distinct finite floats.")
+    params = {"probs": _tensor(d.pk)}
+    return Site("table", "scipy rv_discrete", (), params, values=tuple(values.tolist()))
+
+
+@adapt.register(type(stats.dirichlet([1.0, 1.0])))
+def _dirichlet(d: Any) -> Site:
+    return Site("dirichlet", "scipy dirichlet", (), {"concentration": _tensor(d.alpha)})
+
+
+@adapt.register(type(stats.multivariate_normal()))
+def _multivariate_normal(d: Any) -> Site:
+    params = {"loc": _tensor(d.mean), "covariance": _tensor(d.cov)}
+    return Site("gaussian", "scipy multivariate_normal", (), params)

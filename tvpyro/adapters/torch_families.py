@@ -1,0 +1,206 @@
+"""torch and Pyro distributions. A family is one short function, and wrappers recurse."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any, NoReturn
+
+import pyro.distributions as pd
+import torch
+from pyro.distributions.torch_distribution import ExpandedDistribution
+from torch import distributions as td
+
+from .._errors import NotProductError
+from .._site import VECTOR_KINDS, Site
+from .bijections import fingerprints
+from .dispatch import adapt, compact, copy64, read_site, scalar_site
+from .torch_parameters import gaussian_matrix, probs_or_logits
+
+Reader = Callable[[Any], Site]
+
+
+def family(cls: type) -> Callable[[Reader], Reader]:
+    """Register a reader for `cls` and for those subclasses that keep its law."""
+
+    def register(reader: Reader) -> Reader:
+        @adapt.register(cls)
+        def guarded(d: Any) -> Site:
+            return reader(d) if _keeps_law(d.__class__, cls) else _unsupported(d)
+
+        return reader
+
+    return register
+
+
+@functools.cache
+def _keeps_law(subclass: Any, cls: type) -> bool:
+    return not any(
+        vars(ancestor).keys() & {"log_prob", "sample", "rsample"}
+        for ancestor in subclass.__mro__[: subclass.__mro__.index(cls)]
+        if not ancestor.__module__.startswith(("torch.", "pyro."))
+    )
+
+
+@adapt.register(td.Distribution)
+@adapt.register(pd.Distribution)
+def _unsupported(d: Any) -> NoReturn:
+    raise TypeError(
+        f"{_name(d)} is not a supported family (docs/inputs.md lists them). Leave the site out "
+        "with snapshot(guide, sites=[...]), or add the family with @tvpyro.as_product.register."
+    )
+
+
+@adapt.register(td.MixtureSameFamily)
+def _mixture(d: td.MixtureSameFamily) -> NoReturn:
+    raise NotProductError(
+        "MixtureSameFamily is no product of supported factors. Compare its mixture_distribution "
+        "and its component_distribution."
+    )
+
+
+def _name(d: Any) -> str:
+    return type(d).__name__
+
+
+@family(td.Bernoulli)
+def _bernoulli(d: td.Bernoulli) -> Site:
+    return scalar_site("coin", _name(d), **probs_or_logits(d))
+
+
+@family(td.Categorical)
+def _categorical(d: td.Categorical) -> Site:
+    params = {name: copy64(x) for name, x in probs_or_logits(d, binary=False).items()}
+    return Site("table", _name(d), tuple(d.batch_shape), params)
+
+
+@family(td.OneHotCategorical)
+def _one_hot(d: td.OneHotCategorical) -> Site:
+    return replace(_categorical(d._categorical), family=_name(d))
+
+
+@family(td.Multinomial)
+def _multinomial(d: td.Multinomial) -> Site:
+    if d.total_count != 1:
+        raise NotProductError(
+            f"Multinomial over {d.total_count} trials is no product: its counts share a total. "
+            f"Categorical(probs).expand([{d.total_count}]) is at the same distance."
+        )
+    return replace(_categorical(d._categorical), family=_name(d))
+
+
+@family(td.Binomial)
+def _binomial(d: td.Binomial) -> Site:
+    if (compact(d.total_count) == 1).all():
+        return scalar_site("coin", _name(d), **probs_or_logits(d))
+    return scalar_site("binomial", _name(d), total_count=d.total_count, **probs_or_logits(d))
+
+
+@family(td.Poisson)
+def _poisson(d: td.Poisson) -> Site:
+    return scalar_site("poisson", _name(d), rate=d.rate)
+
+
+@family(td.NegativeBinomial)
+def _negative_binomial(d: td.NegativeBinomial) -> Site:
+    params = probs_or_logits(d)
+    return scalar_site("negative_binomial", _name(d), total_count=d.total_count, **params)
+
+
+@family(td.Geometric)
+def _geometric(d: td.Geometric) -> Site:
+    ((name, param),) = probs_or_logits(d).items()
+    params = {"stop_probs": param} if name == "probs" else {"logits": -param}
+    return scalar_site("negative_binomial", _name(d), total_count=1.0, **params)
+
+
+@family(pd.BetaBinomial)
+def _beta_binomial(d: pd.BetaBinomial) -> Site:
+    shapes = {"concentration1": d.concentration1, "concentration0": d.concentration0}
+    return scalar_site("beta_binomial", _name(d), total_count=d.total_count, **shapes)
+
+
+@family(td.Normal)
+def _normal(d: td.Normal) -> Site:
+    return scalar_site("normal", _name(d), loc=d.loc, scale=d.scale)
+
+
+@family(td.Gamma)
+def _gamma(d: td.Gamma) -> Site:
+    return scalar_site("gamma", _name(d), concentration=d.concentration, rate=d.rate)
+
+
+@family(td.Exponential)
+def _exponential(d: td.Exponential) -> Site:
+    return scalar_site("gamma", _name(d), concentration=1.0, rate=d.rate)
+
+
+@family(td.HalfNormal)
+def _half_normal(d: td.HalfNormal) -> Site:
+    site = scalar_site("gamma", _name(d), concentration=0.5, deviation=d.scale)
+    return replace(site, transform=("SquareRoot",))
+
+
+@family(td.Beta)
+def _beta(d: td.Beta) -> Site:
+    shapes = {"concentration1": d.concentration1, "concentration0": d.concentration0}
+    return scalar_site("beta", _name(d), **shapes)
+
+
+@family(td.Dirichlet)
+def _dirichlet(d: td.Dirichlet) -> Site:
+    params = {"concentration": copy64(d.concentration)}
+    return Site("dirichlet", _name(d), tuple(d.batch_shape), params)
+
+
+@family(td.MultivariateNormal)
+def _multivariate_normal(d: td.MultivariateNormal) -> Site:
+    params = {name: copy64(x) for name, x in {"loc": d.loc, **gaussian_matrix(d)}.items()}
+    return Site("gaussian", _name(d), tuple(d.batch_shape), params)
+
+
+@family(td.LowRankMultivariateNormal)
+def _low_rank_normal(d: td.LowRankMultivariateNormal) -> Site:
+    params = {"loc": copy64(d.loc), "root": copy64(d.cov_factor), "diagonal": copy64(d.cov_diag)}
+    return Site("gaussian", _name(d), tuple(d.batch_shape), params)
+
+
+@family(pd.Delta)
+def _delta(d: pd.Delta) -> Site:
+    return replace(scalar_site("point", _name(d), value=d.v), event_dims=len(d.event_shape))
+
+
+@family(td.Independent)
+def _independent(d: td.Independent) -> Site:
+    site = read_site(d.base_dist)
+    return replace(site, event_dims=site.event_dims + d.reinterpreted_batch_ndims)
+
+
+@family(pd.MaskedDistribution)
+def _masked(d: pd.MaskedDistribution) -> Site:
+    return read_site(d.base_dist).masked(d._mask)
+
+
+@family(ExpandedDistribution)
+def _expanded(d: ExpandedDistribution) -> Site:
+    site = read_site(d.base_dist)
+    return site.expand(tuple(d.batch_shape) + site.shape[len(site.batch_shape) :])
+
+
+@family(td.TransformedDistribution)
+def _transformed(d: td.TransformedDistribution) -> Site:
+    if isinstance(d.base_dist, td.Uniform) or _name(d).startswith(("Relaxed", "HalfCauchy")):
+        _unsupported(d)
+    site = read_site(d.base_dist)
+    name = f"transformed {site.family}" if _name(d) == "TransformedDistribution" else _name(d)
+    site = replace(site, family=name, event_dims=max(len(site.shape) - len(d.batch_shape), 0))
+    return transformed(site, d.transforms)
+
+
+def transformed(site: Site, chain: list[td.Transform]) -> Site:
+    steps = fingerprints(chain, site.value_shape)
+    mixes = td.ComposeTransform(chain).domain.event_dim > (site.kind in VECTOR_KINDS)
+    if mixes and site.mask is not None and not torch.all(site.mask == site.mask[..., :1]):
+        raise TypeError("its transform mixes masked and unmasked entries. Mask the result instead.")
+    return replace(site, transform=site.transform + steps)

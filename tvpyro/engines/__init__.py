@@ -1,0 +1,1 @@
+"""An aligned pair in, numbers out. No engine knows of Pyro or `torch.distributions`."""

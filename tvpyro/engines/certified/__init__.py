@@ -1,0 +1,57 @@
+"""Deterministic bounds, refined until they meet eps. docs/certified.md has the proofs.
+
+Coordinates are joined in a balanced tree, twice. After each join one pass merges neighbouring
+atoms, which can only lower the distance, and the other spreads them apart, which can only raise it.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from ..._errors import LimitError
+from ...pairs.blocks import Pair
+from ..one_pass import Bounds
+
+MIN_EPS = 1e-5
+MAX_WORK = 2**33  # products of two atoms, for one problem and one bound
+MAX_ROUNDS = 12
+
+
+def enclose(pair: Pair, bounds: Bounds, eps: float) -> tuple[np.ndarray, np.ndarray]:
+    """Bounds on each problem's distance, for the pair as rounded."""
+    low, high = bounds.low, bounds.high
+    tolerance = first_tolerance(eps, bounds.coordinates)
+    for _ in range(MAX_ROUNDS):
+        open_ = ~bounds.meet(low, high, eps)
+        if not open_.any():
+            return low, high
+        if eps < MIN_EPS:
+            raise LimitError(
+                f"method='certified' goes down to eps={MIN_EPS:g}, not {eps:g}. Raise eps, or use "
+                "method='exact' on a small state space."
+            )
+        from .tree import OutOfWork, both_bounds  # loads numba
+
+        try:
+            below, above = both_bounds(pair, open_, np.maximum(high, 1e-300), tolerance, MAX_WORK)
+        except OutOfWork:
+            break
+        low = np.where(open_, np.maximum(low, below), low)
+        high = np.where(open_, np.minimum(high, above), high)
+        # The gap falls with the tolerance to the power 2/3.
+        gap = np.maximum(above - below, 1e-300) / np.maximum(above + below, 1e-300)
+        tolerance = tolerance * np.clip(0.7 * eps / gap, 1e-3, 0.5) ** 1.5
+    if bounds.meet(low, high, eps).all():
+        return low, high
+    worst = int(np.argmax((high - low) / np.maximum(high, 1e-300)))
+    reached = bounds.widen(low, high)
+    raise LimitError(
+        f"method='certified' cannot reach eps={eps:g} within its limit of {MAX_WORK:.3g} products; "
+        f"it got to [{reached[0][worst]:.6g}, {reached[1][worst]:.6g}]. Raise eps, or use "
+        "method='filtered'."
+    )
+
+
+def first_tolerance(eps: float, coordinates: np.ndarray) -> np.ndarray:
+    """The loss allowed for each bin, which meets eps at the first try on generic tables."""
+    return 2.0 * eps**1.5 / np.maximum(coordinates, 16)

@@ -1,0 +1,86 @@
+"""One xoshiro256++ generator (Blackman and Vigna) for each path, so that paths fill SIMD lanes."""
+
+import math
+
+import numpy as np
+
+from ..compiled import part
+
+U = np.uint64
+State = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
+
+
+@part
+def advance(state: State) -> tuple[np.uint64, State]:
+    """64 random bits, and the next state."""
+    a, b, c, d = state
+    word = (((a + d) << U(23)) | ((a + d) >> U(41))) + a
+    c, d = c ^ a, d ^ b
+    return word, (a ^ d, b ^ c, c ^ (b << U(17)), (d << U(45)) | (d >> U(19)))
+
+
+@part
+def load(states: np.ndarray, path: int) -> State:
+    return states[0, path], states[1, path], states[2, path], states[3, path]
+
+
+@part
+def store(states: np.ndarray, path: int, state: State) -> None:
+    states[0, path], states[1, path], states[2, path], states[3, path] = state
+
+
+@part
+def next_word(states: np.ndarray, path: int) -> np.uint64:
+    word, state = advance(load(states, path))
+    store(states, path, state)
+    return word
+
+
+@part
+def fill(states: np.ndarray, words: np.ndarray) -> None:
+    for path in range(len(words)):
+        words[path] = next_word(states, path)
+
+
+def _ziggurat() -> np.ndarray:
+    """Right ends of 256 layers of equal area under exp(-x^2/2) (Marsaglia and Tsang), then 0."""
+    tail = 3.6541528853610088
+    area = tail * math.exp(-tail * tail / 2) + math.sqrt(math.pi / 2) * math.erfc(tail / 2**0.5)
+    ends = [area / math.exp(-tail * tail / 2), tail]
+    while len(ends) < 256:
+        ends.append(math.sqrt(-2 * math.log(area / ends[-1] + math.exp(-(ends[-1] ** 2) / 2))))
+    return np.array([*ends, 0.0])
+
+
+ZIGGURAT = _ziggurat()
+
+
+@part
+def _uniform(states: np.ndarray, path: int) -> float:
+    return (np.int64(next_word(states, path) >> U(11)) + 1) * 2.0**-53
+
+
+@part
+def layer_point(word: np.uint64, ends: np.ndarray) -> tuple[float, bool]:
+    """A point of a random layer, and whether it is already a standard Normal draw."""
+    layer = word & U(255)
+    x = ((np.int64(word) >> 10) + 0.5) * 2.0**-53 * ends[layer]
+    return x, abs(x) < ends[layer + U(1)]
+
+
+@part
+def finish_normal(word: np.uint64, ends: np.ndarray, states: np.ndarray, path: int) -> float:
+    """A standard Normal draw that starts from `word`."""
+    while True:
+        x, accepted = layer_point(word, ends)
+        layer = np.int64(word & U(255))
+        if accepted:
+            return x
+        while layer == 0:
+            beyond = -math.log(_uniform(states, path)) / ends[1]
+            if -2 * math.log(_uniform(states, path)) > beyond * beyond:
+                return math.copysign(ends[1] + beyond, x)
+        low, high = math.exp(-(ends[layer] ** 2) / 2), math.exp(-(ends[layer + 1] ** 2) / 2)
+        if low + _uniform(states, path) * (high - low) < math.exp(-x * x / 2):
+            return x
+        word = next_word(states, path)

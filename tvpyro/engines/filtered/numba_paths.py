@@ -1,0 +1,70 @@
+"""Algorithm 1 on the CPU: hands groups of paths to the compiled kernels, on several threads."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ... import _threads
+from ...pairs.blocks import Atoms, Block, Pair, slices
+from ...pairs.normal import Normals
+from . import coin_kernel, normal_kernel, table_kernel
+from .generator import ZIGGURAT
+
+PATHS = 4096  # enough to repay each coordinate's tables, and few enough to stay in cache
+THREADED_STEPS = 2**21  # less work than this does not repay starting threads
+Stage = tuple[Callable[..., None], tuple[np.ndarray, ...]]
+
+
+class Walker:
+    def __init__(self, pair: Pair) -> None:
+        self.stages = [stage for block in pair.blocks for stage in _stages(block)]
+        self.coordinates = sum(map(len, pair.blocks))
+
+    def walk(
+        self, is_plus: np.ndarray, random: np.random.Generator, report: Callable[[float], None]
+    ) -> Tensor:
+        """Each path owns a generator, so the result does not depend on how paths are grouped."""
+        count = len(is_plus)
+        states = random.bit_generator.random_raw((4, count))
+        result = np.empty(count)
+        threads = _threads.thread_count() if count * self.coordinates > THREADED_STEPS else 1
+
+        def job(paths: np.ndarray, sign: float) -> Iterator[float]:
+            state = states.take(paths, axis=1)
+            lean, total = np.zeros(len(paths)), np.zeros(len(paths))  # line 2
+            for kernel, arrays in self.stages:
+                kernel(*map(np.ascontiguousarray, arrays), sign, state, lean, total)
+                yield len(paths) * len(arrays[0])
+            result[paths] = total
+
+        least = -(-threads // 2)  # groups for each sign
+        groups = least * -(-count // (2 * least * PATHS))
+        jobs = [
+            job(paths, sign)
+            for sign, chosen in ((1.0, is_plus), (-1.0, ~is_plus))
+            for paths in np.array_split(np.flatnonzero(chosen), groups)
+        ]
+        _threads.run(jobs, threads, report)
+        return torch.from_numpy(result)
+
+
+def _stages(block: Block) -> Iterator[Stage]:
+    if isinstance(block, Normals):
+        columns = block.sign, block.shift, block.log_scale, block.ratio, block.shrink
+        table = torch.cat([*columns, *block.quadratic], 1).numpy()
+        for rows in slices(len(block), 1, 512):
+            yield normal_kernel.walk, (table[rows], ZIGGURAT)
+        return
+    assert isinstance(block, Atoms)
+    mass, bias = block.mass.numpy(), block.bias.numpy()
+    if block.width == 2:
+        yield coin_kernel.walk, (mass, bias)
+        return
+    if block.width > table_kernel.DIRECT_WIDTH:
+        order = bias.argsort(1) + np.arange(0, bias.size, block.width)[:, None]
+        mass, bias = mass.take(order), bias.take(order)
+    yield table_kernel.walk, (mass, bias)

@@ -1,0 +1,140 @@
+"""Lines 3-11 for tables: coordinates in the outer loop, and paths in the inner ones."""
+
+import numpy as np
+
+from ..compiled import Int, kernel, part
+from .generator import U, fill
+
+DIRECT_WIDTH = 32  # wider rows come sorted by bias, for a binary search
+
+
+@kernel
+def walk(
+    mass: np.ndarray,
+    bias: np.ndarray,
+    sign: float,
+    states: np.ndarray,
+    lean: np.ndarray,
+    total: np.ndarray,
+) -> None:
+    """Advance U (`lean`) and A (`total`) of paths with H = `sign` through these coordinates."""
+    paths, width = len(lean), mass.shape[1]
+    bits = 1
+    while 1 << bits < width:
+        bits += 1
+    cuts, outcomes = np.empty(1 << bits, np.uint64), np.empty(2 << bits)
+    weights, queue = np.empty(1 << bits), np.empty(1 << bits, np.uint64)
+    sums = np.empty(4 * width + 4)
+    words, near, found = np.empty(paths, U), np.empty(paths, U), np.empty(paths, U)
+    drawn, start, gain = np.empty(paths), np.empty(paths), np.empty(paths)
+    for i in range(len(mass)):
+        m, u = mass[i], bias[i]
+        low, high = _alias_table(m, u, sign, cuts, outcomes, weights, queue)
+        fill(states, words)
+        count = U(0)
+        for j in range(paths):
+            slot = words[j] >> U(64 - bits)
+            drawn[j] = outcomes[slot + slot + U((words[j] << U(bits)) >= cuts[slot])]  # lines 6-10
+            near[count] = j  # C is 0 unless -U lies between the least and the greatest bias
+            count += U((lean[j] > -high) & (lean[j] < -low))
+        hits = np.int64(count)
+        for k in range(hits):
+            start[k] = lean[near[k]]
+        if width <= DIRECT_WIDTH:
+            _increments_by_sum(m, u, start, gain, hits)  # line 4
+        elif hits:
+            _increments_by_search(m, u, start, gain, hits, sums, found)
+        for k in range(hits):
+            total[near[k]] += gain[k]  # line 5
+        observe(lean, drawn)  # line 11
+
+
+@part
+def combine(a: float, b: float) -> float:
+    """The bias after two independent observations: Bayes's rule."""
+    return (a + b) / (1 + a * b)
+
+
+@part
+def observe(lean: np.ndarray, drawn: np.ndarray) -> None:
+    for j in range(len(lean)):
+        lean[j] = combine(lean[j], drawn[j])
+
+
+@part
+def _increments_by_sum(
+    m: np.ndarray, u: np.ndarray, start: np.ndarray, gain: np.ndarray, hits: Int
+) -> None:
+    for k in range(hits):
+        gain[k] = 0.0
+    for c in range(len(m)):
+        weight, offset = 2 * m[c], u[c]
+        for k in range(hits):
+            beyond = start[k] + offset if start[k] < 0 else -(start[k] + offset)
+            gain[k] += weight * beyond if beyond > 0 else 0.0
+
+
+@part
+def _increments_by_search(
+    m: np.ndarray,
+    u: np.ndarray,
+    start: np.ndarray,
+    gain: np.ndarray,
+    hits: Int,
+    sums: np.ndarray,
+    found: np.ndarray,
+) -> None:
+    """Section 4: the classes beyond -U are a prefix or a suffix, each summed from its own end."""
+    width = len(m)
+    left_m = left_d = right_m = right_d = 0.0
+    for c in range(width):
+        back = width - 1 - c
+        left_m, left_d = left_m + m[c], left_d - m[c] * u[c]
+        sums[U(4 * c)], sums[U(4 * c + 1)] = left_m, left_d
+        sums[U(4 * back + 2)], sums[U(4 * back + 3)] = right_m, right_d
+        right_m, right_d = right_m + m[U(back)], right_d + m[U(back)] * u[U(back)]
+    for k in range(hits):
+        found[k] = 0  # becomes the last class with a bias below -U
+    span = width
+    while span > 1:  # all searches advance together, so that none waits for memory
+        half = span // 2
+        for k in range(hits):
+            found[k] += U(half) * U(u[found[k] + U(half)] < -start[k])
+        span -= half
+    for k in range(hits):
+        at = U(4) * found[k] + U(2) * U(start[k] < 0)
+        gain[k] = max(2 * (sums[at + U(1)] - abs(start[k]) * sums[at]), 0.0)
+
+
+@part
+def _alias_table(
+    m: np.ndarray,
+    u: np.ndarray,
+    sign: float,
+    cuts: np.ndarray,
+    outcomes: np.ndarray,
+    weights: np.ndarray,
+    queue: np.ndarray,
+) -> tuple[float, float]:
+    """Walker's method: slot s gives bias outcomes[2s] below cuts[s], else outcomes[2s + 1].
+
+    Returns the least and the greatest bias.
+    """
+    size, one = U(len(cuts)), U(1)
+    low = high = 0.0
+    light, heavy = U(0), size  # light slots queue up from the front, and heavy ones from the back
+    for c in range(len(cuts)):
+        offset = u[c] if c < len(m) else 0.0
+        weight = m[c] * (1 + sign * offset) * len(cuts) if c < len(m) else 0.0
+        low, high = min(low, offset), max(high, offset)
+        weights[c], outcomes[2 * c], outcomes[2 * c + 1], cuts[c] = weight, offset, offset, 0
+        queue[light] = queue[heavy - one] = c
+        light, heavy = light + U(weight < 1), heavy - U(weight >= 1)
+    front = U(0)
+    while front < heavy < size:  # a donor that turns light is next in the queue's light part
+        slot, donor = queue[front], queue[heavy]
+        cuts[slot] = U(np.int64(weights[slot] * 2.0**63)) << one
+        outcomes[slot + slot + one] = outcomes[donor + donor]
+        weights[donor] -= 1 - weights[slot]
+        front, heavy = front + one, heavy + U(weights[donor] < 1)
+    return low, high

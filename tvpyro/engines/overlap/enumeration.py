@@ -1,0 +1,58 @@
+"""The overlap by enumeration in logarithms, for few values of l with wide gaps between them.
+
+There the tilted law may put nothing near l = 0, and the lattice's rounding would swamp the answer.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import logsumexp
+
+from ...pairs.blocks import LogTables
+from .leaves import OutOfWork, Source
+
+MAX_DISTINCT_ROWS = 64
+MAX_PRODUCTS = 2**22
+Atoms = tuple[np.ndarray, np.ndarray]  # ln Q, and l in whole quanta
+
+
+def bounds(sources: Sequence[Source]) -> tuple[float, float]:
+    """Equal coordinates are joined by repeated squaring, and equal values of l are merged."""
+    rows: list[tuple[np.ndarray, np.ndarray, int]] = []
+    for source in sources:
+        if not isinstance(source, LogTables) or len(rows) > MAX_DISTINCT_ROWS:
+            return -math.inf, 0.0
+        both = np.hstack([source.log_p.numpy(), source.log_q.numpy()])
+        for row, count in zip(*np.unique(both, axis=0, return_counts=True), strict=True):
+            log_p, log_q = np.split(row, 2)
+            shared = np.isfinite(log_p) & np.isfinite(log_q)
+            rows.append((log_q[shared], log_p[shared] - log_q[shared], int(count)))
+    if len(rows) > MAX_DISTINCT_ROWS:
+        return -math.inf, 0.0
+    quantum = max(sum(np.abs(ratio).max() * count for _, ratio, count in rows), 1.0) * 2.0**-52
+    total: Atoms = (np.zeros(1), np.zeros(1))
+    try:
+        for log_q, ratio, count in rows:
+            power = log_q, (ratio / quantum).round()
+            while count:
+                if count % 2:
+                    total = _join(total, power)
+                if count := count // 2:
+                    power = _join(power, power)
+    except OutOfWork:
+        return -math.inf, 0.0
+    value = float(logsumexp(total[0] + np.minimum(total[1] * quantum, 0)))
+    slack = quantum * (64 + sum(count for _, _, count in rows)) + abs(value) * 2.0**-44
+    return value - slack, value + slack
+
+
+def _join(a: Atoms, b: Atoms) -> Atoms:
+    if len(a[0]) * len(b[0]) > MAX_PRODUCTS:
+        raise OutOfWork
+    log_q, ratio = (np.add.outer(x, y).ravel() for x, y in zip(a, b, strict=True))
+    order = ratio.argsort(kind="stable")
+    values, starts = np.unique(ratio[order], return_index=True)
+    return np.logaddexp.reduceat(log_q[order], starts), values

@@ -1,0 +1,1 @@
+"""Where two products differ: the numbers, then text, HTML and plots of them."""
