@@ -37,12 +37,11 @@ def walk(
         _toss(cuts, planes, states, rare, pending)  # lines 6-10
         for offset in range(0, min(64, len(mass) - first), 8):
             low, high = _byte_table(tile, offset, table)
-            middle, radius = (high + low) / 2, (high - low) / 2
             count = U(0)
             for j in range(paths):
                 drawn[j] = table[(rare[j] >> U(offset)) & U(255)]
                 near[count] = j
-                count += U(abs(lean[j] + middle) < radius)
+                count += U((lean[j] > -high) & (lean[j] < -low))
             hits = np.int64(count)
             for k in range(hits):
                 start[k], flips[k], gain[k] = lean[near[k]], rare[near[k]], 0.0
