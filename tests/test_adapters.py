@@ -3,7 +3,6 @@
 import math
 import pickle
 
-import numpy as np
 import pyro.distributions as dist
 import pytest
 import torch
@@ -24,6 +23,7 @@ SPELLINGS = {
     "Categorical logits": lambda: td.Categorical(logits=COINS.log() + 3),
     "OneHotCategorical": lambda: dist.OneHotCategorical(COINS),
     "torch straight-through": lambda: td.OneHotCategoricalStraightThrough(COINS),
+    "Pyro straight-through": lambda: dist.OneHotCategoricalStraightThrough(COINS),
     "Binomial": lambda: dist.Binomial(1, HEADS),
     "Multinomial": lambda: dist.Multinomial(1, COINS),
     "Independent": lambda: td.Independent(td.Bernoulli(HEADS), 1),

@@ -19,7 +19,7 @@ def test_batch_dimensions_broadcast(options):
     rows, columns = (dist.Bernoulli(x).to_event(1) for x in (heads[:, None], heads))
     result = tv.batched_tv_distance(rows, columns, 0.02, 1e-4, **options)
     truth = np.array([[enumerated(coins(a), coins(b)) for b in heads] for a in heads])
-    assert result.estimate.shape == torch.distributions.kl_divergence(rows, columns).shape
+    assert result.estimate.shape == (3, 3)
     assert (result.low.numpy() <= truth).all() and (truth <= result.high.numpy()).all()
     assert result.estimate.numpy() == pytest.approx(truth, rel=0.02, abs=0)
     assert result.eps == 0.02 and result.method != "auto"

@@ -65,7 +65,11 @@ def _frozen(d: Any) -> Site:
     if name in COUNTS:
         kind, params = COUNTS[name](*shapes)
         shift = loc + (name == "geom")  # scipy counts the trials, torch the failures
-        if kind == "binomial" and not shift.any() and np.all(np.equal(params["total_count"], 1)):
+        if (
+            kind == "binomial"
+            and not shift.any()
+            and torch.as_tensor(params["total_count"]).eq(1).all()
+        ):
             shape = torch.broadcast_shapes(loc.shape, *(x.shape for x in shapes))
             return scalar_site("coin", family, probs=params["probs"].expand(shape))
         site = scalar_site(kind, family, **params, shift=shift)

@@ -160,4 +160,7 @@ class _TiltedNormal(Tilted):
 
 def z_scores(count: int) -> Tensor:
     """`count` points with a density like phi^(1/3), which loses least of a Normal's variance."""
-    return torch.special.ndtri((torch.arange(count, dtype=torch.float64) + 0.5) / count) * 3**0.5
+    return (
+        torch.special.ndtri((torch.arange(count, dtype=torch.float64, device="cpu") + 0.5) / count)
+        * 3**0.5
+    )

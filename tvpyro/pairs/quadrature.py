@@ -27,4 +27,4 @@ def by_cell(x: Tensor) -> Tensor:
 def levels(depth: float) -> Tensor:
     """z-scores whose steps suit the rule, out to a fall in log-density of `depth`."""
     steps = math.ceil(math.sqrt(2 * depth) / 0.4)
-    return torch.arange(-steps, steps + 1, dtype=torch.float64) * 0.4
+    return torch.arange(-steps, steps + 1, dtype=torch.float64, device="cpu") * 0.4
