@@ -108,16 +108,19 @@ def coupling(p: np.ndarray, q: np.ndarray, paths: int, seed: int = 0) -> float:
     return (-log_agree[-1].expm1() * ratio.mean()).item()
 
 
-def sparsification(p: np.ndarray, q: np.ndarray, eps: float, n: int | None = None) -> float:
-    """Feng, Liu and Liu's lower bound. `n` sets the grid as for a longer instance."""
-    n = n or len(p)
-    least = eps * (np.abs(p - q).sum(1) / 2).max() / (2 * n)
-    return _sparsify(p, q, math.log1p(eps / (2 * n)), least)
+def sparsification(p: np.ndarray, q: np.ndarray, eps: float) -> float:
+    """Feng, Liu and Liu's lower bound."""
+    return _sparsify(p, q, *_grid(p, q, eps))
 
 
 def sparsification_bins(p: np.ndarray, q: np.ndarray, eps: float) -> float:
-    least = eps * (np.abs(p - q).sum(1) / 2).max() / (2 * len(p))
-    return -2 * math.log(least) / math.log1p(eps / (2 * len(p)))
+    step, least = _grid(p, q, eps)
+    return -2 * math.log(least) / step
+
+
+def _grid(p: np.ndarray, q: np.ndarray, eps: float) -> tuple[float, float]:
+    share = eps / (2 * len(p))
+    return math.log1p(share), share * (np.abs(p - q).sum(1) / 2).max()
 
 
 @numba.njit(cache=True)
@@ -144,13 +147,17 @@ def _sparsify(p: np.ndarray, q: np.ndarray, step: float, least: float) -> float:
     return np.abs(atoms[:, 0] - atoms[:, 1]).sum() / 2
 
 
-def dp_accounting(p: np.ndarray, q: np.ndarray, grid: float) -> tuple[float, float]:
-    """Optimistic and pessimistic privacy loss distributions, composed in a balanced tree."""
+def dp_accounting(
+    p: np.ndarray, q: np.ndarray, grid: float, counts: np.ndarray
+) -> tuple[float, float]:
+    """Optimistic and pessimistic privacy loss distributions, composed in a balanced tree.
+
+    Row i stands for counts[i] equal coordinates.
+    """
     from dp_accounting.pld.privacy_loss_distribution import from_two_probability_mass_functions
 
-    rows, counts = np.unique(np.hstack([p, q]), axis=0, return_counts=True)
     with np.errstate(divide="ignore"):
-        logs = [[dict(enumerate(x)) for x in np.split(row, 2)] for row in np.log(rows)]
+        logs = [[dict(enumerate(x)) for x in np.split(row, 2)] for row in np.log(np.hstack([p, q]))]
     bounds = []
     for pessimistic in (False, True):
         nodes = [from_two_probability_mass_functions(*x, pessimistic, grid) for x in logs]

@@ -1,17 +1,15 @@
 """Oracles that share no code with the package, and the ways in which a distance can be asked."""
 
-import itertools
-import json
 from fractions import Fraction
-from math import prod
-from pathlib import Path
 
-import numpy as np
 import pytest
 import torch
 
-CASES = Path(__file__).parent / "cases"
-REFERENCE = json.loads((CASES / "reference.json").read_text())
+from benchmarks.instances import REFERENCE as REFERENCE
+from benchmarks.instances import case as case
+from benchmarks.instances import close_tables as close_tables
+from benchmarks.oracles import enumerated as enumerated
+
 SAMPLERS = [{"method": "filtered", "backend": backend, "seed": 0} for backend in ("numba", "torch")]
 SCALABLE = [{"method": "auto", "seed": 0}, {"method": "certified"}, *SAMPLERS]
 PAPER = [{**options, "method": "median_of_means"} for options in SAMPLERS]
@@ -29,20 +27,9 @@ def f64(x):
     return torch.tensor(x, dtype=torch.float64)
 
 
-def case(name):
-    with np.load(CASES / f"{name}.npz") as file:
-        return file["p"], file["q"]
-
-
 def rational_rows(table):
     rows = [[Fraction(float(x)) for x in row] for row in table]
     return [[x / sum(row) for x in row] for row in rows]
-
-
-def enumerated(p, q):
-    """TV between two lists of rows, in rational arithmetic."""
-    joint_p, joint_q = (map(prod, itertools.product(*rational_rows(x))) for x in (p, q))
-    return float(sum(abs(a - b) for a, b in zip(joint_p, joint_q, strict=True)) / 2)
 
 
 def estimator_moments(p, q):
@@ -57,13 +44,6 @@ def estimator_moments(p, q):
             grown += [(plus * a, minus * b, total) for a, b in classes if plus * a + minus * b]
         paths = grown
     return tuple(float(sum((a + b) * x**power for a, b, x in paths)) for power in (1, 2))
-
-
-def close_tables(n, classes, seed=0, spread=0.75):
-    random = np.random.default_rng(seed)
-    logits = random.normal(size=(n, classes))
-    moved = logits + random.normal(size=(n, classes)) * spread / n**0.5
-    return tuple(np.exp(x) / np.exp(x).sum(1, keepdims=True) for x in (logits, moved))
 
 
 def assert_holds(result, truth, eps, slack=1e-7):

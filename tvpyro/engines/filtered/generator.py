@@ -10,6 +10,11 @@ U = np.uint64
 State = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 
 
+def seeded(random: np.random.Generator, paths: int) -> np.ndarray:
+    """A random state of 256 bits for each path, so that no two streams meet."""
+    return random.bit_generator.random_raw((4, paths))
+
+
 @part
 def advance(state: State) -> tuple[np.uint64, State]:
     """64 random bits, and the next state."""

@@ -12,7 +12,7 @@ from ... import _threads
 from ...pairs.blocks import Atoms, Block, Pair, slices
 from ...pairs.normal import Normals
 from . import coin_kernel, normal_kernel, table_kernel
-from .generator import ZIGGURAT
+from .generator import ZIGGURAT, seeded
 
 PATHS = 4096  # enough to repay each coordinate's tables, and few enough to stay in cache
 THREADED_STEPS = 2**21  # less work than this does not repay starting threads
@@ -29,7 +29,7 @@ class Walker:
     ) -> Tensor:
         """Each path owns a generator, so the result does not depend on how paths are grouped."""
         count = len(is_plus)
-        states = random.bit_generator.random_raw((4, count))
+        states = seeded(random, count)
         result = np.empty(count)
         threads = _threads.thread_count() if count * self.coordinates > THREADED_STEPS else 1
 

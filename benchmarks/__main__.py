@@ -1,0 +1,18 @@
+"""Print every benchmark as Markdown, and draw the plot."""
+
+import argparse
+from pathlib import Path
+
+import matplotlib
+import torch
+
+from . import field, ratios
+
+parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+parser.add_argument("--quick", action="store_true", help="small sizes, and no new processes")
+parser.add_argument("--plot", type=Path, default=Path("benchmarks.png"), help="where to draw")
+options = parser.parse_args()
+matplotlib.use("agg")
+torch.set_num_threads(1)
+field.run(options.quick, options.plot)
+ratios.run(options.quick)
