@@ -15,7 +15,7 @@ def main(steps: int = 400) -> tuple[tv.Comparison, tv.Comparison]:
     raw, aligned = tv.compare(*fits), tv.compare(*fits, align="z")
     print(raw, aligned, sep="\n\n")
 
-    figure, axes = plt.subplots(1, 2, figsize=(11, 3.6), layout="constrained")
+    figure, axes = plt.subplots(2, 2, figsize=(10, 6), layout="constrained")
     raw.plot(axes[0])
     aligned.plot(axes[1])
     figure.savefig("two_seeds.png")

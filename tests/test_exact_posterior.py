@@ -1,0 +1,114 @@
+"""`exact_posterior` against Bayes' rule."""
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro import poutine
+from pyro.infer import config_enumerate
+from truth import f64
+
+import tvpyro as tv
+
+WEIGHTS, CENTRES = f64([0.2, 0.3, 0.5]), f64([-1.0, 0.0, 2.0])
+
+
+def mixture(data, subsample_size=None):
+    centres = pyro.sample("centres", dist.Normal(0 * CENTRES, 3.0).to_event(1))
+    with pyro.plate("data", len(data), subsample_size=subsample_size) as rows:
+        z = pyro.sample("z", dist.Categorical(WEIGHTS))
+        pyro.sample("x", dist.Normal(centres[z], 1.0), obs=data[rows])
+
+
+def assert_marginals(product, name, log_weights):
+    torch.testing.assert_close(product.marginals(name), log_weights.softmax(-1), rtol=1e-11, atol=0)
+
+
+@pytest.mark.parametrize("model", [mixture, config_enumerate(mixture)])
+@pytest.mark.parametrize("size, subsample_size", [(1, None), (3, None), (200, None), (200, 5)])
+def test_a_mixture(model, size, subsample_size):
+    data = 20 * torch.randn(size, dtype=torch.float64)
+    posterior = tv.exact_posterior(model, (data, subsample_size), given={"centres": CENTRES})
+    assert_marginals(posterior, "z", WEIGHTS.log() - (data[:, None] - CENTRES) ** 2 / 2)
+
+
+def test_binomial_one_hot_and_event_latents():
+    def model():
+        count = pyro.sample("count", dist.Binomial(3, f64(0.25)))
+        pyro.sample("x", dist.Normal(count, 1.0), obs=f64(2.0))
+        pick = pyro.sample("pick", dist.OneHotCategorical(WEIGHTS))
+        pyro.factor("reward", pick @ CENTRES)
+        coins = pyro.sample("coins", dist.Bernoulli(WEIGHTS).to_event(1))
+        pyro.sample("y", dist.Normal(coins, 1.0).to_event(1), obs=CENTRES)
+
+    posterior = tv.exact_posterior(model)
+    assert_marginals(posterior, "count", f64([27, 27, 9, 1]).log() - f64([4, 1, 0, 1]) / 2)
+    assert_marginals(posterior, "pick", WEIGHTS.log() + CENTRES)
+    prior = torch.stack([1 - WEIGHTS, WEIGHTS], 1).log()
+    assert_marginals(posterior, "coins", prior - (CENTRES[:, None] - f64([0, 1])) ** 2 / 2)
+
+
+def test_masked_and_scaled_observations():
+    seen = torch.tensor([True, False, True])
+
+    def model():
+        with pyro.plate("data", 3):
+            z = pyro.sample("z", dist.Bernoulli(f64(0.5)))
+            with poutine.mask(mask=seen), poutine.scale(scale=2.0):
+                pyro.sample("x", dist.Normal(z, 1.0), obs=CENTRES)
+
+    expected = -((CENTRES[:, None] - f64([0, 1])) ** 2) * seen[:, None]
+    assert_marginals(tv.exact_posterior(model), "z", expected)
+
+
+def test_an_impossible_value_keeps_probability_zero():
+    def model():
+        z = pyro.sample("z", dist.Bernoulli(0.5))
+        pyro.sample("x", dist.Bernoulli(z / 2), obs=torch.tensor(1.0))
+
+    assert tv.exact_posterior(model).marginals("z").tolist() == [0.0, 1.0]
+
+
+def test_a_continuous_latent_must_be_given():
+    with pytest.raises(ValueError, match=r"Normal cannot be enumerated.*given=\{'centres'"):
+        tv.exact_posterior(mixture, (CENTRES,))
+
+
+def hmm():
+    state = 0
+    for t in pyro.markov(range(8)):
+        state = pyro.sample(f"s{t}", dist.Bernoulli(WEIGHTS[state])).long()
+        pyro.sample(f"x{t}", dist.Normal(CENTRES[state], 1.0), obs=f64(0.5))
+
+
+def two_causes():
+    a, b = (pyro.sample(name, dist.Bernoulli(0.5)) for name in "ab")
+    pyro.sample("x", dist.Normal(a + b, 1.0), obs=torch.tensor(1.0))
+
+
+def plated(effect, size=40):
+    def model():
+        with pyro.plate("data", size):
+            z = pyro.sample("z", dist.Bernoulli(0.5))
+            pyro.sample("x", dist.Normal(effect(z), 1.0), obs=torch.ones(size))
+
+    return model
+
+
+def needle():
+    z = pyro.sample("z", dist.Bernoulli(0.5).expand([40]).to_event(1))
+    pyro.factor("prize", 50.0 * (z == torch.arange(40) % 3 % 2).all())
+
+
+@pytest.mark.parametrize(
+    "model",
+    [hmm, two_causes, needle]
+    + [plated(effect) for effect in (lambda z: z + z.roll(1), torch.prod, torch.max, torch.sum)],
+)
+def test_a_posterior_that_is_no_product_is_refused(model):
+    with pytest.raises(tv.NotProductError, match="given="):
+        tv.exact_posterior(model)
+
+
+def test_giving_one_cause_leaves_a_product():
+    assert_marginals(tv.exact_posterior(two_causes, given={"a": 1.0}), "b", f64([0.0, -0.5]))
