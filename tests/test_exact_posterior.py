@@ -95,14 +95,14 @@ def plated(effect, size=40):
     return model
 
 
-def needle():
+def exactly_three():
     z = pyro.sample("z", dist.Bernoulli(0.5).expand([40]).to_event(1))
-    pyro.factor("prize", 50.0 * (z == torch.arange(40) % 3 % 2).all())
+    pyro.factor("prize", 50.0 * (z.sum() == 3))
 
 
 @pytest.mark.parametrize(
     "model",
-    [hmm, two_causes, needle]
+    [hmm, two_causes, exactly_three]
     + [plated(effect) for effect in (lambda z: z + z.roll(1), torch.prod, torch.max, torch.sum)],
 )
 def test_a_posterior_that_is_no_product_is_refused(model):

@@ -31,7 +31,7 @@ RANDOM = _names(
 )
 TO_PYTHON = _names(
     """item tolist numpy equal allclose is_nonzero __bool__ __int__ __float__ __index__ __complex__
-    __array__ __contains__ __dlpack__ __reduce_ex__"""
+    __array__ __contains__ __dlpack__ __reduce_ex__ __format__ __repr__"""
 )
 SHAPE_QUERIES = _names("__len__ __iter__ size numel nelement __get__")
 RESIZING = _names(

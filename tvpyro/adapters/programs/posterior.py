@@ -42,7 +42,8 @@ def exact_posterior(
     """The exact posterior of a model's discrete latents, to check a guide against.
 
     Every continuous latent must be in `given`. Raises `NotProductError` if the posterior couples
-    two coordinates.
+    two coordinates. Above 512 states that is found by probing, which can miss a coupling that acts
+    on only a few of them.
 
     >>> def model():
     ...     rain = pyro.sample("rain", dist.Bernoulli(0.5))
@@ -176,11 +177,20 @@ def _owners(joint: _Joint, table: Tensor) -> Tensor:
 
 
 def _trials(sizes: Tensor) -> Iterator[Tensor]:
-    """Every state if there are few, and otherwise enough to meet each pair of values."""
-    count = min(12 * int(sizes.max()) ** 2, MOST_CHECKS)
+    """Every state if there are few; otherwise random ones, and some that are nearly constant."""
     if sizes.double().log().sum() <= math.log(MOST_CHECKS):
-        return map(torch.tensor, itertools.product(*map(range, sizes.tolist())))
-    return ((torch.rand(len(sizes), dtype=torch.float64) * sizes).long() for _ in range(count))
+        yield from map(torch.tensor, itertools.product(*map(range, sizes.tolist())))
+        return
+
+    def below(limits: Tensor) -> Tensor:
+        return (torch.rand(len(limits), dtype=torch.float64) * limits).long()
+
+    for _ in range(min(12 * int(sizes.max()) ** 2, MOST_CHECKS)):  # to meet each pair of values
+        yield below(sizes)
+    for count in (*range(1, 9), *(2**k for k in range(4, len(sizes).bit_length()))):
+        rows = torch.randperm(len(sizes))[:count]
+        yield torch.zeros_like(sizes).index_put_((rows,), sizes[rows] - 1)
+        yield (sizes - 1).index_put_((rows,), below(sizes[rows] - 1))
 
 
 def _refuse(cause: str) -> NoReturn:
