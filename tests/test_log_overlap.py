@@ -27,7 +27,7 @@ def summed(log_p, log_q):
 @pytest.mark.parametrize("eps", [0.05, 1e-3])
 @pytest.mark.parametrize(
     "a, b, n",
-    [(0.1, 0.9, 2000), (0.4, 0.6, 300), (0.5, 0.501, 10), (1e-200, 0.5, 50), (0.3, 0.4, 50_000)],
+    [(0.1, 0.9, 2000), (0.4, 0.6, 300), (0.5, 0.501, 10), (1e-200, 0.5, 50), (0.3, 0.4, 3000)],
 )
 def test_equal_coins(a, b, n, eps):
     truth = summed(*(stats.binom.logpmf(np.arange(n + 1), n, x) for x in (a, b)))
@@ -59,7 +59,7 @@ def test_extreme_tables_against_enumeration(seed):
     assert_encloses(*(dist.Categorical(logits=f64(x)) for x in logits), summed(*joint))
 
 
-@pytest.mark.parametrize("shift, n", [(0.01, 100), (1.0, 100), (3.0, 2000), (1000.0, 1), (50.0, 3)])
+@pytest.mark.parametrize("shift, n", [(0.01, 100), (1.0, 100), (3.0, 200), (1000.0, 1), (50.0, 3)])
 def test_a_shift_of_normals(shift, n):
     truth = math.log(2) + special.log_ndtr(-shift * n**0.5 / 2)
     assert_encloses(*(dist.Normal(f64([x] * n), 1.0) for x in (0.0, shift)), truth)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import hashlib
 from collections.abc import Iterator, Sequence
 from numbers import Real
+from types import MethodType
 from typing import Any
 
 import torch
@@ -89,7 +90,8 @@ def _attributes(x: Any) -> Iterator[bytes]:
     for key, value in sorted(vars(x).items()):
         if key not in INCIDENTAL and not key.startswith("_cache"):
             yield key.encode()
-            yield from _content(value)
+            own_method = isinstance(value, MethodType) and value.__self__ is x
+            yield from _content(value.__qualname__ if own_method else value)
 
 
 def _content(x: Any) -> Iterator[bytes]:

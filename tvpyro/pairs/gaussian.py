@@ -108,9 +108,8 @@ def diagonalise(p: Moments, q: Moments, owner: Tensor, same_precision: bool = Fa
     if (p.rounded or q.rounded) and not same_precision:
         size = size + dimension**0.5
     spread = (log_scale.amax(1) - log_scale.amin(1)).exp()
-    noise = unit * (
-        torch.where(near, size, dimension**0.5 * spread) + shift.abs().sum(1).clamp(max=99)
-    )
+    whitening = (shift.abs() + log_scale.abs()).sum(1).clamp(max=99)
+    noise = unit * (torch.where(near, size, dimension**0.5 * spread) + whitening)
     noise = (noise / dimension).repeat_interleave(dimension)
     return Normals.of(
         owner.repeat_interleave(dimension), shift.flatten(), -log_scale.flatten(), noise

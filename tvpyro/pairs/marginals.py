@@ -50,6 +50,8 @@ def probabilities(site: Site) -> Tensor | None:
     flat = stack([site])
     if site.kind == "table" and "probs" in site.params:
         return flat.first / flat.first.sum(1, keepdim=True)
+    if site.kind == "coin" and "probs" in site.params:
+        return torch.stack([1 - flat.first, flat.first], 1)
     if site.kind in tables.FINITE_KINDS:
         return tables.law(flat).probs
     return counts.probabilities(flat) if site.kind in ("binomial", "beta_binomial") else None

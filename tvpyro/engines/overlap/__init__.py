@@ -44,21 +44,23 @@ def enclose(sources: Sequence[Source], eps: float, work: int = MAX_WORK) -> tupl
         low, high = max(low, below), min(high, above)
         return high - low <= max(2 * math.atanh(eps) - 2 * rounding, rounding / 8)
 
-    step = min(0.5, 6 * (eps / rows) ** 0.5)
+    step = min(
+        0.5, 6 * (max(eps, 0.05) / rows) ** 0.5
+    )  # a coarse answer first, in case work runs out
     trim = eps / (200 * rows * (1 + variance**0.5))
-    budget = lattice.Budget(work)
-    for attempt in range(MAX_ROUNDS):
+    budget, answered = lattice.Budget(work), False
+    narrowed(*enumeration.bounds(sources))
+    for _ in range(MAX_ROUNDS):
         try:
             if narrowed(low, high) or narrowed(*lattice.bounds(sources, s, step, trim, budget)):
                 break
         except OutOfWork:
-            if attempt:
+            if answered or step > 0.5:
                 break
-            step, budget = step * 4, lattice.Budget(work)  # something is better than nothing
-        if attempt == 0 and narrowed(*enumeration.bounds(sources)):
-            break
-        step *= np.clip(0.8 * (2 * eps / (high - low)) ** 0.5, 0.3, 0.6)
-        trim = max(trim / 100, 1e-16)
+            step, budget = step * 4, lattice.Budget(work / 2)
+        else:
+            step *= np.clip(0.8 * (2 * eps / (high - low)) ** 0.5, 0.1, 0.6)
+            trim, answered = max(trim / 100, 1e-16), True
     return low - rounding, min(high + rounding, 0.0)
 
 
