@@ -78,6 +78,6 @@ def of_two(p, q):
 
 def cell_probabilities(laws, cells=1500):
     """Two scipy laws on cells fine enough to keep their distance to five digits."""
-    levels = special.ndtr(np.linspace(-8, 8, cells // 2))
+    levels = special.ndtr(np.linspace(-6, 6, cells // 2))
     edges = np.sort(np.concatenate([law.ppf(levels) for law in laws]))
     return [np.diff(law.cdf(edges)) for law in laws]
