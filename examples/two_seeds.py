@@ -16,8 +16,8 @@ def main(steps: int = 400) -> tuple[tv.Comparison, tv.Comparison]:
     print(raw, aligned, sep="\n\n")
 
     figure, axes = plt.subplots(2, 2, figsize=(10, 6), layout="constrained")
-    raw.plot(axes[0])
-    aligned.plot(axes[1])
+    raw.plot(axes[0])[0].set_title("Two seeds, as fitted")
+    aligned.plot(axes[1])[0].set_title('With align="z"')
     figure.savefig("two_seeds.png")
     print("\nThe plot is in two_seeds.png.")
     return raw, aligned

@@ -98,7 +98,9 @@ class Normals(Continuous):
         return torch.where(tiny < 1e-100, tiny, (-torch.expm1(-exponent)).sqrt())[:, 0]
 
     def cells(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
-        z = z_scores(count).to(self.shift)
+        # Spreading sends part of each tail cell to bias -1, so those cells must be all but empty.
+        far = self.shift.new_full((1,), 8.0)
+        z = torch.cat([-far, z_scores(count).to(far), far]).sort().values
         edges = z.expand(len(self), -1)
         _, slope, curve = self.quadratic
         turn = (slope / (2 * curve)).nan_to_num(0.0).clamp(-REACH, REACH)

@@ -85,6 +85,10 @@ class Comparison:
         marginal_tv: For each site, the exact distance of each coordinate alone; nan where masked.
         permutation: With `align=`, class k of p was matched to class `permutation[k]` of q.
         aligned: The sites of q that were relabelled.
+
+    >>> report = tv.compare({"z": [[0.5, 0.5]] * 2}, {"z": [[0.5, 0.5], [0.25, 0.75]]})
+    >>> report.marginal_tv["z"]
+    tensor([0.0000, 0.2500], dtype=torch.float64)
     """
 
     distance: TVResult

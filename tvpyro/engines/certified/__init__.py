@@ -6,21 +6,24 @@ atoms, which can only lower the distance, and the other spreads them apart, whic
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 
 from ..._errors import LimitError
-from ...pairs.blocks import Pair
+from ...pairs.blocks import Atoms, Pair
 from ..one_pass import Bounds
 
 MIN_EPS = 1e-5
 MAX_WORK = 2**33  # products of two atoms, for one problem and one bound
 MAX_ROUNDS = 12
+CONTINUOUS_BITS = 24
 
 
 def enclose(pair: Pair, bounds: Bounds, eps: float) -> tuple[np.ndarray, np.ndarray]:
     """Bounds on each problem's distance, for the pair as rounded."""
     low, high = bounds.low, bounds.high
-    tolerance = first_tolerance(eps, bounds.coordinates)
+    tolerance = first_tolerance(pair, bounds, eps)
     for _ in range(MAX_ROUNDS):
         open_ = ~bounds.meet(low, high, eps)
         if not open_.any():
@@ -52,6 +55,11 @@ def enclose(pair: Pair, bounds: Bounds, eps: float) -> tuple[np.ndarray, np.ndar
     )
 
 
-def first_tolerance(eps: float, coordinates: np.ndarray) -> np.ndarray:
-    """The loss allowed for each bin, which meets eps at the first try on generic tables."""
-    return 2.0 * eps**1.5 / np.maximum(coordinates, 16)
+def first_tolerance(pair: Pair, bounds: Bounds, eps: float) -> np.ndarray:
+    """The loss allowed for each bin, fitted so that most inputs meet eps at the first try."""
+    bits = np.zeros(pair.size)
+    for block in pair.blocks:
+        each = math.log2(block.width) if isinstance(block, Atoms) else CONTINUOUS_BITS
+        bits += each * block.counts(pair.size)
+    room = np.maximum(1 - bounds.low, 0.1)  # a distance near 1 has less left to lose
+    return 12 * eps**1.5 / np.maximum(bits, 32) / room**2

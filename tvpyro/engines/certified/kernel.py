@@ -20,15 +20,26 @@ MASS, MOMENT, LEAST, GREATEST = range(4)  # columns of the fine bins
 
 @kernel
 def level_cost(spans: np.ndarray) -> tuple[int, int]:
-    """The joins and the products in the next level."""
+    """The joins and the products that the next level has to compute."""
     joins = products = k = 0
     while k + 1 < len(spans):
         if spans[k, 2] == spans[k + 1, 2]:
-            joins += 1
-            products += (spans[k, 1] - spans[k, 0]) * (spans[k + 1, 1] - spans[k + 1, 0])
+            if not _repeats(spans, k + 1):
+                joins += 1
+                products += (spans[k, 1] - spans[k, 0]) * (spans[k + 1, 1] - spans[k + 1, 0])
             k += 1
         k += 1
     return joins, products
+
+
+@part
+def _repeats(spans: np.ndarray, last: int) -> bool:
+    """Whether the four nodes up to `last` are one node, so that a join repeats the one before."""
+    same = last >= 3
+    for k in range(max(last - 3, 0), last):
+        same &= spans[k, 0] == spans[last, 0] and spans[k, 1] == spans[last, 1]
+        same &= spans[k, 2] == spans[last, 2]
+    return same
 
 
 @kernel
@@ -83,7 +94,9 @@ def join_level(
         size: Int = len(m1) * len(m2)
         work[owner] += size + 16
         to_mass, to_bias = out_mass[used:], out_bias[used:]
-        if paired and remaining[owner] == 1:  # only the distance itself is still needed
+        if paired and _repeats(spans, k):
+            used, size = out_spans[nodes - 1, 0], used - out_spans[nodes - 1, 0]
+        elif paired and remaining[owner] == 1:  # only the distance itself is still needed
             to_mass[0], to_bias[0], size = _joint_distance(m1, u1, m2, u2), 1.0, 1
         elif size <= 16 or not (paired or alone):
             _multiply(m1, u1, m2, u2, to_mass, to_bias)

@@ -32,11 +32,15 @@ class Nodes(NamedTuple):
 
     @classmethod
     def of_rows(cls, mass: Tensor, bias: Tensor, owner: Tensor) -> Nodes:
+        """Equal neighbours share their atoms, and so will their joins."""
         rows, width = mass.shape
-        spans = np.empty((rows, 3), np.int64)
-        spans[:, 0] = np.arange(0, rows * width, width)
-        spans[:, 1], spans[:, 2] = spans[:, 0] + width, owner.cpu().numpy()
-        return cls(mass.cpu().numpy().ravel(), bias.cpu().numpy().ravel(), spans)
+        m, u = mass.cpu().numpy(), bias.cpu().numpy()
+        first = np.arange(rows)
+        if (same := u[1:, 0] == u[:-1, 0]).any():
+            first[1:][same & ((m[1:] == m[:-1]) & (u[1:] == u[:-1])).all(1)] = 0
+            first = np.maximum.accumulate(first)
+        spans = np.stack([first * width, (first + 1) * width, owner.cpu().numpy()], 1)
+        return cls(m.ravel(), u.ravel(), spans)
 
     @classmethod
     def gather(cls, parts: list[Nodes]) -> Nodes:
