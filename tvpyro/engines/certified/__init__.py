@@ -17,7 +17,7 @@ from ..one_pass import Bounds
 MIN_EPS = 1e-5
 MAX_WORK = 2**33  # products of two atoms, for one problem and one bound
 MAX_ROUNDS = 12
-CONTINUOUS_BITS = 24
+CONTINUOUS_BITS = 14
 
 
 def enclose(pair: Pair, bounds: Bounds, eps: float) -> tuple[np.ndarray, np.ndarray]:
@@ -62,4 +62,4 @@ def first_tolerance(pair: Pair, bounds: Bounds, eps: float) -> np.ndarray:
         each = math.log2(block.width) if isinstance(block, Atoms) else CONTINUOUS_BITS
         bits += each * block.counts(pair.size)
     room = np.maximum(1 - bounds.low, 0.1)  # a distance near 1 has less left to lose
-    return 12 * eps**1.5 / np.maximum(bits, 32) / room**2
+    return 7 * eps**1.5 / np.maximum(bits, 32) ** 0.93 / room**2

@@ -98,7 +98,7 @@ def join_level(
             used, size = out_spans[nodes - 1, 0], used - out_spans[nodes - 1, 0]
         elif paired and remaining[owner] == 1:  # only the distance itself is still needed
             to_mass[0], to_bias[0], size = _joint_distance(m1, u1, m2, u2), 1.0, 1
-        elif size <= 16 or not (paired or alone):
+        elif size <= 8 or not (paired or alone):
             _multiply(m1, u1, m2, u2, to_mass, to_bias)
         else:
             grid = _grid(m1, u1, m2, u2, scale[owner], tolerance[owner], density)
@@ -155,7 +155,7 @@ def _joint_distance(m1: np.ndarray, u1: np.ndarray, m2: np.ndarray, u2: np.ndarr
 
 @part
 def _density(share: float, tolerance: float) -> float:
-    return min(2.0 + 2.0 * (share / tolerance) ** (1 / 3), MAX_DENSITY)
+    return min(2.0 + (share / tolerance) ** (1 / 3), MAX_DENSITY)
 
 
 @part

@@ -141,7 +141,7 @@ def _cut(
     """The merged and the spread leaves, with more cells for coordinates that matter more."""
     owner = block.owner.cpu().numpy()
     share = np.minimum(block.hellinger.cpu().numpy() * 2**0.5 / scale[owner], 1.0) ** 2
-    sizes = torch.from_numpy(np.clip(2.5 * np.cbrt(share / tolerance[owner]), 8, 2**15))
+    sizes = torch.from_numpy(np.clip(4 * np.cbrt(share / tolerance[owner]), 8, 2**15))
     for rows, count in buckets(sizes, per_octave=2):
         for part in slices(len(rows), count * block.POINTS_PER_CELL, BLOCK_CELLS // 2):
             piece = block.take(rows[part].to(block.owner.device))
