@@ -8,7 +8,7 @@ from ._guarantee import rough_count
 from ._request import Request
 from .engines import certified, exact
 from .engines.one_pass import Bounds
-from .pairs.blocks import Atoms, Block, Pair
+from .pairs.blocks import Atoms, Pair
 from .pairs.normal import Normals
 
 SMALL = 10  # up to 2**SMALL states are always enumerated
@@ -26,16 +26,13 @@ def ranking(pair: Pair, bounds: Bounds, request: Request) -> list[str]:
     if not samplable(pair) or bounds.meet(bounds.low, bounds.high, request.eps).all():
         return ["certified"]
     costs = {"filtered": _filtered(pair, request)}
+    enumeration = float((1e-9 * 2 ** states.clip(max=99)).sum())
     if states.max() <= exact.MAX_LOG2_STATES:
-        costs["exact"] = float((6e-5 + 1e-9 * 2**states + 2e-5 * bounds.coordinates).sum())
+        costs["exact"] = enumeration + 6e-5 * pair.size + 2e-5 * bounds.coordinates.sum()
     if request.backend_on(pair.device) == "numba":
-        too_fine = request.eps < certified.MIN_EPS
-        costs["certified"] = 1e3 if too_fine else _certified(pair, request.eps)
+        tree = min(_certified(pair, request.eps), 4e-4 + enumeration / 2)
+        costs["certified"] = 1e3 if request.eps < certified.MIN_EPS else tree
     return sorted(costs, key=costs.__getitem__)
-
-
-def _width(block: Block) -> float:
-    return block.width if isinstance(block, Atoms) else math.inf
 
 
 def _filtered(pair: Pair, request: Request) -> float:
@@ -45,9 +42,9 @@ def _filtered(pair: Pair, request: Request) -> float:
     seconds = pair.size * (2e-4 + 4e-8 * paths)
     for block in pair.blocks:
         if not isinstance(block, Atoms):
-            step, table = 3e-9 + 1e-7 * min(1.0, 4 * hit), 5e-8
+            step, table = 1.5e-8 + 1.2e-7 * min(1.0, 6 * hit), 5e-8
         elif block.width == 2:
-            step, table = 2e-10 + 1.5e-9 * hit, 1e-7
+            step, table = 2.5e-10 + 1.5e-9 * hit, 1e-7
         else:
             step, table = 1.2e-9 + 4e-9 * hit * math.log2(block.width), 3e-8 * block.width
         seconds += len(block) * (paths * step + table)
@@ -55,10 +52,7 @@ def _filtered(pair: Pair, request: Request) -> float:
 
 
 def _certified(pair: Pair, eps: float) -> float:
-    seconds = 2e-4
+    seconds = 2e-4 + certified.bits(pair).sum() * (5e-7 + 8e-9 / eps)
     for block in pair.blocks:
-        # Small tables multiply exactly until a node has as many atoms as it would get bins.
-        bins = 4 / eps**0.5
-        exact_share = min(1.0, math.log(min(_width(block), bins)) / math.log(bins))
-        seconds += len(block) * (5e-8 / eps * exact_share + 2e-8 * min(_width(block), 1e3 + bins))
+        seconds += 8e-9 * len(block) * block.width if isinstance(block, Atoms) else 2e-3
     return seconds

@@ -57,9 +57,14 @@ def enclose(pair: Pair, bounds: Bounds, eps: float) -> tuple[np.ndarray, np.ndar
 
 def first_tolerance(pair: Pair, bounds: Bounds, eps: float) -> np.ndarray:
     """The loss allowed for each bin, fitted so that most inputs meet eps at the first try."""
-    bits = np.zeros(pair.size)
+    room = np.maximum(1 - bounds.low, 0.1)  # a distance near 1 has less left to lose
+    return 7 * eps**1.5 / np.maximum(bits(pair), 32) ** 0.93 / room**2
+
+
+def bits(pair: Pair) -> np.ndarray:
+    """The size of each problem, as the number of coins that would be as hard."""
+    total = np.zeros(pair.size)
     for block in pair.blocks:
         each = math.log2(block.width) if isinstance(block, Atoms) else CONTINUOUS_BITS
-        bits += each * block.counts(pair.size)
-    room = np.maximum(1 - bounds.low, 0.1)  # a distance near 1 has less left to lose
-    return 7 * eps**1.5 / np.maximum(bits, 32) ** 0.93 / room**2
+        total += each * block.counts(pair.size)
+    return total
