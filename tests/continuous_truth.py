@@ -1,5 +1,7 @@
 """Distances between one-dimensional laws in mpmath, and between two-dimensional ones by sums."""
 
+import warnings
+
 import mpmath as mp
 import numpy as np
 from scipy import special
@@ -79,5 +81,7 @@ def of_two(p, q):
 def cell_probabilities(laws, cells=1500):
     """Two scipy laws on cells fine enough to keep their distance to five digits."""
     levels = special.ndtr(np.linspace(-6, 6, cells // 2))
-    edges = np.sort(np.concatenate([law.ppf(levels) for law in laws]))
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # a rough quantile makes as good an edge
+        edges = np.sort(np.concatenate([law.ppf(levels) for law in laws]))
     return [np.diff(law.cdf(edges)) for law in laws]
