@@ -92,7 +92,9 @@ def sparsification(x: Instance, eps: float, budget: float) -> Cell:
     def work(x: Instance, eps: float) -> float:
         n, classes = x.p.shape
         atoms = min(baselines.sparsification_bins(x.p, x.q, eps) / 2, classes ** min(n, 60))
-        return x.p.size * (min(atoms, n) if x.name == "lattice" else atoms)
+        if x.name == "lattice":  # an atom for each count of heads whose mass does not underflow
+            atoms = min(atoms, n, 35 * n**0.5)
+        return x.p.size * atoms
 
     small, loose = x, eps
     while (

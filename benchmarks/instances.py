@@ -58,9 +58,9 @@ def saturated(n: int) -> Instance:
 
 
 def rare(n: int) -> Instance:
-    """Events whose chances add up to about 1e-6, against the same twice as often."""
-    heads = np.random.default_rng(0).uniform(0.5, 1.5, n) * 1e-6 / n
-    p, q = coins(heads), coins(2 * heads)
+    """Events whose chances add up to about 1e-6, against the same about twice as often."""
+    heads, more = np.random.default_rng(0).uniform(0.5, 1.5, (2, n))
+    p, q = coins(heads * 1e-6 / n), coins(heads * (1 + more) * 1e-6 / n)
     return Instance("rare", p, q, oracles.no_event(p, q), rare)
 
 
