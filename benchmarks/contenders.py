@@ -114,7 +114,7 @@ def sparsification(x: Instance, eps: float, budget: float) -> Cell:
 def dp_accounting(x: Instance, eps: float, budget: float) -> Cell:
     """Extrapolated as linear in n and affine in 1/eps, which flatters it."""
     most = 2000 if x.p.shape[1] <= 10 else 100
-    small = x if len(x.p) <= most or x.name == "lattice" else x.shrunk(most // 2)
+    small = x if len(x.p) <= most else x.shrunk(most // 2)
     loose = max(eps, 0.05 / budget**2 * (len(small.p) / 1000) ** 0.5)
     run = tuned_dp_accounting(small, loose)
     if small is x and loose == eps:
