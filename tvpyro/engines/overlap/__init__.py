@@ -44,9 +44,8 @@ def enclose(sources: Sequence[Source], eps: float, work: int = MAX_WORK) -> tupl
         low, high = max(low, below), min(high, above)
         return high - low <= max(2 * math.atanh(eps) - 2 * rounding, rounding / 8)
 
-    step = min(
-        0.5, 6 * (max(eps, 0.05) / rows) ** 0.5
-    )  # a coarse answer first, in case work runs out
+    # A coarse answer first, in case work runs out.
+    step = min(0.5, 6 * (max(eps, 0.05) / rows) ** 0.5)
     trim = eps / (200 * rows * (1 + variance**0.5))
     budget, answered = lattice.Budget(work), False
     narrowed(*enumeration.bounds(sources))
