@@ -39,6 +39,11 @@ def test_any_family_faces_any_other(first, second):
         assert_holds(result, np.abs(np.outer(a, a) - np.outer(b, b)).sum() / 2, 1e-4, slack=1e-12)
 
 
+def test_negative_binomials_that_are_all_but_one_poisson():
+    p, q = (dist.NegativeBinomial(f64(n * 2.0**850), f64(2.0**-850 * 21 / n)) for n in (3, 7))
+    assert tv.tv_distance(p, q).low == 0  # the truth is below 1e-250
+
+
 def poisson_distance(a, b):
     """The likelihood ratio is monotone, so one threshold decides."""
     with mp.workdps(50):

@@ -3,6 +3,7 @@
 import math
 
 import continuous_truth
+import mpmath as mp
 import numpy as np
 import pyro.distributions as dist
 import pytest
@@ -27,6 +28,10 @@ PAIRS = [
     ((1e6, 0.01), (2e6, 0.01)),
     ((1e-6, 1.0), (2e-6, 5.0)),
     ((1e10, 1e10), (1e10 - 1e5, 1e10)),
+    ((1e-3, 1e-3), (1e-3, 1e3)),
+    ((1e-3, 1.0), (1e-3, 3.5e4)),
+    ((1e-3, 1.0), (1.01e-3, 1e6)),
+    ((1e-6, 1.0), (1e-6, 1e8)),
 ]
 
 
@@ -49,6 +54,20 @@ def test_a_change_of_rate_is_one_gamma_variable(shape, rate, n):
     p, q = (dist.Gamma(f64(shape), f64(x)).expand([n]) for x in (1.0, rate))
     for sides in ((p, q), (q, p)):
         assert_holds(tv.tv_distance(*sides, 1e-3), truth, 1e-3)
+
+
+@pytest.mark.parametrize("shape", [1e-6, 1e-5, 1e-4, 1e-3, 1e-2])
+def test_small_shapes_keep_distant_rates_close(shape):
+    def truth(rate):
+        with mp.workdps(50):
+            cut = mp.mpf(shape) * mp.log(rate) / (mp.mpf(rate) - 1)
+            return float(mp.gammainc(shape, cut, cut * rate, regularized=True))
+
+    rates = [1.5, *np.logspace(0.5, 12, 24), 1e30, 1e100]
+    truths, sides = f64([truth(x) for x in rates]), (f64(1.0), f64(rates))
+    p, q = (dist.Gamma(f64(shape), rate) for rate in sides)
+    for result in (tv.batched_tv_distance(p, q, 1e-6), tv.batched_tv_distance(q, p, 1e-6)):
+        assert ((result.low <= truths) & (truths <= result.high)).all() and result.eps == 1e-6
 
 
 def test_the_gamma_pitfall():

@@ -3,6 +3,7 @@
 import math
 
 import continuous_truth
+import mpmath as mp
 import numpy as np
 import pyro.distributions as dist
 import pytest
@@ -145,6 +146,34 @@ def test_an_ill_conditioned_covariance_widens_the_interval(closeness):
     truth, result = tv.tv_distance(*axes, 1e-5), tv.tv_distance(law(a), law(b), 1e-3)
     assert result.low <= truth.high and truth.low <= result.high
     assert abs(result.estimate / truth.estimate - 1) <= result.eps
+
+
+@pytest.mark.parametrize(
+    "root",
+    [f64([[1, 0, 0], [0.9, 1, 0], [-0.8, -1.2, 1e-12]]), torch.eye(3).double() * 3e-162],
+)
+def test_a_covariance_that_float64_cannot_hold_is_refused(root):
+    p, q = (FORMS["scale_tril"](loc, root) for loc in (0 * root[:, 2], root[:, 2]))
+    with pytest.raises(ValueError, match="singular in float64"):
+        tv.tv_distance(p, q)
+
+
+@pytest.mark.parametrize("gap", [2**-52, 2**-40, 0.25])
+def test_scipy_log_normals_with_close_medians(gap):
+    p, q = (stats.lognorm([1, 1], scale=2.0**40 * x) for x in (1, 1 + gap))
+    truth = math.erf(math.log1p(gap) / 2)
+    assert_holds(tv.tv_distance(p, q, 1e-3), truth, 1e-3)
+
+
+@pytest.mark.parametrize("correlated", [False, True])
+def test_a_rounded_logarithm_of_a_median_widens_the_interval(correlated):
+    loc, scale = f64([math.log(1e10)]), 2.0**-20
+    base = FORMS["scale_tril"](loc, f64([[scale]])) if correlated else dist.Normal(loc, scale)
+    p = dist.TransformedDistribution(base, [dist.transforms.ExpTransform()])
+    with mp.workdps(40):
+        truth = mp.erf(abs(mp.log(1e10) - loc.item()) / scale / mp.sqrt(8))
+    result = tv.tv_distance(p, stats.lognorm([scale], scale=1e10))
+    assert result.low <= truth <= result.high < 1e-6
 
 
 @pytest.mark.parametrize(

@@ -32,6 +32,13 @@ def spline(seed):
         lambda: transforms.Permute(torch.tensor([2, 0, 1, 3])),
         lambda: transforms.SoftplusTransform().inv.inv,
         lambda: spline(0),
+        lambda: transforms.ComposeTransform(
+            [
+                transforms.SigmoidTransform(),
+                transforms.AffineTransform(3.0, -2.0),
+                transforms.PowerTransform(2.0),
+            ]
+        ),
     ],
 )
 def test_the_same_bijection(make):
@@ -59,7 +66,24 @@ def test_different_bijections_are_refused(first, second):
         tv.tv_distance({"w": pushed(0.0, *first)}, {"w": pushed(0.0, *second)})
 
 
-@pytest.mark.parametrize("step", [transforms.AbsTransform(), transforms.AffineTransform(0.0, 0.0)])
+@pytest.mark.parametrize(
+    "step",
+    [
+        transforms.AbsTransform(),
+        transforms.AffineTransform(0.0, 0.0),
+        transforms.AffineTransform(0.0, 0.0).inv,
+        transforms.PowerTransform(2.0),
+        transforms.CatTransform([transforms.AffineTransform(0.0, 0.0)], -1, [4]),
+        transforms.CumulativeDistributionTransform(dist.Uniform(0.0, 1.0)),
+        transforms.ComposeTransform(
+            [
+                transforms.ExpTransform(),
+                transforms.AffineTransform(-1.0, 1.0),
+                transforms.PowerTransform(2.0),
+            ]
+        ),
+    ],
+)
 def test_a_transform_that_loses_information_is_refused(step):
     with pytest.raises(TypeError, match="no bijection"):
         tv.tv_distance(pushed(1.0, step), pushed(-1.0, step))

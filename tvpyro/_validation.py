@@ -63,7 +63,7 @@ RANGES: dict[str, dict[str, Range]] = {
         "concentration0": POSITIVE,
         "shift": SHIFT,
     },
-    "normal": {"loc": FINITE, "scale": POSITIVE},
+    "normal": {"loc": FINITE, "scale": POSITIVE, "median": POSITIVE},
     "gamma": {"concentration": SHAPE, "rate": POSITIVE, "scale": POSITIVE, "deviation": POSITIVE},
     "beta": {"concentration1": SHAPE, "concentration0": SHAPE},
     "dirichlet": {"concentration": SHAPE},

@@ -51,20 +51,12 @@ def _fingerprint(step: transforms.Transform, shape: Sequence[int]) -> str:
     if type(step) is transforms._InverseTransform:
         inner = fingerprints([step.inv], step.forward_shape(torch.Size(shape)))
         return f"inverse({', '.join(inner)})"
-    name = type(step).__name__
-    if not step.bijective or _is_flat(step):
-        raise TypeError(f"{name} is no bijection. Compare the distributions that it is applied to.")
-    content = list(_attributes(step))
+    name, content = type(step).__name__, list(_attributes(step))
     if not type(step).__module__.startswith(("torch.", "pyro.")):
         content += _content(_probe(step, shape))  # it may read state that is not its own
     if not content:
         return name
     return f"{name}#{hashlib.sha256(b'|'.join(content)).hexdigest()[:32]}"
-
-
-def _is_flat(step: transforms.Transform) -> bool:
-    slope = vars(step).get("scale", vars(step).get("exponent"))
-    return isinstance(slope, Tensor | Real) and not _numbers(slope).abs().gt(0).all()
 
 
 def _probe(step: transforms.Transform, shape: Sequence[int]) -> Tensor:

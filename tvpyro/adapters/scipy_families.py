@@ -34,7 +34,7 @@ COUNTS: dict[str, Callable[..., tuple[str, dict[str, Any]]]] = {
 }
 # Each also takes scipy's scale, and also gives the bijection that follows.
 CONTINUOUS: dict[str, Callable[..., tuple[str, dict[str, Any], tuple[str, ...]]]] = {
-    "lognorm": lambda s, scale: ("normal", {"loc": scale.log(), "scale": s}, EXP),
+    "lognorm": lambda s, scale: ("normal", {"loc": scale.log(), "scale": s, "median": scale}, EXP),
     "gamma": lambda a, scale: ("gamma", {"concentration": a, "scale": scale}, ()),
     "expon": lambda scale: ("gamma", {"concentration": 1.0, "scale": scale}, ()),
     "chi2": lambda df, scale: ("gamma", {"concentration": df / 2, "scale": 2 * scale}, ()),

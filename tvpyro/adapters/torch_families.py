@@ -14,6 +14,7 @@ from torch import distributions as td
 
 from .._errors import NotProductError
 from .._site import VECTOR_KINDS, Site
+from . import injectivity
 from .bijections import fingerprints
 from .dispatch import adapt, compact, copy64, read_site, scalar_site
 from .torch_parameters import gaussian_matrix, probs_or_logits
@@ -193,6 +194,7 @@ def _transformed(d: td.TransformedDistribution) -> Site:
     if isinstance(d.base_dist, td.Uniform) or _name(d).startswith(("Relaxed", "HalfCauchy")):
         _unsupported(d)
     site = read_site(d.base_dist)
+    injectivity.check(d.transforms, d.base_dist.support)
     name = f"transformed {site.family}" if _name(d) == "TransformedDistribution" else _name(d)
     site = replace(site, family=name, event_dims=max(len(site.shape) - len(d.batch_shape), 0))
     return transformed(site, d.transforms)

@@ -59,13 +59,14 @@ def check(name: str, p: Site, q: Site, matched: Matched) -> None:
         p.kind in kinds and q.kind in kinds for kinds in (DISCRETE_KINDS, NORMAL_KINDS)
     )
     if (p.kind != q.kind and not same_class) or p.transform != q.transform:
-        cause = ""
+        cause, fix = "", "one family"
         if p.transform and q.transform and p.transform != q.transform:
             chains = " against ".join(" then ".join(site.transform) for site in (p, q))
             cause = f", because their transforms differ in kind or in parameters ({chains})"
+            fix = "one family and one transform"
         raise ValueError(
             f"{label}: the distance between {p.family} and {q.family} cannot be bounded{cause}. "
-            "Use one family on both sides, or leave the site out with sites=[...]."
+            f"Use {fix} on both sides, or leave the site out with sites=[...]."
         )
     if p.value_shape != q.value_shape:
         raise ValueError(

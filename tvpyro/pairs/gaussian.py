@@ -14,6 +14,7 @@ from .normal import Normals
 from .numerics import UNIT
 
 NORMAL_KINDS = ("normal", "gaussian", "linked")
+MAX_ROUNDING = 1 / 16  # relative, in the narrowest direction; first-order bounds fail beyond it
 
 
 class Moments(NamedTuple):
@@ -22,7 +23,7 @@ class Moments(NamedTuple):
     loc: Tensor
     root: Tensor
     rest: Tensor
-    rounded: bool  # whether `rest` came from inverting a precision matrix
+    rounded: bool  # whether `rest` is the inverse of a precision, or `loc` the log of a median
 
     @property
     def covariance(self) -> Tensor:
@@ -39,14 +40,15 @@ def moments(site: Site) -> Moments:
         rest = params["covariance"].tril() + params["covariance"].tril(-1).mT
     else:
         rest = torch.diag_embed(params.get("diagonal", torch.zeros_like(loc)))
-    return Moments(loc, root, rest, "precision" in params)
+    return Moments(loc, root, rest, "precision" in params or "median" in params)
 
 
 def as_vectors(site: Site) -> Site:
     """Independent Normals as a "gaussian" site along their last axis."""
     if site.kind != "normal":
         return site
-    params = {"loc": site.params["loc"], "root": torch.diag_embed(site.params["scale"])}
+    params = dict(site.params)
+    params["root"] = torch.diag_embed(params.pop("scale"))
     mask = None if site.mask is None else site.mask[..., 0]
     return replace(site, kind="gaussian", shape=site.shape[:-1], params=params, mask=mask)
 
@@ -64,6 +66,7 @@ def joint(sites: Sequence[Site]) -> Moments:
         else:
             root = flat.params["root"] if site.link else flat.params.get("scale", loc).diag()
             rest = flat.params.get("diagonal", torch.zeros_like(loc)).flatten().diag()
+            rounded |= "median" in flat.params
         locs.append(loc)
         roots.append(root)
         rests.append(rest)
@@ -82,7 +85,7 @@ def joint(sites: Sequence[Site]) -> Moments:
 def diagonalise(p: Moments, q: Moments, owner: Tensor, same_precision: bool = False) -> Normals:
     """Whiten by Q's covariance, then rotate onto the principal axes of P's."""
     dimension = p.loc.shape[1]
-    (p_factor, _), (q_factor, q_inverse) = p_side, q_side = _factor(p), _factor(q)
+    (p_factor, _, p_unit), (q_factor, q_inverse, q_unit) = _factor(p), _factor(q)
     scale = q_factor.norm(dim=2, keepdim=True)
 
     # Near pairs: the change of covariance, from changes of the parameters, keeps its digits.
@@ -101,31 +104,39 @@ def diagonalise(p: Moments, q: Moments, owner: Tensor, same_precision: bool = Fa
     shift = shift * (-log_scale.clamp(min=0)).exp()
 
     # First-order bounds for backward-stable linear algebra; docs/families.md has the terms.
-    unit = 16 * UNIT * dimension**0.5 * torch.maximum(_condition(*p_side), _condition(*q_side))
+    unit = torch.maximum(p_unit, q_unit)
     step = (a - b).abs() / scale
     size = step @ ((a.abs() + b.abs()) / scale).mT + (p.rest - q.rest).abs() / scale / scale.mT
     size = size.sum((1, 2)) / dimension**0.5 + 2 * size.amax((1, 2))
     if (p.rounded or q.rounded) and not same_precision:
-        size = size + dimension**0.5
+        size = size + dimension**0.5 + (p.loc.abs() / scale[..., 0]).sum(1)
     spread = (log_scale.amax(1) - log_scale.amin(1)).exp()
     whitening = (shift.abs() + log_scale.abs()).sum(1).clamp(max=99)
     noise = unit * (torch.where(near, size, dimension**0.5 * spread) + whitening)
-    noise = (noise / dimension).repeat_interleave(dimension)
+    noise = ((noise + _underflow(q_inverse)) / dimension).repeat_interleave(dimension)
     return Normals.of(
         owner.repeat_interleave(dimension), shift.flatten(), -log_scale.flatten(), noise
     )
 
 
-def _factor(x: Moments) -> tuple[Tensor, Tensor]:
-    """The Cholesky factor and its inverse."""
+def _factor(x: Moments) -> tuple[Tensor, Tensor, Tensor]:
+    """The Cholesky factor, its inverse, and the relative error of whitening with them."""
     factor, failed = torch.linalg.cholesky_ex(x.covariance)
-    if failed.any() or not factor.isfinite().all():
+    identity = torch.eye(factor.shape[1]).to(factor)
+    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
+    unit = 16 * UNIT * len(identity) ** 0.5 * _condition(factor, inverse) + _underflow(inverse)
+    # Rounding can make a singular covariance factorise, so success alone proves nothing.
+    if (singular := (failed != 0) | ~(unit < MAX_ROUNDING)).any():
         raise ValueError(
-            f"the covariance at index {failed.argmax().item()} is singular in float64. "
+            f"the covariance at index {singular.nonzero()[0].item()} is singular in float64. "
             "Add to its diagonal, or leave the site out with sites=[...]."
         )
-    identity = torch.eye(factor.shape[1]).to(factor)
-    return factor, torch.linalg.solve_triangular(factor, identity, upper=False)
+    return factor, inverse, unit
+
+
+def _underflow(inverse: Tensor) -> Tensor:
+    """What underflow in the entries of a covariance can amount to, once it is whitened."""
+    return (inverse * 1e-160 * inverse.shape[1]).square().sum((1, 2))
 
 
 def _condition(factor: Tensor, inverse: Tensor) -> Tensor:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .blocks import Continuous, Tilted
-from .numerics import FLOOR, log_ratio, normal_gap, normal_tail
+from .numerics import FLOOR, UNIT, log_ratio, normal_gap, normal_tail
 
 REACH = 40.0  # a standard Normal has no mass beyond this in float64
 ROUNDING = 2.0**-36
@@ -46,7 +46,12 @@ class Normals(Continuous):
         shift = (p["loc"] - q["loc"]) / wider
         shift = torch.where(shift.isinf(), p["loc"] / wider - q["loc"] / wider, shift)
         shift = torch.where(shift.isnan(), math.inf, shift)
-        return cls.of(owner, shift, log_ratio(q["scale"], p["scale"]))
+        noise: Tensor | float = 0.0
+        if "median" in p and "median" in q:  # then each loc is a rounded logarithm
+            shift = log_ratio(p["median"], q["median"]) / wider
+        elif "median" in p or "median" in q:
+            noise = (2 * UNIT * (p if "median" in p else q)["loc"].abs() / wider).clamp(max=1)
+        return cls.of(owner, shift, log_ratio(q["scale"], p["scale"]), noise)
 
     @property
     def ratio(self) -> Tensor:

@@ -15,7 +15,7 @@ def log_ratio(a: Tensor, b: Tensor, difference: Tensor | None = None) -> Tensor:
     """ln(a/b) from a - b: two rounded logarithms would cancel when a is near b."""
     difference = a - b if difference is None else difference
     excess = difference.abs() / torch.minimum(a, b)
-    ratio = torch.where(excess < 1, excess.log1p().copysign(difference), a.log() - b.log())
+    ratio = torch.where(excess < math.inf, excess.log1p().copysign(difference), a.log() - b.log())
     return torch.where(difference == 0, 0.0, ratio)
 
 

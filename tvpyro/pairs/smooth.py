@@ -23,6 +23,7 @@ from .normal import z_scores
 from .numerics import FLOOR, UNIT, exp_gap, log_ratio, row_sum
 
 QUADRATURE = 2.0**-34  # the relative error allowed for the integrals over cells
+SUBTRACTION = 2.0**-44  # the absolute error of ln(P/Q), where it is a difference of log-densities
 # Distances from a knee, where an exponential term dies away more quickly than z-scores show.
 KNEE = torch.tensor([-2, -1, 0, 1, 2, 3.5, 5.5, 8, 11, 15, 20, 27, 36], dtype=torch.float64)
 
@@ -157,7 +158,9 @@ class Smooth(Continuous):
         p, q = weight * log_p.exp(), weight * log_q.exp()
         at_mode = torch.sub(*self.log_densities(torch.zeros_like(self.offset)))
         excess = row_sum(exp_gap(p * (-at_mode).exp(), q, self.rise(self.sides[0], t)))
-        return row_sum((p - q).abs()) < 0.1, -(excess / row_sum(q)).log1p()
+        # At small shapes a mode holds little mass, so close laws can be far apart there.
+        near = (row_sum((p - q).abs()) < 0.1) & (at_mode.abs() < 1)
+        return near, -(excess / row_sum(q)).log1p()
 
     def ratio(self, t: Tensor, logs: tuple[Tensor, Tensor] | None = None) -> Tensor:
         """ln(P/Q)."""
@@ -248,6 +251,7 @@ def _blocks(
         magnified = float((shapes.amin(1).sqrt() * (1 + offsets)).max())
         precision = QUADRATURE + 1024 * UNIT * magnified
         lost = noise[rows] + 8 * math.exp(-depth) + 1000 * FLOOR
+        lost += SUBTRACTION * (offsets > 1)
         yield Smooth(
             owner[rows], lost, precision, member, depth, p[rows], q[rows], difference[rows]
         )
