@@ -39,7 +39,7 @@ def log_overlap(log_density, p, q):
         f, g = (log_density(*side) for side in sides)
         modes = [mp.log(a / b) for a, b in sides]
         width = min(1 / mp.sqrt(max(*p, *q)), 1)
-        ladder = [sign * width * 2**k for k in range(-1, 28) for sign in (1, -1)]
+        ladder = [sign * width * 2**k for k in range(-1, 26) for sign in (1, -1)]
         grid = sorted(mode + step for mode in modes for step in ladder)
         crossings = [
             _bisect(lambda t: f(t) > g(t), x, y)

@@ -182,3 +182,18 @@ def test_auto_normal_is_read_at_full_size():
     guide()
     result = tv.tv_distance(guide, dist.Normal(torch.full((20,), 0.25), 1.0), eps=1e-3)
     assert_holds(result, math.erf(20**0.5 / 4 / 8**0.5), 1e-3, slack=1e-5)
+
+
+def test_a_guide_list_with_a_function_in_it_raises_no_warning():
+    def model():
+        pyro.sample("a", dist.Normal(0.0, 1.0))
+        pyro.sample("b", dist.Normal(0.0, 1.0))
+
+    def own():
+        return {"b": pyro.sample("b", dist.Normal(pyro.param("loc", torch.tensor(2.0)), 1.0))}
+
+    guide = autoguide.AutoGuideList(model)
+    guide.append(autoguide.AutoNormal(pyro.poutine.block(model, hide=["b"])))
+    guide.append(own)
+    guide()
+    assert tv.snapshot(guide).marginals("b")["loc"] == 2

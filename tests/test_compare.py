@@ -84,6 +84,11 @@ def test_bad_align(align, message):
         tv.compare(p, p, align=align)
 
 
+def test_align_needs_names():
+    with pytest.raises(TypeError, match="site names, not True. Choose from 'z'"):
+        tv.compare({"z": [[0.5, 0.5]]}, {"z": [[0.4, 0.6]]}, align=True)
+
+
 def test_the_report_fits_a_screen_and_says_what_the_number_means():
     p, q = (
         {f"{'long' * 30}{k}": row[None] for k, row in enumerate(x)} for x in close_tables(500, 3)

@@ -68,6 +68,16 @@ def test_every_route_is_caught(route, parent):
             tv.snapshot(program, sites=sites)
 
 
+def test_a_selected_observation_is_random():
+    def model():
+        first = pyro.sample("first", dist.Normal(0.0, 1.0), obs=torch.tensor(3.0))
+        pyro.sample("second", dist.Normal(first, 1.0), obs=torch.tensor(0.0))
+
+    with pytest.raises(tv.NotProductError, match="'second' may depend on 'first'"):
+        tv.snapshot(model, sites=["first", "second"])
+    assert tv.snapshot(model, sites="second").marginals("second")["loc"] == 3
+
+
 def rolled():
     with pyro.plate("data", 5):
         a = pyro.sample("a", dist.Bernoulli(1e-4))

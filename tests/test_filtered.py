@@ -153,7 +153,10 @@ def test_calls_after_a_fork(call):
 
 
 @pytest.mark.parametrize("threads", [1, 2])
-def test_ctrl_c_stops_every_thread(threads):
+def test_ctrl_c_stops_every_thread(threads, request):
+    # A background job inherits a handler that ignores the signal.
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     torch.set_num_threads(threads)
     p, q = map(tv.as_product, close_tables(300_000, 2))
     pair = build.pair(align(p._sites, q._sites), torch.device("cpu"))

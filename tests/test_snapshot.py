@@ -220,6 +220,45 @@ def test_params_that_cannot_take_effect_are_refused():
             tv.snapshot(program, params=state)
 
 
+@pytest.mark.parametrize("cleared", [False, True])
+@pytest.mark.parametrize("frozen", [["weight"], ["weight", "bias"]])
+def test_params_reaches_layers_frozen_since(frozen, cleared):
+    network = torch.nn.Linear(1, 2).eval()
+
+    def guide():
+        pyro.module("network", network)
+        pyro.sample("z", dist.Bernoulli(logits=network(torch.ones(1))))
+
+    guide()
+    early, state = tv.snapshot(guide), copy.deepcopy(pyro.get_param_store().get_state())
+    for name in frozen:
+        getattr(network, name).requires_grad_(False).add_(1)
+    if cleared:
+        pyro.clear_param_store()
+    weight = network.weight.clone()
+    assert tv.tv_distance(early, tv.snapshot(guide, params=state)).high == 0
+    assert torch.equal(network.weight, weight)
+
+
+def test_params_reaches_a_parameter_that_was_read_outside_the_guide():
+    loc = pyro.param("loc", torch.zeros(2))
+
+    def guide():
+        pyro.sample("z", dist.Normal(loc, pyro.param("scale", torch.tensor(1.0))))
+
+    guide()
+    early, state = tv.snapshot(guide), copy.deepcopy(pyro.get_param_store().get_state())
+    loc.data += 1
+    assert tv.tv_distance(early, tv.snapshot(guide, params=state)).high == 0
+    assert loc.tolist() == [1, 1]
+
+
+def test_an_svi_object_is_no_guide():
+    svi = pyro.infer.SVI(nested, nested, pyro.optim.Adam({}), pyro.infer.Trace_ELBO())
+    with pytest.raises(TypeError, match="model or guide, not a SVI"):
+        tv.snapshot(svi)
+
+
 def test_params_never_runs_a_pickle(tmp_path):
     class MakesAFile:
         def __reduce__(self):

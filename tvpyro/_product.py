@@ -89,6 +89,8 @@ class Product:
 
 def known_names(names: str | Iterable[str], available: Collection[str]) -> list[str]:
     """One name or several, as a list without repeats, all of them among `available`."""
+    if not isinstance(names, Iterable):
+        raise TypeError(f"Expected site names, not {names!r}. Choose from {listing(available)}.")
     wanted = [names] if isinstance(names, str) else list(dict.fromkeys(names))
     if not wanted:
         raise ValueError(f"No site is named. Choose from {listing(available)}.")

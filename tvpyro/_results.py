@@ -71,7 +71,7 @@ class TVResult:
         if self._unresolved:
             how += "; floating point cannot resolve it to eps"
         if self._selected:
-            how += "; selected sites, so a lower bound for the whole"
+            how += "; selected sites, so a lower bound for the whole at any given= values"
         if self.estimate > NEAR_ONE:
             how += "; near 1, see tvpyro.log_overlap"
         estimate = estimate_text(self.estimate, self.low, self.high)

@@ -9,14 +9,14 @@ from __future__ import annotations
 
 import copy
 import gc
-import sys
 from contextlib import ExitStack
 from typing import Any
 
 import pyro
 import torch
-from pyro.infer.autoguide import AutoGuide
+from pyro.infer.autoguide import AutoCallable, AutoGuide
 from pyro.nn import PyroModule
+from pyro.params import param_with_module_name
 from torch import Tensor
 from torch.distributions import constraints
 
@@ -38,10 +38,12 @@ class Parameters:
         self.original: dict[str, Tensor] = self.store._params
         undo.callback(vars(self.store).update, dict(vars(self.store)))
         values, rules = self.original, self.store._constraints
-        if saved is None:
-            for value in values.values():
-                self._borrow(value)
-        else:
+        for value in values.values():
+            self._borrow(value)
+        if saved is not None:
+            for name, live in values.items():  # the program may hold these, and never ask for them
+                if saved.fits(name, live, rules[name]):
+                    live.data = saved.copy_of(name, live)
             values = {k: x.detach().clone().requires_grad_() for k, x in saved.values.items()}
             rules = saved.constraints
         self.store.clear()
@@ -75,7 +77,8 @@ class Parameters:
             context = module._pyro_context
             self.undo.callback(setattr, context, "used", context.used)
             self.has_run |= context.used and not context.active
-        if isinstance(module, AutoGuide) and module.prototype_trace is None:
+        is_autoguide = isinstance(module, AutoGuide) and not isinstance(module, AutoCallable)
+        if is_autoguide and module.prototype_trace is None:
             self.has_blank_autoguide |= hasattr(module, "_init_loc") or not module._modules
 
     def on_attribute(self, module: PyroModule, attribute: str) -> None:
@@ -92,16 +95,17 @@ class Parameters:
     def on_param(self, name: str, initial: Any) -> None:
         """For each `pyro.param` statement."""
         self.used.add(name)
-        if not isinstance(initial, torch.nn.Parameter) or id(initial) in self.bound:
-            return
-        frame: Any = sys._getframe()
-        while frame and frame.f_code is not pyro.module.__code__:
-            frame = frame.f_back
-        if frame:  # `pyro.module` shows handlers the parameters, but not the network
-            for module in frame.f_locals["nn_module"].modules():
-                self.adopt(module)
-        if id(initial) in self.borrowed:
+        if isinstance(initial, torch.nn.Parameter) and id(initial) in self.borrowed:
             self._bind(name, initial, constraints.real)
+
+    def on_network(self, name: str, network: torch.nn.Module) -> None:
+        """For each `pyro.module` statement, which passes over frozen parameters."""
+        for module in network.modules():
+            self.adopt(module)
+        for key, parameter in network.named_parameters():
+            full = param_with_module_name(name, key)
+            if self.saved and full in self.saved.values and id(parameter) in self.borrowed:
+                self._bind(full, parameter, constraints.real)
 
     def _bind(self, name: str, parameter: Tensor, rule: constraints.Constraint) -> None:
         if id(parameter) in self.bound:
@@ -113,15 +117,13 @@ class Parameters:
             if other is not parameter and not torch.equal(other.cpu(), parameter.cpu()):
                 self.contested.append((name, other))
         elif (value := self.saved.values.get(name)) is not None:
-            if value.shape != parameter.shape or type(self.saved.constraints[name]) is not type(
-                rule
-            ):
+            if not self.saved.fits(name, parameter, rule):
                 raise ValueError(
                     f"params holds {name!r} with shape {list(value.shape)} and constraint "
                     f"{self.saved.constraints[name]}, but the program needs "
                     f"{list(parameter.shape)} and {rule}. Pass the fit of this same guide."
                 )
-            parameter.data = value.detach().to(parameter.device, copy=True)
+            parameter.data = self.saved.copy_of(name, parameter)
 
     def review(self) -> list[str]:
         """After a run: raise if `params` did not take effect, and return any warnings."""

@@ -29,13 +29,8 @@ class Recorder(Messenger):
         force: str | None = None,
     ) -> None:
         super().__init__()
-        self.box, self.wanted, self.given, self.tracker, self.force = (
-            box,
-            wanted,
-            given,
-            tracker,
-            force,
-        )
+        self.box, self.wanted, self.given = box, wanted, given
+        self.tracker, self.force = tracker, force
         self.sites: dict[str, Site] = {}
         self.parents: dict[str, Sources] = {}
         self.latent: dict[str, None] = {}
@@ -59,8 +54,9 @@ class Recorder(Messenger):
             self.derived.update(prototypes)
             self._record(name, msg, names, prototypes)
         if msg["is_observed"]:
-            return
-        if name in self.given:
+            if name in self.sites:  # a coordinate is random, whatever was observed there
+                self._draw(msg, names)
+        elif name in self.given:
             messages.fix(msg, self.given[name])
         elif names:
             self._draw(msg, names)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import random
+import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
@@ -10,7 +11,9 @@ from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import numpy as np
+import pyro
 import torch
+from pyro.infer import TracePosterior
 from pyro.nn import PyroModule
 from pyro.poutine import runtime
 from pyro.poutine.messenger import Messenger
@@ -34,9 +37,9 @@ class Sandbox(Messenger):
             with self, handler:
                 self.call()
         except (RuntimeError, ValueError, IndexError, AssertionError) as error:
-            if not self.enlarged or isinstance(error, LimitError | _Minibatch):
+            if not self.enlarged or isinstance(error, LimitError | MinibatchError):
                 raise
-            raise _Minibatch(self.enlarged, f"it fails at full size ({error})") from error
+            raise MinibatchError(self.enlarged, f"it fails at full size ({error})") from error
 
     def _pyro_param(self, msg: Any) -> None:
         self.parameters.on_param(msg["name"], msg["args"][1] if len(msg["args"]) > 1 else None)
@@ -44,7 +47,7 @@ class Sandbox(Messenger):
     def _pyro_sample(self, msg: Any) -> None:
         for frame in msg["cond_indep_stack"]:
             if frame.full_size not in (None, frame.size):
-                raise _Minibatch([frame.name], "the plate was made outside the program")
+                raise MinibatchError([frame.name], "the plate was made outside the program")
 
     def at_full_size(self, name: str, size: Any, count: Any, indices: Any) -> None:
         """Vet a plate that is about to lose its subsample."""
@@ -52,13 +55,13 @@ class Sandbox(Messenger):
             torch.as_tensor(indices).cpu(), torch.arange(size)
         ):
             if len(indices) in (1, size):  # data cut to these indices would fit, and be misplaced
-                raise _Minibatch([name], "its data may be cut or reordered to match subsample=")
+                raise MinibatchError([name], "its data may be cut or reordered to match subsample=")
             self.enlarged[name] = None
         elif count is not None and count < size:
             self.enlarged[name] = None
 
 
-class _Minibatch(ValueError):
+class MinibatchError(ValueError):
     def __init__(self, plates: Any, cause: str) -> None:
         super().__init__(
             f"The plate {listing(plates)} is subsampled, and a minibatch would understate the "
@@ -75,7 +78,7 @@ def sandbox(
     params: Any = None,
 ) -> Iterator[Sandbox]:
     """Isolates the param store, modules, random streams and enclosing handlers."""
-    if not callable(fn):
+    if not callable(fn) or isinstance(fn, TracePosterior):  # SVI is one
         raise TypeError(f"Expected a Pyro model or guide, not a {type(fn).__name__}.")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, not a {type(args).__name__}. Write args=(data,).")
@@ -138,6 +141,14 @@ def _intercept(box: Sandbox, undo: ExitStack) -> None:
             count = indices = None
         return subsample(name, size, count, indices, *rest)
 
+    def listed(network: torch.nn.Module, /, *args: Any, **kwargs: Any) -> Any:
+        caller = sys._getframe(1)
+        if threading.get_ident() == thread and caller.f_code is pyro.module.__code__:
+            parameters.on_network(caller.f_locals["name"], network)
+        return named_parameters(network, *args, **kwargs)
+
+    named_parameters = torch.nn.Module.named_parameters
+    replace(torch.nn.Module, "named_parameters", listed)
     for name in ("__call__", "__getattr__", "__setattr__"):
         watch(name)
     undo.enter_context(torch.nn.modules.module.register_module_forward_pre_hook(before_forward))

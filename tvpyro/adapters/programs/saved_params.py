@@ -19,6 +19,13 @@ class SavedParams(NamedTuple):
     constraints: dict[str, Constraint]
     follows_training: bool
 
+    def fits(self, name: str, parameter: Tensor, rule: Constraint) -> bool:
+        same_shape = name in self.values and self.values[name].shape == parameter.shape
+        return same_shape and type(self.constraints[name]) is type(rule)
+
+    def copy_of(self, name: str, parameter: Tensor) -> Tensor:
+        return self.values[name].detach().to(parameter.device, copy=True)
+
 
 def read_params(params: Any) -> SavedParams:
     if isinstance(params, ParamStoreDict):
