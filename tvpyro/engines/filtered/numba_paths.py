@@ -65,6 +65,17 @@ def _stages(block: Block) -> Iterator[Stage]:
         yield coin_kernel.walk, (mass, bias)
         return
     if block.width > table_kernel.DIRECT_WIDTH:
-        order = bias.argsort(1) + np.arange(0, bias.size, block.width)[:, None]
+        order = _order(bias) + np.arange(0, bias.size, block.width)[:, None]
         mass, bias = mass.take(order), bias.take(order)
     yield table_kernel.walk, (mass, bias)
+
+
+def _order(bias: np.ndarray) -> np.ndarray:
+    """Each row's argsort, by a plain sort, which is faster, with the column in the lowest bits.
+
+    Biases that agree in all other bits may swap, and that is within the block's `precision`.
+    """
+    low = (1 << (bias.shape[1] - 1).bit_length()) - 1
+    keys = bias.view(np.int64) & ~low | np.arange(bias.shape[1])
+    keys.view(np.float64).sort(1)
+    return keys & low
