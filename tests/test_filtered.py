@@ -1,5 +1,6 @@
 """Algorithm 1 on both back ends, against enumeration of its own paths."""
 
+import itertools
 import multiprocessing
 import os
 import signal
@@ -24,6 +25,7 @@ from truth import (
 )
 
 import tvpyro as tv
+from tvpyro import _threads
 from tvpyro.engines import filtered
 from tvpyro.pairs import build
 from tvpyro.pairs.align import align
@@ -171,6 +173,20 @@ def test_ctrl_c_stops_every_thread(threads, request):
         list(filtered.draws(pair, 100_000, np.random.default_rng(0), "numba", interrupt_once))
     assert sum(done) < 0.05 * 300_000 * 100_000
     assert threading.active_count() == before
+
+
+def test_an_error_starts_no_waiting_job():
+    started = []
+
+    def job(k):
+        started.append(k)
+        if k == 0:
+            raise KeyboardInterrupt
+        yield from itertools.repeat(1.0)
+
+    with pytest.raises(KeyboardInterrupt):
+        _threads.run([job(k) for k in range(50)], 2, lambda work: None)
+    assert len(started) <= 3
 
 
 @each_backend

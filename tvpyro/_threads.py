@@ -49,14 +49,13 @@ def fork_safe(function: Callable[P, T]) -> Callable[P, T]:
 def run(jobs: Sequence[Iterator[float]], threads: int, report: Callable[[float], None]) -> None:
     """Exhaust generators that yield the work done after each short stretch.
 
-    An error or Ctrl-C stops every job at its next yield. No thread outlives the call.
+    An error or Ctrl-C stops every job at its next yield, and starts no other. No thread outlives
+    the call.
     """
     stop, lock = threading.Event(), threading.Lock()
 
     def exhaust(job: Iterator[float]) -> None:
-        for work in job:
-            if stop.is_set():
-                return
+        while not stop.is_set() and (work := next(job, None)) is not None:
             with lock:
                 report(work)
 

@@ -43,6 +43,7 @@ def comparison(report: Comparison, axes: Any) -> tuple[Axes, Axes]:
     _label_rows(left, ["all sites", *map(shown, names)], f"Sites{some}", "total variation distance")
 
     right.barh(range(len(top)), [x.share for x in top], color="C1")
+    right.locator_params("x", nbins=5)
     right.xaxis.set_major_formatter(ticker.PercentFormatter(1))
     rows = [f"{coordinate_name(x)}  (TV {x.tv:.2g})" for x in top]
     _label_rows(right, rows, "Leading coordinates", "share of the difference")
