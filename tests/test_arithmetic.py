@@ -17,6 +17,7 @@ from truth import (
     case,
     close_tables,
     each,
+    each_backend,
     enumerated,
     f64,
 )
@@ -74,7 +75,7 @@ def test_pitfalls_by_enumeration(name):
         assert (result.method, result.delta) == ("exact", 0)
 
 
-@pytest.mark.parametrize("backend", ["numba", "torch"])
+@each_backend
 @pytest.mark.parametrize("name", [name for name in ROWS if ROWS[name][2] <= 300])
 def test_raw_draws_are_unbiased_with_no_bounds_to_help(name, backend):
     for p, q, truth in both_orders(name):
@@ -142,7 +143,7 @@ def test_logits_with_a_huge_common_offset():
     assert_holds(tv.tv_distance(p, q), 0.25, 0.05)
 
 
-@pytest.mark.parametrize("backend", ["numba", "torch"])
+@each_backend
 def test_rare_classes_fire_at_their_own_rate(backend):
     """After the first coin A grows by 0.5, unless its class of probability 1e-4 was drawn."""
     p, q = [[1 - 2e-4, 2e-4], [0.75, 0.25]], [[1, 0], [0.25, 0.75]]

@@ -23,7 +23,7 @@ INCIDENTAL |= vars(torch.nn.Module()).keys() - {"_parameters", "_buffers", "_mod
 def fingerprints(chain: Sequence[transforms.Transform], shape: Sequence[int]) -> tuple[str, ...]:
     """One string for each step that does something, equal only for equal steps."""
     names = []
-    for step in _steps(chain):
+    for step in flattened(chain):
         names.append(_fingerprint(step, shape))
         shape = step.forward_shape(torch.Size(shape))
     return tuple(names)
@@ -33,16 +33,16 @@ def affine_fingerprint(loc: Any, scale: Any) -> tuple[str, ...]:
     return fingerprints([transforms.AffineTransform(loc, scale)], ())
 
 
-def _steps(chain: Sequence[transforms.Transform]) -> Iterator[transforms.Transform]:
+def flattened(chain: Sequence[transforms.Transform]) -> Iterator[transforms.Transform]:
     for step in chain:
         if type(step) is transforms.ComposeTransform:
-            yield from _steps(step.parts)
+            yield from flattened(step.parts)
         elif type(step) is transforms.IndependentTransform:
-            yield from _steps([step.base_transform])
+            yield from flattened([step.base_transform])
         elif not (
             type(step) is transforms.AffineTransform
-            and (_numbers(step.loc) == 0).all()
-            and (_numbers(step.scale) == 1).all()
+            and (as_numbers(step.loc) == 0).all()
+            and (as_numbers(step.scale) == 1).all()
         ):
             yield step
 
@@ -67,7 +67,7 @@ def _probe(step: transforms.Transform, shape: Sequence[int]) -> Tensor:
         return step._call(points.reshape(tuple(shape)).to(dtype))
 
 
-def _numbers(x: Any) -> Tensor:
+def as_numbers(x: Any) -> Tensor:
     """`x` in float64, without the axes along which broadcasting would restore it."""
     x = copy64(x if isinstance(x, Tensor) else torch.tensor(x, dtype=torch.float64)).cpu()
     for axis in range(x.dim()):
@@ -88,7 +88,7 @@ def _attributes(x: Any) -> Iterator[bytes]:
 
 def _content(x: Any) -> Iterator[bytes]:
     if isinstance(x, Tensor | Real):
-        numbers = _numbers(x)
+        numbers = as_numbers(x)
         yield str(list(numbers.shape)).encode() + numbers.numpy().astype("<f8").tobytes()
     elif x is None or isinstance(x, str):
         yield repr(x).encode()

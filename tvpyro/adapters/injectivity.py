@@ -7,26 +7,27 @@ from collections.abc import Iterable, Sequence
 from numbers import Real
 from typing import Any
 
-import torch
 from torch import Tensor
 from torch.distributions import constraints, transforms
+
+from .bijections import as_numbers, flattened
 
 Span = tuple[float, float]  # holds every entry of a value
 
 
 def check(chain: Sequence[transforms.Transform], support: Any) -> None:
-    _image(transforms.ComposeTransform(list(chain)), _span(support))
+    _through(chain, _span(support))
+
+
+def _through(chain: Sequence[transforms.Transform], span: Span) -> Span:
+    for step in flattened(chain):
+        span = _image(step, span)
+    return span
 
 
 def _image(step: transforms.Transform, span: Span) -> Span:
-    if type(step) is transforms.ComposeTransform:
-        for part in step.parts:
-            span = _image(part, span)
-        return span
-    if type(step) is transforms.IndependentTransform:
-        return _image(step.base_transform, span)
     if isinstance(step, transforms.CatTransform | transforms.StackTransform):
-        return _hull(_image(part, span) for part in step.transforms)
+        return _hull(_through([part], span) for part in step.transforms)
     forward = step.inv if type(step) is transforms._InverseTransform else step
     name, fix = type(forward).__name__, "Compare the distributions that it is applied to."
     if not step.bijective or _is_flat(forward):
@@ -38,13 +39,14 @@ def _image(step: transforms.Transform, span: Span) -> Span:
             f"[{span[0]:g}, {span[1]:g}]. {fix}"
         )
     if type(step) is transforms.AffineTransform:  # whose codomain is the whole line
-        return _hull(_ends(_tensor(step.loc) + _tensor(step.scale) * end) for end in span)
+        loc, scale = as_numbers(step.loc), as_numbers(step.scale)
+        return _hull(_ends(loc + scale * end) for end in span)
     return _span(step.codomain)
 
 
 def _is_flat(step: transforms.Transform) -> bool:
     slope = vars(step).get("scale", vars(step).get("exponent"))
-    return isinstance(slope, Tensor | Real) and not _tensor(slope).abs().gt(0).all()
+    return isinstance(slope, Tensor | Real) and not as_numbers(slope).abs().gt(0).all()
 
 
 def _span(constraint: Any, inner: bool = False) -> Span:
@@ -58,14 +60,10 @@ def _span(constraint: Any, inner: bool = False) -> Span:
     return (lows[1], highs[0]) if inner else (lows[0], highs[1])
 
 
-def _tensor(x: Any) -> Tensor:
-    return (
-        x.detach().cpu().double() if isinstance(x, Tensor) else torch.tensor(x, dtype=torch.double)
-    )
-
-
 def _ends(x: Any) -> Span:
-    x = _tensor(x)
+    if isinstance(x, Real):
+        return float(x), float(x)
+    x = as_numbers(x)
     return (x.min().item(), x.max().item()) if x.numel() else (0.0, 0.0)
 
 

@@ -16,11 +16,7 @@ MAX_LOG2_STATES = 30
 
 def log2_states(pair: Pair) -> np.ndarray:
     """For each problem."""
-    total = np.zeros(pair.size)
-    for block in pair.blocks:
-        bits = math.log2(block.width) if isinstance(block, Atoms) else 1e9
-        total += bits * block.counts(pair.size)
-    return total
+    return pair.bits(continuous=1e9)
 
 
 def distances(pair: Pair) -> np.ndarray:

@@ -21,7 +21,6 @@ class Bounds:
     coordinates: np.ndarray
     noise: np.ndarray
     precision: np.ndarray
-    log_affinity: np.ndarray  # ln BC
 
     def widen(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From bounds for the pair as rounded to bounds for the user's own parameters."""
@@ -55,7 +54,7 @@ def bounds(pair: Pair) -> Bounds:
     # Squares of tiny distances underflow, and would make the second upper bound too small.
     by_affinity = np.where(log_affinity < -1e-280, np.sqrt(-np.expm1(2 * log_affinity)), 1.0)
     high = np.maximum(np.minimum(-np.expm1(log_agree), by_affinity), low)
-    return Bounds(low + 0.0, high + 0.0, coordinates, noise, precision, log_affinity)
+    return Bounds(low + 0.0, high + 0.0, coordinates, noise, precision)
 
 
 def _terms(block: Block) -> Tensor:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from dataclasses import dataclass, fields, replace
@@ -163,6 +164,14 @@ class Pair:
     blocks: list[Block]
     size: int
     device: torch.device
+
+    def bits(self, continuous: float) -> np.ndarray:
+        """log2 of each problem's states, with `continuous` for each coordinate that is no table."""
+        total = np.zeros(self.size)
+        for block in self.blocks:
+            each = math.log2(block.width) if isinstance(block, Atoms) else continuous
+            total += each * block.counts(self.size)
+        return total
 
     def regroup(self, problem_of: Tensor, size: int) -> Pair:
         blocks = [block.owned_by(problem_of[block.owner]) for block in self.blocks]

@@ -52,8 +52,7 @@ class Member(ABC):
 
     def edges(self, z: Tensor) -> Tensor:
         points = self.reach(z)
-        ends = points.amin(1, keepdim=True), points.amax(1, keepdim=True)
-        return torch.cat([points, self.knees().clamp(*ends)], 1)
+        return _with_inner(points, self.knees())
 
     def log_total(self, z: Tensor) -> Tensor:
         """ln of the integral of exp(log_density)."""
@@ -63,6 +62,12 @@ class Member(ABC):
     def offset_from(self, other: Member) -> Tensor:
         """This mode, measured from the other's."""
         return log_ratio(self.a, other.a) - log_ratio(self.b, other.b)
+
+
+def _with_inner(edges: Tensor, more: Tensor) -> Tensor:
+    """Add edges, without widening the range that each row covers."""
+    ends = edges.amin(1, keepdim=True), edges.amax(1, keepdim=True)
+    return torch.cat([edges, more.clamp(*ends)], 1)
 
 
 def _gamma_reach(shape: Tensor, z: Tensor) -> Tensor:
@@ -147,8 +152,7 @@ class Smooth(Continuous):
     def _edges(self, z: Tensor, *more: Tensor) -> Tensor:
         p, q = self.sides
         edges = torch.cat([p.edges(z), q.edges(z) + self.offset], 1)
-        ends = edges.amin(1, keepdim=True), edges.amax(1, keepdim=True)
-        return torch.cat([edges, self.turn(p).clamp(*ends), *more], 1).sort(1).values
+        return torch.cat([_with_inner(edges, self.turn(p)), *more], 1).sort(1).values
 
     @cached_property
     def _calibration(self) -> tuple[Tensor, Tensor]:
@@ -215,9 +219,7 @@ class _TiltedMember(Tilted):
     member: Member
 
     def edges(self, z: Tensor) -> Tensor:
-        edges = self.member.edges(z)
-        ends = edges.amin(1, keepdim=True), edges.amax(1, keepdim=True)
-        return torch.cat([edges, self.pair.turn(self.member).clamp(*ends)], 1).sort(1).values
+        return _with_inner(self.member.edges(z), self.pair.turn(self.member)).sort(1).values
 
     def log_density(self, t: Tensor) -> Tensor:
         return self.member.log_density(t)

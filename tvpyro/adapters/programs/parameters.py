@@ -131,7 +131,8 @@ class Parameters:
         if self.saved is not None:
             return self._review_saved(self.saved, created)
         if self.has_run:
-            created = [name for name in created if name not in set(self.bound.values())]
+            owned = set(self.bound.values())
+            created = [name for name in created if name not in owned]
         notes = []
         if created:
             notes.append(

@@ -6,12 +6,10 @@ atoms, which can only lower the distance, and the other spreads them apart, whic
 
 from __future__ import annotations
 
-import math
-
 import numpy as np
 
 from ..._errors import LimitError
-from ...pairs.blocks import Atoms, Pair
+from ...pairs.blocks import Pair
 from ..one_pass import Bounds
 
 MIN_EPS = 1e-5
@@ -63,8 +61,4 @@ def first_tolerance(pair: Pair, bounds: Bounds, eps: float) -> np.ndarray:
 
 def bits(pair: Pair) -> np.ndarray:
     """The size of each problem, as the number of coins that would be as hard."""
-    total = np.zeros(pair.size)
-    for block in pair.blocks:
-        each = math.log2(block.width) if isinstance(block, Atoms) else CONTINUOUS_BITS
-        total += each * block.counts(pair.size)
-    return total
+    return pair.bits(CONTINUOUS_BITS)
