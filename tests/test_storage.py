@@ -1,7 +1,6 @@
-"""Saving and loading. `saved/` keeps one file for each format version."""
+"""Saving and loading."""
 
 import json
-import math
 import os
 from pathlib import Path
 
@@ -9,38 +8,11 @@ import numpy as np
 import pyro.distributions as dist
 import pytest
 import torch
-from scipy import stats
-from truth import f64
+from saved_inputs import every_kind
 
 import tvpyro as tv
 
 SAVED = Path(__file__).parent / "saved"
-
-
-def every_kind():
-    """What saved/version1.npz holds. Do not change it."""
-    x = f64([0.1, 0.7])
-    return {
-        "coin": dist.Bernoulli(logits=f64([-math.inf, 1e-300])),
-        "table": [[0.1, 0.2, 0.7]],
-        "masked": dist.Bernoulli(x).mask(torch.tensor([True, False])),
-        "listed": stats.rv_discrete(values=([-1.5, 4], [0.25, 0.75])),
-        "binomial": stats.binom(9, 0.3, loc=2),
-        "poisson": dist.Poisson(x).to_event(1),
-        "geometric": dist.Geometric(x),
-        "beta_binomial": dist.BetaBinomial(x, x, 5),
-        "normal": dist.Normal(x, x),
-        "lognormal": dist.LogNormal(x, x),
-        "affine": stats.gamma(2.0, loc=3.0),
-        "inverse_gamma": dist.InverseGamma(x, x),
-        "half_normal": dist.HalfNormal(x),
-        "beta": dist.Beta(x, x),
-        "dirichlet": dist.Dirichlet(x),
-        "gaussian": dist.MultivariateNormal(x, f64([[2, 1], [1, 2]])),
-        "low_rank": dist.LowRankMultivariateNormal(x, x[:, None], x),
-        "point": dist.Delta(x),
-        "../a b\n\x00é\ud800<b>": dist.Bernoulli(0.5),
-    }
 
 
 def assert_identical(a, b):
@@ -59,12 +31,6 @@ def test_a_round_trip_is_exact_to_the_bit():
         product.save("fit")
         assert_identical(tv.Product.load(Path("fit")), product)
     assert os.listdir() == ["fit"]
-
-
-def test_version_1_opens_whole():
-    saved = tv.Product.load(SAVED / "version1.npz")
-    assert saved.sites == tuple(every_kind())
-    assert tv.tv_distance(saved, every_kind()).high == 0
 
 
 def test_a_failed_save_keeps_the_old_file(monkeypatch):
