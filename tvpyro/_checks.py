@@ -9,9 +9,10 @@ from ._distance import tv_distance
 from ._errors import LimitError
 from ._guarantee import check_fraction
 from ._product import Product
-from ._request import check_count, products
+from ._request import check_count
 from ._results import TVResult
 from .adapters.programs import snapshot
+from .adapters.sides import products
 from .report.comparison import worst_sites
 
 if TYPE_CHECKING:

@@ -10,11 +10,12 @@ import torch
 from torch import Tensor
 
 from ._errors import LimitError, check_cells, site_label
-from ._request import Device, Request, check_count, products
+from ._request import Device, Request, check_count
 from ._results import BatchedTVResult, TVResult
 from ._site import Site
 from ._solve import check_samplable, solve
 from ._threads import fork_safe
+from .adapters.sides import products
 from .engines import filtered
 from .pairs import build
 from .pairs.align import Matched, align, by_name

@@ -10,10 +10,11 @@ from typing import Any
 import torch
 
 from ._errors import LimitError
-from ._request import Request, products
+from ._request import Request
 from ._results import LogOverlap
 from ._solve import solve
 from ._threads import fork_safe
+from .adapters.sides import products
 from .engines import one_pass, overlap
 from .engines.overlap.leaves import Source
 from .pairs import build

@@ -4,10 +4,13 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Iterable, Mapping
+from dataclasses import replace
+from typing import Any
 
 from torch import Tensor
 
 from . import _storage
+from ._caveats import Caveats
 from ._errors import listing
 from ._site import Site
 from .pairs.marginals import describe
@@ -25,18 +28,27 @@ class Product:
     tensor([0.7500, 0.2500], dtype=torch.float64)
     """
 
-    __slots__ = ("_sites", "_selected")
+    __slots__ = ("_sites", "_caveats")
     _sites: dict[str, Site]
-    _selected: bool  # whether these sites were picked out of a larger whole
+    _caveats: Caveats
 
     def __init__(self, *args: object, **kwargs: object) -> None:
         raise TypeError("Make a Product with tvpyro.as_product(x) or tvpyro.snapshot(guide).")
 
     @classmethod
-    def _of(cls, sites: Mapping[str, Site], selected: bool = False) -> Product:
+    def _of(cls, sites: Mapping[str, Site], caveats: Caveats | None = None) -> Product:
         product = object.__new__(cls)
-        product._sites, product._selected = dict(sites), selected
+        product._sites, product._caveats = dict(sites), caveats or Caveats()
         return product
+
+    def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
+        slots = state[1]
+        self._sites = slots["_sites"]
+        self._caveats = slots.get("_caveats") or Caveats(slots["_selected"], given=None)
+
+    @property
+    def _selected(self) -> bool:
+        return self._caveats.selected
 
     @property
     def sites(self) -> tuple[str, ...]:
@@ -50,7 +62,8 @@ class Product:
         Product('b': Poisson[])
         """
         sites = {name: self._sites[name] for name in known_names(names, self._sites)}
-        return Product._of(sites, self._selected or len(sites) < len(self._sites))
+        selected = self._selected or len(sites) < len(self._sites)
+        return Product._of(sites, replace(self._caveats, selected=selected))
 
     def marginals(self, name: str) -> Tensor | dict[str, Tensor]:
         """The law of each coordinate of a site, as a copy.
@@ -77,7 +90,8 @@ class Product:
     @classmethod
     def load(cls, path: str | os.PathLike[str]) -> Product:
         """Read what `save` wrote, onto the CPU. Nothing is unpickled."""
-        return cls._of(*_storage.load(path))
+        sites, selected = _storage.load(path)
+        return cls._of(sites, Caveats(selected, given=None))
 
     def __repr__(self) -> str:
         shown = list(self._sites.items())[:6]

@@ -8,10 +8,8 @@ from typing import Any
 
 import torch
 
-from ._errors import blaming
 from ._guarantee import check_fraction
 from ._product import Product
-from .adapters import as_product
 
 METHODS = ("auto", "filtered", "median_of_means", "exact", "certified")
 BACKENDS = ("auto", "torch", "numba")
@@ -83,10 +81,3 @@ def _usable(device: Any) -> torch.device:
             f"device={device!r} is unknown, absent or holds no float64. Pass device='cpu'."
         ) from error
     return probe.device
-
-
-def products(p: Any, q: Any) -> tuple[Product, Product]:
-    with blaming("p"):
-        first = as_product(p)
-    with blaming("q"):
-        return first, as_product(q)

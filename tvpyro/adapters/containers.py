@@ -11,6 +11,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._caveats import Caveats
 from .._errors import blaming, check_cells, site_label
 from .._product import Product
 from .._site import Site
@@ -114,4 +115,4 @@ def _named(items: Mapping[Any, Any], rows_allowed: bool = False) -> Product:
             if full in sites:
                 raise ValueError(f"two sites are both called {full!r}. Rename one.")
             sites[full] = site if site.link is None else replace(site, link=f"{key!r}{site.link}")
-    return Product._of(sites, selected)
+    return Product._of(sites, Caveats(selected))

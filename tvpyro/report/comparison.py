@@ -15,10 +15,11 @@ from torch import Tensor
 
 from .. import _overlap
 from .._product import Product, known_names
-from .._request import Device, Request, check_count, products
+from .._request import Device, Request, check_count
 from .._results import NEAR_ONE, LogOverlap, TVResult
 from .._solve import solve
 from .._threads import fork_safe
+from ..adapters.sides import products
 from ..engines import one_pass
 from ..pairs import build
 from ..pairs.align import Matched

@@ -7,6 +7,7 @@ from typing import Any, NoReturn
 
 import torch
 
+from ..._caveats import Caveats
 from ..._errors import NotProductError, listing
 from ..._product import Product, known_names
 from ..._site import Site
@@ -72,7 +73,7 @@ def snapshot(
                 "with sites=[...]."
             )
         validate(reading.sites)
-    return Product._of(reading.sites, selected=wanted is not None)
+    return Product._of(reading.sites, Caveats(selected=wanted is not None))
 
 
 def _tracked_run(box: Sandbox, wanted: dict[str, None] | None, given: dict[str, Any]) -> Recorder:
