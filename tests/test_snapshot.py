@@ -325,3 +325,16 @@ def test_no_site_is_dropped():
 def test_a_program_that_needs_arguments_points_to_snapshot():
     with pytest.raises(TypeError, match=r"snapshot\(guide, args="):
         tv.tv_distance(by_wrapper, by_wrapper)
+
+
+def test_a_product_records_what_it_rests_on():
+    def given(value):
+        return tv.snapshot(hierarchy, given={"mean": value})._caveats.given
+
+    assert given(0.5) == given(torch.tensor(0.5)) != given(0.25)
+    assert tv.exact_posterior(hierarchy, given={"mean": 0.5})._caveats.given == given(0.5)
+    assert tv.snapshot(hierarchy, assume_independent=True)._caveats.assumed_independent
+    assert not tv.snapshot(nested)._caveats.assumed_independent
+    for size, probed in [(3, False), (10, True)]:
+        coins = dist.Bernoulli(0.5).expand([size]).to_event(1)
+        assert tv.exact_posterior(pyro.sample, ("z", coins))._caveats.probed == probed

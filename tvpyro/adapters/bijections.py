@@ -78,6 +78,11 @@ def as_numbers(x: Any) -> Tensor:
     return x + 0.0  # turns -0.0 into 0.0
 
 
+def as_bytes(x: Any) -> bytes:
+    numbers = as_numbers(x)
+    return str(list(numbers.shape)).encode() + numbers.numpy().astype("<f8").tobytes()
+
+
 def _attributes(x: Any) -> Iterator[bytes]:
     for key, value in sorted(vars(x).items()):
         if key not in INCIDENTAL and not key.startswith("_cache"):
@@ -88,8 +93,7 @@ def _attributes(x: Any) -> Iterator[bytes]:
 
 def _content(x: Any) -> Iterator[bytes]:
     if isinstance(x, Tensor | Real):
-        numbers = as_numbers(x)
-        yield str(list(numbers.shape)).encode() + numbers.numpy().astype("<f8").tobytes()
+        yield as_bytes(x)
     elif x is None or isinstance(x, str):
         yield repr(x).encode()
     elif isinstance(x, slice):

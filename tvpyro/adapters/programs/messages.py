@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from ..._errors import check_cells, listing
 from ..._site import Site
+from ..bijections import as_bytes
 from ..dispatch import read_site
 
 
@@ -51,7 +53,7 @@ def given_values(given: Mapping[str, Any] | None) -> dict[str, Any]:
     return dict(given or {})
 
 
-def fix(msg: Any, value: Any) -> None:
+def fix(msg: Any, value: Any) -> Tensor:
     """Give the site a copy of the user's value, at the site's own shape."""
     if not isinstance(value, Tensor):
         like = msg["fn"].sample()
@@ -67,6 +69,13 @@ def fix(msg: Any, value: Any) -> None:
             f"{list(value_shape(msg))}."
         ) from None
     msg["value"], msg["done"] = value, True
+    return value.clone()  # the program may write to its own
+
+
+def digests(values: Mapping[str, Tensor]) -> tuple[tuple[str, str], ...]:
+    """Equal for equal numbers, whatever their dtype, device or broadcasting."""
+    hashes = {str(name): hashlib.sha256(as_bytes(x)).hexdigest()[:32] for name, x in values.items()}
+    return tuple(sorted(hashes.items()))
 
 
 def check_given(given: Mapping[str, Any], latent: Mapping[str, Any]) -> None:

@@ -18,6 +18,7 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from ..._caveats import Caveats
 from ..._errors import LimitError, NotProductError, blaming, check_cells, listing, site_label
 from ..._product import Product
 from ..._site import Site
@@ -54,7 +55,8 @@ def exact_posterior(
     with sandbox(model, args, kwargs) as box:
         joint = _Joint(box, messages.given_values(given))
         sites = joint.as_sites(_logits(joint))
-    return Product._of(sites)
+    caveats = Caveats(probed=not _has_few_states(joint.sizes), given=messages.digests(joint.fixed))
+    return Product._of(sites, caveats)
 
 
 class _Run(Messenger):
@@ -63,6 +65,7 @@ class _Run(Messenger):
         self.given, self.choices = given, choices
         self.latents: dict[str, Latent] = {}
         self.unobserved: dict[str, None] = {}
+        self.fixed: dict[str, Tensor] = {}
         self.terms: dict[str, Tensor] = {}
 
     def _pyro_sample(self, msg: Any) -> None:
@@ -71,7 +74,7 @@ class _Run(Messenger):
             return
         self.unobserved[name] = None
         if name in self.given:
-            messages.fix(msg, self.given[name])
+            self.fixed[name] = messages.fix(msg, self.given[name])
             return
         with blaming(site_label(name)):
             latent = self.latents[name] = as_latent(msg)
@@ -95,7 +98,7 @@ class _Joint:
         messages.check_given(given, first.unobserved)
         if not first.latents:
             raise ValueError("The model has no discrete latent site left. Take one out of given=.")
-        self.latents, self.shape = first.latents, self._shape(first)
+        self.latents, self.fixed, self.shape = first.latents, first.fixed, self._shape(first)
         self.sizes = torch.cat([latent.sizes.flatten() for latent in self.latents.values()])
         self.term_names, self.term_counts = zip(*self.shape[0], strict=True)
 
@@ -176,9 +179,13 @@ def _owners(joint: _Joint, table: Tensor) -> Tensor:
     return owner.clamp(max=len(coordinates) - 1)
 
 
+def _has_few_states(sizes: Tensor) -> bool:
+    return bool(sizes.double().prod() <= MOST_CHECKS)
+
+
 def _trials(sizes: Tensor) -> Iterator[Tensor]:
     """Every state if there are few; otherwise random ones, and some that are nearly constant."""
-    if sizes.double().log().sum() <= math.log(MOST_CHECKS):
+    if _has_few_states(sizes):
         yield from map(torch.tensor, itertools.product(*map(range, sizes.tolist())))
         return
 

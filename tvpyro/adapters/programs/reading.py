@@ -73,7 +73,12 @@ def snapshot(
                 "with sites=[...]."
             )
         validate(reading.sites)
-    return Product._of(reading.sites, Caveats(selected=wanted is not None))
+    caveats = Caveats(
+        selected=wanted is not None,
+        assumed_independent=bool(assume_independent),
+        given=messages.digests(reading.fixed),
+    )
+    return Product._of(reading.sites, caveats)
 
 
 def _tracked_run(box: Sandbox, wanted: dict[str, None] | None, given: dict[str, Any]) -> Recorder:

@@ -33,6 +33,7 @@ class Recorder(Messenger):
         self.tracker, self.force = tracker, force
         self.sites: dict[str, Site] = {}
         self.parents: dict[str, Sources] = {}
+        self.fixed: dict[str, Tensor] = {}
         self.latent: dict[str, None] = {}
         self.observed: dict[str, None] = {}
         self.derived: set[str] = set()  # an autoguide's Deltas, whose laws are already recorded
@@ -57,7 +58,7 @@ class Recorder(Messenger):
             if name in self.sites:  # a coordinate is random, whatever was observed there
                 self._draw(msg, names)
         elif name in self.given:
-            messages.fix(msg, self.given[name])
+            self.fixed[name] = messages.fix(msg, self.given[name])
         elif names:
             self._draw(msg, names)
 
