@@ -1,0 +1,1 @@
+"""Sites, blocks, results, errors and numerics."""
