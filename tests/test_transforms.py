@@ -2,6 +2,7 @@
 
 import math
 
+import pyro
 import pyro.distributions as dist
 import pytest
 import torch
@@ -95,3 +96,122 @@ def test_a_transform_that_loses_information_is_refused(step):
 def test_families_that_cannot_meet_are_named(other):
     with pytest.raises(ValueError, match=f"'w'.*Gamma and {type(other).__name__}"):
         tv.tv_distance({"w": dist.Gamma(1.0, 1.0)}, {"w": other})
+
+
+class Own(torch.distributions.Transform):
+    domain = codomain = dist.constraints.real
+    bijective, sign = True, 1
+
+
+def own(function):
+    """The function is in no attribute, so only running it shows what it is."""
+
+    class Bend(Own):
+        def _call(self, x):
+            return function(x)
+
+    return Bend()
+
+
+def leaky(slope):
+    return own(lambda x: torch.where(x > 0, x, slope * x))
+
+
+def far_out(slope):
+    return own(lambda x: x + slope * (x - 1e12).relu())
+
+
+def in_numpy(slope):
+    return own(lambda x: torch.as_tensor(x.numpy() + slope * x.numpy().clip(max=0)))
+
+
+def branching(slope):
+    return own(lambda x: x * slope if x.max() > 1e12 else x)
+
+
+def in_place(slope):
+    def function(x):
+        y = torch.empty(x.shape)
+        y[:] = x
+        y[x < 0] *= slope
+        return y
+
+    return own(function)
+
+
+def nested(slope):
+    return transforms.CatTransform([leaky(slope), transforms.ExpTransform()], -1, [2, 2])
+
+
+def inverted(slope):
+    return leaky(slope).inv
+
+
+@pytest.mark.parametrize("make", [leaky, far_out, in_numpy, branching, in_place, nested, inverted])
+def test_own_transforms_are_known_by_what_they_compute(make):
+    result = tv.tv_distance(pushed(0.0, make(2.0)), pushed(0.25, make(2.0)), 1e-3)
+    assert_holds(result, math.erf(0.5 / 8**0.5), 1e-3)
+    tv.as_product(pushed(0.0, make(2.0))).save("p.npz")
+    with pytest.raises(ValueError, match="transforms differ") as caught:
+        tv.tv_distance(tv.Product.load("p.npz"), pushed(0.0, make(3.0)))
+    assert "#" not in str(caught.value)
+
+
+def test_own_transforms_are_followed_inside_a_program():
+    p, q = (tv.snapshot(pyro.sample, ("z", pushed(0.0, far_out(x)))) for x in (2.0, 3.0))
+    assert tv.tv_distance(p, pushed(0.0, far_out(2.0))).high == 0
+    with pytest.raises(ValueError, match="transforms differ"):
+        tv.tv_distance(p, q)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: transforms.Permute(torch.tensor([2, 0, 1, 3])),
+        lambda: transforms.DiscreteCosineTransform(smooth=1.0),
+        lambda: transforms.CatTransform([transforms.ExpTransform()] * 2, -1, [1, 3]),
+    ],
+)
+def test_using_a_transform_does_not_change_it(make):
+    used = pushed(0.0, make())
+    used.log_prob(used.sample().clone())
+    assert tv.tv_distance(used, pushed(0.0, make())).high == 0
+
+
+def test_a_float64_network_is_read_and_keeps_its_cache():
+    class Flow(dist.TransformModule):
+        domain = codomain = dist.constraints.real_vector
+        bijective = True
+
+        def __init__(self):
+            super().__init__(cache_size=1)
+            self.layer = torch.nn.Linear(4, 4).double()
+
+        def _call(self, x):
+            return self.layer(x)
+
+    flow, x = Flow(), torch.ones(4).double()
+    y = flow(x)
+    assert tv.tv_distance(pushed(0.0, flow), pushed(0.0, flow)).high == 0
+    assert flow.inv(y) is x
+
+
+@pytest.mark.parametrize("invert", [False, True])
+def test_a_permutation_moves_the_blame(invert):
+    step = transforms.Permute(torch.tensor([1, 2, 0]))
+    step, shift = step.inv if invert else step, torch.tensor([1.0, 0.0, 0.0])
+    p, q = (dist.TransformedDistribution(dist.Normal(x, 1.0), [step]) for x in (shift, 0 * shift))
+    report = tv.compare(p, q)
+    assert report.marginal_tv[""].tolist() == pytest.approx(step(shift) * math.erf(8**-0.5))
+    assert report.top(1)[0].index == (step(shift).argmax(),)
+
+
+def test_the_advice_for_a_mixture_gives_its_distance():
+    def mixture(weight):
+        parts = dist.Binomial(2, torch.tensor([0.25, 0.75]))
+        return dist.MixtureSameFamily(dist.Categorical(torch.tensor([weight, 1 - weight])), parts)
+
+    with pytest.raises(tv.NotProductError, match=r"Categorical\(logits=d.log_prob\(values\)\)"):
+        tv.as_product(mixture(0.5))
+    p, q = (dist.Categorical(logits=mixture(w).log_prob(torch.arange(3.0))) for w in (0.5, 0.75))
+    assert tv.tv_distance(p, q).estimate == pytest.approx(0.125, rel=1e-5)

@@ -1,31 +1,53 @@
-"""Fingerprints of bijections. One bijection on both sides leaves the distance unchanged."""
+"""Fingerprints of bijections. One bijection on both sides leaves the distance unchanged.
+
+A transform of torch's or Pyro's is known by its class and attributes. One that holds the user's
+code can read anything, so it is known by what it computes. `pairs/steps.py` gives the spelling.
+"""
 
 from __future__ import annotations
 
 import hashlib
-from collections.abc import Iterator, Sequence
+import inspect
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import ExitStack, suppress
 from numbers import Real
-from types import MethodType
+from types import FunctionType, MethodType
 from typing import Any
 
+import numpy as np
 import torch
+from pyro.distributions.transforms import Permute
 from torch import Tensor
 from torch.distributions import Distribution, transforms
 from torch.distributions.constraints import Constraint
+from torch.distributions.utils import lazy_property
 
-from .dispatch import copy64
+from ..pairs.steps import OR, ORDER
+from .computation import Computation, as_bytes, as_numbers
 
 # Caches and bookkeeping, which do not change what a transform computes.
 INCIDENTAL = {"_inv", "_cached_x_y", "_event_dim", "_validate_args", "_pyro_context", "_pyro_name"}
 INCIDENTAL |= vars(torch.nn.Module()).keys() - {"_parameters", "_buffers", "_modules"}
+HOLDERS = transforms.Transform, torch.nn.Module, Distribution, Constraint
+# Where a transform that cannot be followed is tried: both signs, from 1e-9 to 1e9.
+SCALES = [sign * 4.0**k for k in range(-15, 16) for sign in (1, -1)]
 
 
 def fingerprints(chain: Sequence[transforms.Transform], shape: Sequence[int]) -> tuple[str, ...]:
-    """One string for each step that does something, equal only for equal steps."""
-    names = []
+    """One string for each step that does something."""
+    names, size, is_in_place = [], torch.Size(shape), True
     for step in flattened(chain):
-        names.append(_fingerprint(step, shape))
-        shape = step.forward_shape(torch.Size(shape))
+        with ExitStack() as undo:
+            for part in _parts(step, set()):  # running a transform overwrites its caches
+                undo.callback(vars(part).update, dict(vars(part)))
+                undo.callback(vars(part).clear)
+            old = []
+            with suppress(Exception):  # then version 1 could not save this step
+                old.append(_version_1(step, size))
+            name = _fingerprint(step, size) + (_order(step, size) if is_in_place else "")
+        names.append(OR.join(dict.fromkeys([name, *old])))
+        size = torch.Size(step.forward_shape(size))
+        is_in_place &= size == tuple(shape)
     return tuple(names)
 
 
@@ -47,66 +69,153 @@ def flattened(chain: Sequence[transforms.Transform]) -> Iterator[transforms.Tran
             yield step
 
 
-def _fingerprint(step: transforms.Transform, shape: Sequence[int]) -> str:
-    if type(step) is transforms._InverseTransform:
-        inner = fingerprints([step.inv], step.forward_shape(torch.Size(shape)))
-        return f"inverse({', '.join(inner)})"
-    name, content = type(step).__name__, list(_attributes(step))
-    if not type(step).__module__.startswith(("torch.", "pyro.")):
-        content += _content(_probe(step, shape))  # it may read state that is not its own
-    if not content:
-        return name
-    return f"{name}#{hashlib.sha256(b'|'.join(content)).hexdigest()[:32]}"
+def is_inverse(step: Any) -> bool:
+    return type(step) is transforms._InverseTransform
 
 
-def _probe(step: transforms.Transform, shape: Sequence[int]) -> Tensor:
-    like = next((x for x in vars(step).values() if isinstance(x, Tensor)), torch.empty(0))
-    points = torch.linspace(0.1, 0.9, torch.Size(shape).numel(), device=like.device)
-    dtype = like.dtype if like.is_floating_point() else points.dtype
-    with torch.no_grad():
-        return step._call(points.reshape(tuple(shape)).to(dtype))
+def is_library(cls: type) -> bool:
+    return cls.__module__.startswith(("torch.", "pyro."))
 
 
-def as_numbers(x: Any) -> Tensor:
-    """`x` in float64, without the axes along which broadcasting would restore it."""
-    x = copy64(x if isinstance(x, Tensor) else torch.tensor(x, dtype=torch.float64)).cpu()
-    for axis in range(x.dim()):
-        if x.shape[axis] > 1 and (x == x.narrow(axis, 0, 1)).all():
-            x = x.narrow(axis, 0, 1)
-    while x.dim() and x.shape[0] == 1:
-        x = x[0]
-    return x + 0.0  # turns -0.0 into 0.0
+def _fingerprint(step: transforms.Transform, shape: torch.Size) -> str:
+    if is_inverse(step):
+        inner = fingerprints([step.inv], step.forward_shape(shape))
+        return f"inverse({', '.join(name.split(OR)[0].split(ORDER)[0] for name in inner)})"
+    parts = list(_parts(step, set()))
+    if not any(map(_runs_own_code, parts)):
+        return _digest(step, _attributes(step, as_new=True))
+    points = _points(step, parts, shape)
+    first, second = (Computation(step, x) for x in (points.clone(), points / 2))
+    # TorchScript and extensions run unseen, so their results show as constants that change.
+    if not first.escaped and first.steps == second.steps:
+        return _digest(step, first.steps)
+    content = [*_attributes(step, as_new=True), *_outside_data(parts)]
+    for scale in SCALES:
+        with suppress(Exception), np.errstate(all="ignore"):  # it may be outside the domain
+            content.append(as_bytes(step(points * scale).nan_to_num()))
+    return _digest(step, content)
 
 
-def as_bytes(x: Any) -> bytes:
-    numbers = as_numbers(x)
-    return str(list(numbers.shape)).encode() + numbers.numpy().astype("<f8").tobytes()
+def _version_1(step: transforms.Transform, shape: torch.Size) -> str:
+    """Saved files hold these, so what this returns must never change."""
+    if is_inverse(step):
+        inner = fingerprints([step.inv], step.forward_shape(shape))
+        return f"inverse({', '.join(name.split(OR)[-1] for name in inner)})"
+    content = list(_attributes(step, as_new=False))
+    if not is_library(type(step)):
+        like = next((x for x in vars(step).values() if isinstance(x, Tensor)), torch.empty(0))
+        points = torch.linspace(0.1, 0.9, shape.numel(), device=like.device).reshape(shape)
+        with torch.no_grad():
+            result = step._call(points.to(like) if like.is_floating_point() else points)
+        content.append(as_bytes(result))
+    return _digest(step, content)
 
 
-def _attributes(x: Any) -> Iterator[bytes]:
+def _digest(step: transforms.Transform, content: Iterable[bytes]) -> str:
+    name, joined = type(step).__name__, b"|".join(content)
+    return f"{name}#{hashlib.sha256(joined).hexdigest()[:32]}" if joined else name
+
+
+def _order(step: transforms.Transform, shape: torch.Size) -> str:
+    """Where a permutation takes its entries from, so that a report can blame the right one."""
+    forward = step.inv if is_inverse(step) else step
+    if type(forward) is not Permute:
+        return ""
+    event = shape[forward.dim :]
+    order = step(torch.arange(event.numel(), device=forward.permutation.device).reshape(event))
+    return ORDER + ",".join(map(str, order.flatten().tolist()))
+
+
+def _points(step: transforms.Transform, parts: list[Any], shape: torch.Size) -> Tensor:
+    """An input that `step` takes. Its tensors may be out of sight, so it is asked."""
+    held = [x for part in parts for x in _members(part) if isinstance(x, Tensor)]
+    device = held[0].device if held else torch.device("cpu")
+    points = torch.linspace(0.1, 0.9, shape.numel(), dtype=torch.float64, device="cpu")
+    points = points.reshape(shape)
+    dtypes = [x.dtype for x in held if x.is_floating_point()][:1]
+    for dtype in (*dtypes, torch.float32):
+        with suppress(RuntimeError):
+            step(points.to(device, dtype, copy=True))
+            return points.to(device, dtype)
+    return points.to(device)
+
+
+def _members(x: Any) -> Iterator[Any]:
+    """What an object holds, looking through lists and dicts."""
+    if isinstance(x, HOLDERS):
+        x = [value for key, value in vars(x).items() if not _is_incidental(key)]
+    for item in x.values() if isinstance(x, dict) else x:
+        yield from _members(item) if isinstance(item, list | tuple | dict) else [item]
+
+
+def _parts(x: Any, seen: set[int]) -> Iterator[Any]:
+    """A transform, and the transforms, modules and distributions inside it."""
+    if isinstance(x, HOLDERS) and id(x) not in seen:
+        seen.add(id(x))
+        yield x
+        for member in [x.inv] if is_inverse(x) else _members(x):  # type: ignore[union-attr]
+            yield from _parts(member, seen)
+
+
+def _runs_own_code(part: Any) -> bool:
+    has_hooks = any(vars(part).get(key) for key in ("_forward_hooks", "_forward_pre_hooks"))
+    return has_hooks or not is_library(type(part)) or isinstance(part, torch.jit.ScriptModule)
+
+
+def _outside_data(parts: list[Any]) -> Iterator[bytes]:
+    """The numbers that the user's classes reach through constants, closures and globals."""
+    classes = [cls for part in parts for cls in type(part).__mro__[:-1] if not is_library(cls)]
+    queue = [x for cls in classes for key, x in vars(cls).items() if key != "__firstlineno__"]
+    seen = set()
+    for x in queue:
+        if isinstance(x, np.ndarray) and x.dtype.kind in "biuf":
+            yield as_bytes(x.astype(float))
+        elif isinstance(x, Tensor | Real):
+            yield as_bytes(x)
+        elif id(x) not in seen:
+            seen.add(id(x))
+            if isinstance(x, FunctionType) and any(x.__module__ == c.__module__ for c in classes):
+                with suppress(ValueError):  # a closure's variable is not yet assigned
+                    scope = inspect.getclosurevars(x)
+                    named = {**scope.nonlocals, **scope.globals}
+                    queue += [x.__code__.co_consts, x.__defaults__, *map(named.get, sorted(named))]
+            elif isinstance(x, (*HOLDERS, list, tuple, dict)):
+                queue += _members(x)
+
+
+def _is_incidental(key: str) -> bool:
+    return key in INCIDENTAL or key.startswith("_cache")
+
+
+def _attributes(x: Any, as_new: bool) -> Iterator[bytes]:
+    """`as_new` leaves out what the object has worked out and kept since it was made."""
     for key, value in sorted(vars(x).items()):
-        if key not in INCIDENTAL and not key.startswith("_cache"):
-            yield key.encode()
-            own_method = isinstance(value, MethodType) and value.__self__ is x
-            yield from _content(value.__qualname__ if own_method else value)
+        is_lazy = isinstance(inspect.getattr_static(type(x), key, None), lazy_property)
+        # A distribution's lazy `probs` may be what it was given.
+        if _is_incidental(key) or as_new and is_lazy and not isinstance(x, Distribution):
+            continue
+        yield key.encode()
+        if isinstance(value, MethodType) and value.__self__ is x:
+            value = value.__qualname__
+        yield from _content(None if as_new and key == "_weight_cache" else value, as_new)
 
 
-def _content(x: Any) -> Iterator[bytes]:
+def _content(x: Any, as_new: bool) -> Iterator[bytes]:
     if isinstance(x, Tensor | Real):
         yield as_bytes(x)
     elif x is None or isinstance(x, str):
         yield repr(x).encode()
     elif isinstance(x, slice):
-        yield from _content((x.start, x.stop, x.step))
+        yield from _content((x.start, x.stop, x.step), as_new)
     elif isinstance(x, list | tuple | dict):
         yield f"[{len(x)}]".encode()
         for item in x.items() if isinstance(x, dict) else x:
-            yield from _content(item)
-    elif type(x) is transforms._InverseTransform:
-        yield from _content(("inverse", x.inv))
-    elif isinstance(x, transforms.Transform | torch.nn.Module | Distribution | Constraint):
+            yield from _content(item, as_new)
+    elif is_inverse(x):
+        yield from _content(("inverse", x.inv), as_new)
+    elif isinstance(x, HOLDERS):
         yield type(x).__name__.encode()
-        yield from _attributes(x)
+        yield from _attributes(x, as_new)
     else:
         raise TypeError(
             f"its transform holds a {type(x).__name__}, so two of them cannot be shown to be "

@@ -10,7 +10,8 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import constraints, transforms
 
-from .bijections import as_numbers, flattened
+from .bijections import flattened, is_inverse
+from .computation import as_numbers
 
 Span = tuple[float, float]  # holds every entry of a value
 
@@ -28,8 +29,9 @@ def _through(chain: Sequence[transforms.Transform], span: Span) -> Span:
 def _image(step: transforms.Transform, span: Span) -> Span:
     if isinstance(step, transforms.CatTransform | transforms.StackTransform):
         return _hull(_through([part], span) for part in step.transforms)
-    forward = step.inv if type(step) is transforms._InverseTransform else step
-    name, fix = type(forward).__name__, "Compare the distributions that it is applied to."
+    forward = step.inv if is_inverse(step) else step
+    name = type(forward).__name__
+    fix = "If both sides share it, the distance between their base_dist is an upper bound."
     if not step.bijective or _is_flat(forward):
         raise TypeError(f"{name} is no bijection. {fix}")
     low, high = _span(step.domain, inner=True)

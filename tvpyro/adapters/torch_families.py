@@ -15,11 +15,12 @@ from torch import distributions as td
 from .._errors import NotProductError
 from .._site import VECTOR_KINDS, Site
 from . import injectivity
-from .bijections import fingerprints
+from .bijections import fingerprints, is_library
 from .dispatch import adapt, compact, copy64, read_site, scalar_site
 from .torch_parameters import gaussian_matrix, probs_or_logits
 
 Reader = Callable[[Any], Site]
+LAW = {"log_prob", "sample", "rsample", "__call__"}  # overriding one can change the distribution
 
 
 def family(cls: type) -> Callable[[Reader], Reader]:
@@ -28,7 +29,8 @@ def family(cls: type) -> Callable[[Reader], Reader]:
     def register(reader: Reader) -> Reader:
         @adapt.register(cls)
         def guarded(d: Any) -> Site:
-            return reader(d) if _keeps_law(d.__class__, cls) else _unsupported(d)
+            is_plain = _keeps_law(d.__class__, cls) and not vars(d).keys() & LAW
+            return reader(d) if is_plain else _unsupported(d)
 
         return reader
 
@@ -38,9 +40,9 @@ def family(cls: type) -> Callable[[Reader], Reader]:
 @functools.cache
 def _keeps_law(subclass: Any, cls: type) -> bool:
     return not any(
-        vars(ancestor).keys() & {"log_prob", "sample", "rsample"}
+        vars(ancestor).keys() & LAW
         for ancestor in subclass.__mro__[: subclass.__mro__.index(cls)]
-        if not ancestor.__module__.startswith(("torch.", "pyro."))
+        if not is_library(ancestor)
     )
 
 
@@ -48,16 +50,16 @@ def _keeps_law(subclass: Any, cls: type) -> bool:
 @adapt.register(pd.Distribution)
 def _unsupported(d: Any) -> NoReturn:
     raise TypeError(
-        f"{_name(d)} is not a supported family (docs/inputs.md lists them). Leave the site out "
-        "with snapshot(guide, sites=[...]), or add the family with @tvpyro.as_product.register."
+        f"{_name(d)} is not a supported family. Add it with @tvpyro.as_product.register. In a Pyro "
+        "program, tvpyro.snapshot(guide, sites=[...]) reads the other sites, for a lower bound."
     )
 
 
 @adapt.register(td.MixtureSameFamily)
 def _mixture(d: td.MixtureSameFamily) -> NoReturn:
     raise NotProductError(
-        "MixtureSameFamily is no product of supported factors. Compare its mixture_distribution "
-        "and its component_distribution."
+        "MixtureSameFamily is not supported, and two mixtures can be much closer than their parts "
+        "are. If it takes few values, list them and pass Categorical(logits=d.log_prob(values))."
     )
 
 

@@ -8,6 +8,7 @@ import torch
 
 from .._errors import listing, site_label
 from .._site import Site
+from . import steps
 from .count_families import FAMILIES
 from .gaussian import NORMAL_KINDS
 from .tables import FINITE_KINDS
@@ -58,10 +59,11 @@ def check(name: str, p: Site, q: Site, matched: Matched) -> None:
     same_class = any(
         p.kind in kinds and q.kind in kinds for kinds in (DISCRETE_KINDS, NORMAL_KINDS)
     )
-    if (p.kind != q.kind and not same_class) or p.transform != q.transform:
+    same_steps = steps.same(p.transform, q.transform)
+    if (p.kind != q.kind and not same_class) or not same_steps:
         cause, fix = "", "one family"
-        if p.transform and q.transform and p.transform != q.transform:
-            chains = " against ".join(" then ".join(site.transform) for site in (p, q))
+        if p.transform and q.transform and not same_steps:
+            chains = " against ".join(steps.named(site.transform) for site in (p, q))
             cause = f", because their transforms differ in kind or in parameters ({chains})"
             fix = "one family and one transform"
         raise ValueError(

@@ -26,6 +26,7 @@ from ..pairs.align import Matched
 from ..pairs.align import align as align_sites
 from ..pairs.blocks import Pair
 from ..pairs.marginals import DEPENDENT_KINDS, marginal
+from ..pairs.steps import in_value_order
 from . import labels, text
 
 if TYPE_CHECKING:
@@ -112,7 +113,7 @@ class Comparison:
         sizes = [math.prod(shape) for shape in self._shapes.values()]
         self._starts = np.cumsum([0, *sizes])
 
-        marginals = {name: (marginal(a), marginal(b)) for name, (a, b) in matched.items()}
+        marginals = {k: in_value_order(*map(marginal, sides)) for k, sides in matched.items()}
         numbers = self._split(torch.arange(sum(sizes), device=self._device))
         coordinates = build.pair(marginals, self._device, numbers, sum(sizes))
         self._measure(coordinates, marginals)

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ..._errors import check_cells, listing
 from ..._site import Site
-from ..bijections import as_bytes
+from ..computation import as_bytes
 from ..dispatch import read_site
 
 

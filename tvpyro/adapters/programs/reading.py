@@ -13,6 +13,7 @@ from ..._product import Product, known_names
 from ..._site import Site
 from ..._threads import fork_safe
 from ..._validation import validate
+from ...pairs import steps
 from ..dispatch import adapt
 from . import messages
 from .dependence import Tracker
@@ -112,9 +113,9 @@ def _check_unchanged(box: Sandbox, reading: Recorder, other: Recorder) -> None:
 
 
 def _same(a: Site, b: Site | None) -> bool:
-    if b is None or (a.layout, a.shape, a.transform) != (b.layout, b.shape, b.transform):
+    if b is None or (a.layout, a.shape) != (b.layout, b.shape):
         return False
-    if (a.mask is None) != (b.mask is None):
+    if not steps.same(a.transform, b.transform) or (a.mask is None) != (b.mask is None):
         return False
     if a.mask is not None and b.mask is not None and not torch.equal(a.mask, b.mask):
         return False

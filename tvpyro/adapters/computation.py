@@ -1,0 +1,94 @@
+"""What a function of one tensor computes, seen from the torch operations that it runs.
+
+Two functions that run the same operations with the same constants agree everywhere, wherever they
+keep those constants: in attributes, closures or globals.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from numbers import Real
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from .dispatch import copy64
+
+SHAPE_QUERIES = {"__get__", "__len__", "size", "dim", "numel", "nelement", "is_floating_point"}
+
+
+class Computation(TorchFunctionMode):
+    """The operations that depend on `x`. What is computed without it counts as a constant."""
+
+    def __init__(self, function: Callable[[Tensor], Tensor], x: Tensor) -> None:
+        super().__init__()
+        self.steps: list[bytes] = []
+        self.escaped = False  # Python saw a value, so another `x` may run other operations
+        self.variables = {id(x): (0, x)}  # holding each tensor keeps its id from being reused
+        with torch._C._EnableTorchFunction(), self:
+            self.result = function(x)
+        self.steps += self._spelled(self.result)
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        name, inputs = getattr(func, "__name__", ""), (args, sorted((kwargs or {}).items()))
+        # Uninitialised memory is no constant.
+        if "empty" not in name and not any(id(x) in self.variables for x in tensors_in(inputs)):
+            return func(*args, **(kwargs or {}))
+        step = [name.encode(), *self._spelled(inputs)]
+        result = func(*args, **(kwargs or {}))
+        outputs = tensors_in([args[0] if result is None else result])
+        if outputs or name not in SHAPE_QUERIES:
+            self.escaped |= not outputs
+            self.steps += [func.__self__.__name__.encode()] if name == "__get__" else []
+            self.steps += step
+            for output in outputs:
+                self.variables.setdefault(id(output), (len(self.variables), output))
+        return result
+
+    def _spelled(self, x: Any) -> Iterator[bytes]:
+        if id(x) in self.variables:
+            yield b"variable %d" % self.variables[id(x)][0]
+        elif isinstance(x, Tensor | Real):
+            yield as_bytes(torch.view_as_real(x) if torch.is_tensor(x) and x.is_complex() else x)
+        elif isinstance(x, slice):
+            yield from self._spelled((x.start, x.stop, x.step))
+        elif isinstance(x, list | tuple):
+            yield b"[%d]" % len(x)
+            for item in x:
+                yield from self._spelled(item)
+        elif hasattr(x, "tolist"):  # numpy's repr is rounded
+            yield from self._spelled(x.tolist())
+        elif not isinstance(x, torch.device):
+            yield repr(x).encode()
+
+
+def tensors_in(items: Any) -> list[Tensor]:
+    found = []
+    for item in items:
+        if isinstance(item, Tensor):
+            found.append(item)
+        elif isinstance(item, list | tuple):
+            found += tensors_in(item)
+        elif type(item) is slice:
+            found += tensors_in((item.start, item.stop, item.step))
+    return found
+
+
+def as_numbers(x: Any) -> Tensor:
+    """`x` in float64, without the axes along which broadcasting would restore it."""
+    if not isinstance(x, Tensor):
+        x = torch.tensor(x, dtype=torch.float64, device="cpu")
+    x = copy64(x).cpu()
+    for axis in range(x.dim()):
+        if x.shape[axis] > 1 and (x == x.narrow(axis, 0, 1)).all():
+            x = x.narrow(axis, 0, 1)
+    while x.dim() and x.shape[0] == 1:
+        x = x[0]
+    return x + 0.0  # turns -0.0 into 0.0
+
+
+def as_bytes(x: Any) -> bytes:
+    numbers = as_numbers(x)
+    return str(list(numbers.shape)).encode() + numbers.numpy().astype("<f8").tobytes()
