@@ -1,0 +1,170 @@
+"""What the adapters assume of the private parts of Pyro and torch. An upgrade fails here first."""
+
+import copy
+from concurrent.futures import ThreadPoolExecutor
+
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro import poutine
+from pyro.infer import autoguide
+from pyro.nn import PyroModule, PyroParam
+from torch import nn
+from torch.distributions import constraints
+
+from tvpyro.adapters import internals
+
+STORE = pyro.get_param_store()
+
+
+def logging_to(calls):
+    def wrapper(original, *args, **kwargs):
+        calls.append(args)
+        return original(*args, **kwargs)
+
+    return wrapper
+
+
+def model():
+    pyro.sample("z", dist.Normal(0.0, 1.0))
+
+
+class Rate(PyroModule):
+    def __init__(self):
+        super().__init__("owner")
+        self.rate = PyroParam(torch.tensor(5.0), constraints.interval(0.0, 10.0))
+
+    def forward(self, question=lambda self: self.rate):
+        return question(self)
+
+
+def test_interception_is_for_one_thread_and_ends():
+    calls, original = [], pyro.module
+    with internals.intercepted(pyro, "module", logging_to(calls)), ThreadPoolExecutor(1) as pool:
+        kept = pyro.module
+        pool.submit(pyro.module, "elsewhere", nn.ReLU()).result()
+        pyro.module("here", nn.ReLU())
+    kept("later", nn.ReLU())
+    assert [call[0] for call in calls] == ["here"] and pyro.module is original
+
+
+def test_a_plate_asks_for_its_subsample():
+    calls, rows = [], torch.arange(2)
+    with internals.on_plate(logging_to(calls)):
+        pyro.plate("rows", 5, 2, rows)
+    assert calls[0][:4] == ("rows", 5, 2, rows)
+
+
+def test_every_param_statement_is_seen_even_if_blocked():
+    calls, network = [], nn.Linear(1, 1, bias=False)
+    with internals.on_param(logging_to(calls)), poutine.block():
+        pyro.module("network", network)
+        pyro.param("network$$$weight")
+    assert calls == [("network$$$weight", network.weight), ("network$$$weight",)]
+
+
+def test_an_autoguide_is_blank_until_it_has_run_its_model_once():
+    calls, part, parts = [], autoguide.AutoNormal(model), autoguide.AutoGuideList(model)
+    parts.append(autoguide.AutoNormal(model))
+    others = parts, autoguide.AutoCallable(model, model), nn.ReLU()
+    assert internals.is_blank_autoguide(part) and not any(map(internals.is_blank_autoguide, others))
+    with internals.on_prototype(logging_to(calls)):
+        part(), part()
+    assert calls == [(part,)] and not internals.is_blank_autoguide(part)
+
+
+def test_the_handler_stacks():
+    plate = pyro.plate("rows", 2)
+    with plate:
+        assert internals.handler_stacks() == ([plate], ["rows"])
+
+
+def test_the_store_holds_unconstrained_values():
+    pyro.param("scale", torch.tensor(1.0), constraints.positive)
+    values, rules = internals.store_contents(STORE)
+    assert values == {"scale": 0} and rules == {"scale": constraints.positive}
+    values["scale"] = torch.tensor(1.0)
+    assert pyro.param("scale") == torch.e
+
+
+def test_the_marks_that_reading_and_training_leave():
+    network = nn.Linear(1, 1)
+    pyro.module("network", network)
+    assert internals.was_read_from_store(network.bias)
+    assert not internals.was_trained_in_place(network.bias)
+    network.bias.grad = torch.ones(1)
+    torch.optim.SGD([network.bias], lr=0.1).step()
+    assert internals.was_trained_in_place(network.bias)
+    loaded = copy.deepcopy(STORE.get_state())["params"]["network$$$bias"]
+    assert not internals.was_read_from_store(network.bias)
+    assert not internals.was_trained_in_place(loaded)
+    assert internals.belongs_to_a_module(network.bias) and not internals.belongs_to_a_module(loaded)
+
+
+def test_an_open_scope_is_found():
+    with STORE.scope():
+        assert internals.is_in_scope(STORE)
+    assert not internals.is_in_scope(STORE)
+
+
+def test_a_module_lists_what_it_holds():
+    network = nn.Sequential(nn.BatchNorm1d(1))
+    assert internals.own_child(network, "0") is network[0]
+    assert not internals.is_constructed(nn.Module.__new__(nn.Module))
+    for module in (network[0], torch.jit.script(nn.BatchNorm1d(1))):
+        assert internals.is_constructed(module)
+        assert internals.own_parameters(module) == dict(module.named_parameters())
+        internals.set_buffer(module, "running_mean", torch.ones(1))
+        assert internals.own_buffers(module)["running_mean"] is module.running_mean
+        assert module.eval()(torch.ones(1, 1)) == 0
+
+
+def test_a_pyro_module_knows_whether_it_runs():
+    module = Rate()
+    assert module(internals.is_running) and not internals.is_running(module)
+
+
+def test_a_pyro_param_is_a_tensor_and_a_constraint():
+    module = Rate()
+    parameter, rule = internals.pyro_param(module, "rate")
+    assert rule.upper_bound == 10 and internals.pyro_param(module, "other") is None
+    module()
+    name = module(lambda self: internals.name_in_store(self, "rate"))
+    assert internals.store_contents(STORE)[0][name] is parameter
+    internals.set_constraint(module, "rate", constraints.interval(0.0, 100.0))
+    assert module.rate == 50
+
+
+def test_the_context_remembers_a_run_and_holds_local_parameters():
+    seen = []
+
+    def entering(original, context):
+        seen.append(internals.has_run_before(context))
+        assert {"params": {}, "constraints": {}} in vars(context).values()
+        original(context)
+
+    with pyro.settings.context(module_local_params=True), internals.on_context(entering):
+        module = Rate()
+        module(), module(lambda self: self())
+    assert seen == [False, True, False]
+
+
+def test_operations_are_seen_with_what_they_write():
+    seen = {}
+
+    class Log(internals.OperationMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            seen[internals.operation_name(func)] = args, internals.written_by(func, args, kwargs)
+            return func(*args, **kwargs)
+
+    x, y, script = torch.ones(1), torch.ones(1), torch.jit.script(nn.PReLU())
+    with Log(), torch.no_grad():
+        x.add_(y), torch.exp(x, out=y), x.cos(), script(x)
+    assert seen["add_"][1][0] is x and seen["exp"][1][0] is y and seen["cos"][1] == []
+    assert any(arg is script.weight for args, _ in seen.values() for arg in args)
+
+
+def test_views_share_their_memory():
+    x = torch.ones(3)
+    assert internals.memory_of(x[1:].detach()) == internals.memory_of(x)
+    assert internals.memory_of(x.clone()) != internals.memory_of(x)

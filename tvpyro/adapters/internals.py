@@ -1,0 +1,193 @@
+"""Every use of the private parts of Pyro and torch. Each assumption made here has a test."""
+
+from __future__ import annotations
+
+import gc
+import inspect
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from types import GeneratorType
+from typing import Any
+
+import pyro
+import torch
+from pyro.infer.autoguide import AutoCallable, AutoGuide
+from pyro.nn import PyroModule
+from pyro.params.param_store import ParamStoreDict
+from pyro.poutine import runtime
+from pyro.poutine.subsample_messenger import SubsampleMessenger
+from torch import Tensor
+from torch.distributions.constraints import Constraint
+from torch.nn import Module
+from torch.utils._python_dispatch import TorchDispatchMode
+
+# Interception
+
+
+@contextmanager
+def intercepted(owner: Any, name: str, wrapper: Callable[..., Any]) -> Iterator[None]:
+    """Send this thread's calls of `owner.name` to `wrapper(original, *args, **kwargs)`."""
+    raw, original = vars(owner)[name], getattr(owner, name)
+    threads = {threading.get_ident()}
+
+    def call(*args: Any, **kwargs: Any) -> Any:
+        if threading.get_ident() in threads:
+            return wrapper(original, *args, **kwargs)
+        return original(*args, **kwargs)
+
+    setattr(owner, name, staticmethod(call) if isinstance(raw, staticmethod) else call)
+    try:
+        yield
+    finally:
+        setattr(owner, name, raw)
+        threads.clear()  # someone may have kept `call`
+
+
+def on_plate(wrapper: Callable[..., Any]) -> AbstractContextManager[None]:
+    """Calls `wrapper(original, name, size, subsample_size, subsample, ...)` for each plate."""
+    return intercepted(SubsampleMessenger, "_subsample", wrapper)
+
+
+def on_param(wrapper: Callable[..., Any]) -> AbstractContextManager[None]:
+    """Calls `wrapper(original, name[, initial], **options)` for each `pyro.param`, even blocked."""
+    return intercepted(pyro.primitives, "_param", wrapper)
+
+
+def on_prototype(wrapper: Callable[..., Any]) -> AbstractContextManager[None]:
+    """Calls `wrapper(original, guide, ...)` when a new autoguide runs its model."""
+    return intercepted(AutoGuide, "_setup_prototype", wrapper)
+
+
+def on_context(wrapper: Callable[..., Any]) -> AbstractContextManager[None]:
+    """Calls `wrapper(original, context)` when a `PyroModule` starts to run.
+
+    A tree of modules shares one context, which also holds their parameters if those are local.
+    """
+    return intercepted(pyro.nn.module._Context, "__enter__", wrapper)
+
+
+def handler_stacks() -> tuple[list[Any], list[Any]]:
+    """The enclosing handlers, and the dimensions that their plates have taken."""
+    return runtime._PYRO_STACK, runtime._DIM_ALLOCATOR._stack
+
+
+# The param store
+
+
+def store_contents(store: ParamStoreDict) -> tuple[dict[str, Tensor], dict[str, Constraint]]:
+    """Its own dicts of unconstrained values and constraints. `get_state` would alter the values."""
+    return store._params, store._constraints
+
+
+def was_trained_in_place(parameter: Tensor) -> bool:
+    """Whether an optimiser has stepped it. Loading or initialising writes once at most."""
+    return parameter._version > 1
+
+
+def was_read_from_store(parameter: Tensor) -> bool:
+    """For a real-valued parameter: since the store was last saved, loaded or scoped."""
+    return "unconstrained" in vars(parameter)
+
+
+def belongs_to_a_module(parameter: Tensor) -> bool:
+    """A tensor has no link to its module, so only the garbage collector can tell."""
+    holders = [x for x in gc.get_referrers(parameter) if isinstance(x, dict)]
+    states = (x for x in gc.get_referrers(*holders) if isinstance(x, dict | Module))
+    return any(isinstance(x, Module) or "_parameters" in x for x in states)
+
+
+def is_in_scope(store: ParamStoreDict) -> bool:
+    """An open `store.scope()` leaves no mark on the store, only a suspended generator."""
+    code = inspect.unwrap(ParamStoreDict.scope).__code__
+    return any(
+        isinstance(x, GeneratorType) and x.gi_code is code or getattr(x, "f_code", None) is code
+        for x in gc.get_referrers(store)
+        if isinstance(x, GeneratorType) or inspect.isframe(x)  # a frame before Python 3.11
+    )
+
+
+# Modules
+
+
+def is_constructed(module: Module) -> bool:
+    return "_parameters" in vars(module)
+
+
+def own_parameters(module: Module) -> dict[str, Tensor]:
+    return {name: x for name, x in module._parameters.items() if x is not None}
+
+
+def own_buffers(module: Module) -> dict[str, Tensor]:
+    return {name: x for name, x in module._buffers.items() if x is not None}
+
+
+def set_buffer(module: Module, name: str, value: Tensor) -> None:
+    module._buffers[name] = value
+
+
+def own_child(module: Module, name: str) -> Module | None:
+    return module._modules.get(name)
+
+
+def is_running(module: PyroModule) -> bool:
+    return bool(module._pyro_context.active)
+
+
+def has_run_before(context: Any) -> bool:
+    return context.used and not context.active
+
+
+def is_blank_autoguide(module: Module) -> bool:
+    """It will create parameters when it first runs. A list of guides leaves that to its parts."""
+    if not isinstance(module, AutoGuide) or isinstance(module, AutoCallable):
+        return False
+    return module.prototype_trace is None and (hasattr(module, "_init_loc") or not module._modules)
+
+
+def name_in_store(module: PyroModule, attribute: str) -> str:
+    """Only while the module is running."""
+    return module._pyro_get_fullname(attribute)
+
+
+def pyro_param(module: PyroModule, attribute: str) -> tuple[Tensor, Constraint] | None:
+    """The unconstrained tensor and the constraint behind a `PyroParam`."""
+    parameter = module._parameters.get(f"{attribute}_unconstrained")
+    if parameter is None or attribute not in module._pyro_params:
+        return None
+    return parameter, module._pyro_params[attribute][0]
+
+
+def set_constraint(module: PyroModule, attribute: str, rule: Constraint) -> None:
+    module._pyro_params[attribute] = rule, module._pyro_params[attribute][1]
+
+
+# Tensor operations
+
+
+class OperationMode(TorchDispatchMode):
+    """Sees every operation on tensors, inside scripted modules too."""
+
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        return False  # or the first operation would import torch's compiler
+
+
+def memory_of(tensor: Tensor) -> int:
+    """The same number for a tensor and all its views, for as long as one of them lives."""
+    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
+
+
+def operation_name(operation: Any) -> str:
+    return str(operation._schema.name).rpartition("::")[2]
+
+
+def written_by(operation: Any, args: Any, kwargs: dict[str, Any]) -> list[Any]:
+    """The arguments that an operation changes in place."""
+    if not operation._schema.is_mutable:
+        return []
+    return [
+        args[position] if position < len(args) else kwargs.get(argument.name)
+        for position, argument in enumerate(operation._schema.arguments)
+        if argument.alias_info is not None and argument.alias_info.is_write
+    ]
