@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from ._distance import tv_distance
 from ._errors import LimitError
-from ._guarantee import check_fraction
+from ._guarantee import check_fraction, unwrapped
 from ._product import Product
 from ._request import check_count
 from ._results import TVResult
@@ -34,7 +34,8 @@ def assert_close(
     AssertionError: The distance exceeds max_tv=0.1: TV = 0.25 in ...
     """
     __tracebackhide__ = True
-    if isinstance(max_tv, bool) or max_tv not in (0, 1):
+    max_tv = unwrapped(max_tv)
+    if type(max_tv) not in (int, float) or max_tv not in (0, 1):
         max_tv = check_fraction("max_tv", max_tv)
     share = check_fraction("delta", delta) / len(ROUNDS)
     p, q = products(p, q)

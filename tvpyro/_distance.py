@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from ._caveats import notes
 from ._errors import LimitError, check_cells, site_label
 from ._request import Device, Request, check_count
 from ._results import BatchedTVResult, TVResult
@@ -63,7 +65,8 @@ def tv_distance(
     request = Request(eps, delta, method, seed, device, backend, progress)
     p, q = products(p, q)
     pair = build.pair(align(p._sites, q._sites), request.device_for(p, q))
-    return solve(pair, request).results(request.eps, p._selected or q._selected)[0]
+    (result,) = solve(pair, request).results(request.eps)
+    return replace(result, _notes=notes(p._caveats, q._caveats))
 
 
 @fork_safe
@@ -137,7 +140,7 @@ def batched_tv_distance(
     )
     worst = float(answers.eps(request.eps).max(initial=request.eps))
     shared = answers.delta, answers.method, answers.num_samples, answers.seed
-    return BatchedTVResult(estimate, low, high, worst, *shared)
+    return BatchedTVResult(estimate, low, high, worst, *shared, notes(p._caveats, q._caveats))
 
 
 def _broadcast(matched: Matched) -> tuple[tuple[int, ...], Matched]:

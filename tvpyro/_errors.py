@@ -26,7 +26,8 @@ def check_cells(cells: float) -> None:
     if not cells <= MAX_CELLS:
         raise LimitError(
             f"{cells:.3g} cells (coordinates times values) exceed the limit of {MAX_CELLS:,}. "
-            "Compare fewer coordinates at a time, with sites=[...] or a slice."
+            "Compare fewer coordinates at a time: slice the parameters, or read part of a program "
+            "with snapshot(guide, sites=[...])."
         )
 
 
@@ -38,7 +39,7 @@ def listing(names: Iterable[object], most: int = 6) -> str:
 
 
 def site_label(name: str) -> str:
-    return f"site {name!r}" if name else "the unnamed site"
+    return f"site {name!r}" if name != "" else "the unnamed site"
 
 
 @contextmanager

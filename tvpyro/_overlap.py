@@ -5,10 +5,12 @@ from __future__ import annotations
 import math
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import torch
 
+from ._caveats import Caveats, notes
 from ._errors import LimitError
 from ._request import Request
 from ._results import LogOverlap
@@ -34,10 +36,11 @@ def log_overlap(p: Any, q: Any, eps: float = 0.05) -> LogOverlap:
     """
     eps = Request(eps).eps
     p, q = products(p, q)
-    return warned(enclose(align(p._sites, q._sites), eps), eps)
+    return warned(enclose(align(p._sites, q._sites), eps), eps, p._caveats, q._caveats)
 
 
-def warned(result: LogOverlap, eps: float) -> LogOverlap:
+def warned(result: LogOverlap, eps: float, p: Caveats, q: Caveats) -> LogOverlap:
+    result = replace(result, _notes=notes(p, q, "an upper bound"))
     if result.eps > eps:
         warnings.warn(
             f"log_overlap cannot reach eps={eps:g} within its work limit. Its interval still holds "

@@ -13,6 +13,7 @@ from . import _storage
 from ._caveats import Caveats
 from ._errors import listing
 from ._site import Site
+from ._threads import fork_safe
 from .pairs.marginals import describe
 
 
@@ -46,9 +47,8 @@ class Product:
         self._sites = slots["_sites"]
         self._caveats = slots.get("_caveats") or Caveats(slots["_selected"], given=None)
 
-    @property
-    def _selected(self) -> bool:
-        return self._caveats.selected
+    def __deepcopy__(self, memo: dict[int, Any]) -> Product:
+        return Product._of(self._sites, self._caveats)  # nothing ever writes to a site
 
     @property
     def sites(self) -> tuple[str, ...]:
@@ -62,36 +62,44 @@ class Product:
         Product('b': Poisson[])
         """
         sites = {name: self._sites[name] for name in known_names(names, self._sites)}
-        selected = self._selected or len(sites) < len(self._sites)
+        selected = self._caveats.selected or len(sites) < len(self._sites)
         return Product._of(sites, replace(self._caveats, selected=selected))
 
+    @fork_safe
     def marginals(self, name: str) -> Tensor | dict[str, Tensor]:
         """The law of each coordinate of a site, as a copy.
 
         A site with finitely many values gives probabilities, with the values along the last axis
-        in rising order. Any other gives its parameters by name, before any bijection. Masked
-        entries are nan.
+        in rising order. Any other gives the parameters of each coordinate's own law by name,
+        before any bijection: a Beta's for a Dirichlet, and `loc` and `scale` for a correlated
+        Normal. Masked entries are nan.
 
         >>> tv.as_product({"n": dist.Binomial(2, 0.5)}).marginals("n")
         tensor([0.2500, 0.5000, 0.2500], dtype=torch.float64)
         """
-        known_names(name, self._sites)
+        known_names([name], self._sites)
         return describe(self._sites[name])
 
+    @fork_safe
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write one `.npz` file at exactly `path`, atomically and exact to the bit.
+
+        An existing file keeps its mode. If it is read-only or no regular file, `OSError` is raised.
 
         >>> tv.as_product(dist.Normal(0.0, 1.0)).save("fit.npz")
         >>> tv.tv_distance(tv.Product.load("fit.npz"), dist.Normal(0.0, 1.0)).high
         0.0
         """
-        _storage.save(path, self._sites, self._selected)
+        _storage.save(path, self._sites, self._caveats)
 
     @classmethod
+    @fork_safe
     def load(cls, path: str | os.PathLike[str]) -> Product:
-        """Read what `save` wrote, onto the CPU. Nothing is unpickled."""
-        sites, selected = _storage.load(path)
-        return cls._of(sites, Caveats(selected, given=None))
+        """Read what `save` wrote, onto the CPU. Nothing is unpickled.
+
+        A damaged, foreign or newer file raises `ValueError`.
+        """
+        return cls._of(*_storage.load(path))
 
     def __repr__(self) -> str:
         shown = list(self._sites.items())[:6]
@@ -103,6 +111,8 @@ class Product:
 
 def known_names(names: str | Iterable[str], available: Collection[str]) -> list[str]:
     """One name or several, as a list without repeats, all of them among `available`."""
+    if isinstance(names, int | tuple) and any(names == name for name in available):
+        return [names]  # type: ignore[list-item]  # Pyro takes any hashable as a name
     if not isinstance(names, Iterable):
         raise TypeError(f"Expected site names, not {names!r}. Choose from {listing(available)}.")
     wanted = [names] if isinstance(names, str) else list(dict.fromkeys(names))

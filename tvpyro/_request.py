@@ -8,8 +8,9 @@ from typing import Any
 
 import torch
 
-from ._guarantee import check_fraction
+from ._guarantee import check_fraction, unwrapped
 from ._product import Product
+from .adapters.programs import sandbox
 
 METHODS = ("auto", "filtered", "median_of_means", "exact", "certified")
 BACKENDS = ("auto", "torch", "numba")
@@ -61,10 +62,14 @@ class Request:
 
     def some_seed(self) -> int:
         """The user's seed, or one from torch's global stream, which `pyro.set_rng_seed` sets."""
-        return int(torch.randint(2**62, (), device="cpu")) if self.seed is None else self.seed
+        if self.seed is not None:
+            return self.seed
+        with sandbox._LOCK:  # a snapshot in another thread resets that stream while it runs
+            return int(torch.randint(2**62, (), device="cpu"))
 
 
 def check_count(name: str, value: Any, least: int) -> int:
+    value = unwrapped(value)
     if isinstance(value, bool) or not isinstance(value, Integral):
         raise TypeError(f"{name} must be an integer, not {value!r}.")
     if value < least:

@@ -8,6 +8,8 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 
 from torch import Tensor
 
+from ._caveats import IF_GIVEN_ALIKE
+
 NEAR_ONE = 0.99
 
 
@@ -55,8 +57,9 @@ class TVResult:
     method: str
     num_samples: int
     seed: int | None
-    _selected: bool = field(default=False, compare=False)
+    _selected: bool = field(default=False, compare=False)  # in pickles that have no `_notes`
     _unresolved: bool = field(default=False, compare=False)
+    _notes: tuple[str, ...] = field(default=(), compare=False)
 
     def __float__(self) -> float:
         return self.estimate
@@ -71,7 +74,8 @@ class TVResult:
         if self._unresolved:
             how += "; floating point cannot resolve it to eps"
         if self._selected:
-            how += "; selected sites, so a lower bound for the whole at any given= values"
+            how += f"; selected sites, so a lower bound for the whole{IF_GIVEN_ALIKE}"
+        how = "; ".join([how, *self._notes])
         if self.estimate > NEAR_ONE:
             how += "; near 1, see tvpyro.log_overlap"
         estimate = estimate_text(self.estimate, self.low, self.high)
@@ -90,6 +94,12 @@ class BatchedTVResult:
     method: str
     num_samples: int
     seed: int | None
+    _notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={value!r}" for name, value in vars(self).items() if name != "_notes")
+        notes = f" ({'; '.join(self._notes)})" if self._notes else ""
+        return f"BatchedTVResult({', '.join(shown)}){notes}"
 
 
 @dataclass(frozen=True)
@@ -100,10 +110,12 @@ class LogOverlap:
     low: float
     high: float
     eps: float
+    _notes: tuple[str, ...] = field(default=(), compare=False)
 
     def __float__(self) -> float:
         return self.estimate
 
     def __repr__(self) -> str:
         estimate = estimate_text(self.estimate, self.low, self.high)
-        return f"ln(1 - TV) = {estimate} in {interval_text(self.low, self.high)} (certified)"
+        how = "; ".join(["certified", *self._notes])
+        return f"ln(1 - TV) = {estimate} in {interval_text(self.low, self.high)} ({how})"

@@ -5,9 +5,12 @@ from __future__ import annotations
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
+
+from ._threads import fork_safe
 
 VECTOR_KINDS = ("dirichlet", "gaussian")  # one row spans the last axis of the site's value
 
@@ -25,6 +28,12 @@ class Site:
     values: tuple[float, ...] | None = None  # a table's support, if it is not 0, 1, 2, ...
     transform: tuple[str, ...] = ()  # fingerprints of the bijections applied to each draw
     link: str | None = None  # "linked" sites with one link share the columns of `root`
+
+    @fork_safe
+    def __getstate__(self) -> dict[str, Any]:
+        params = {name: _trimmed(x) for name, x in self.params.items()}
+        mask = None if self.mask is None else _trimmed(self.mask)
+        return vars(self) | {"params": params, "mask": mask}
 
     @property
     def first(self) -> Tensor:
@@ -71,7 +80,7 @@ class Site:
         """Leave out the batch entries where `mask` is False."""
         if mask is None or mask is True:
             return self
-        keep = torch.as_tensor(mask).to(self.first.device, torch.bool, copy=True)
+        keep = torch.as_tensor(mask, device=self.first.device).to(torch.bool, copy=True)
         try:
             keep = keep.reshape(keep.shape + (1,) * self.event_dims).expand(self.shape)
         except RuntimeError:
@@ -102,6 +111,20 @@ class Site:
         shape = tuple(lead.shape[: lead.dim() - self.first.dim() + len(self.shape)])
         mask = None if self.mask is None else self.mask[index]
         return replace(self, shape=shape, params=params, mask=mask)
+
+
+def compact(tensor: Tensor) -> Tensor:
+    """Undo `expand`."""
+    if 0 not in tensor.stride():
+        return tensor
+    return tensor[tuple(slice(None) if stride else slice(1) for stride in tensor.stride())]
+
+
+def _trimmed(tensor: Tensor) -> Tensor:
+    """A pickle of a view would hold all of the tensor that it is cut from."""
+    small = compact(tensor)
+    is_view = small.nbytes < tensor.untyped_storage().nbytes()
+    return small.clone().expand(tensor.shape) if is_view else tensor
 
 
 def concatenate(tensors: Sequence[Tensor]) -> Tensor:

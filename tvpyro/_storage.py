@@ -1,123 +1,135 @@
-"""The `.npz` format of a saved product, which docs/file-format.md specifies."""
+"""The `.npz` file of a saved product, which docs/file-format.md specifies."""
 
 from __future__ import annotations
 
-import json
+import errno
+import hashlib
 import math
 import os
 import secrets
-from collections.abc import Mapping
+import stat
+import zipfile
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import IO, Any
+from typing import IO
 
 import numpy as np
 import torch
 
+from . import _header
+from ._caveats import Caveats
 from ._errors import check_cells
+from ._header import require
 from ._site import Site
 from ._validation import validate
 
-FORMAT, VERSION = "tvpyro.Product", 1
+CONTENT = {"header": "u1", "numbers": "<f8", "masks": "?"}
+Arrays = dict[str, np.ndarray]
 
 
-def save(path: str | os.PathLike[str], sites: Mapping[str, Site], selected: bool) -> None:
-    entries, numbers, masks = [], [np.empty(0)], [np.empty(0, bool)]
-    for name, site in sites.items():
-        entries.append(
-            {
-                "name": name,
-                "kind": site.kind,
-                "family": site.family,
-                "shape": site.shape,
-                "event_dims": site.event_dims,
-                "params": [[key, x.shape[len(site.shape) :]] for key, x in site.params.items()],
-                "masked": site.mask is not None,
-                "values": site.values,
-                "transform": site.transform,
-                "link": site.link,
-            }
-        )
-        numbers += [param.cpu().numpy().ravel() for param in site.params.values()]
-        if site.mask is not None:
-            masks.append(site.mask.cpu().numpy().ravel())
-    header = {"format": FORMAT, "version": VERSION, "selected": selected, "sites": entries}
-    target = Path(os.path.realpath(path))
-    draft = target.with_name(f".tvpyro-{secrets.token_hex(8)}.tmp")
+def save(path: str | os.PathLike[str], sites: Mapping[str, Site], caveats: Caveats) -> None:
+    numbers = [x for site in sites.values() for x in site.params.values()]
+    masks = [site.mask for site in sites.values() if site.mask is not None]
+    arrays = {"header": np.frombuffer(_header.encode(sites, caveats), np.uint8)}
+    for name, tensors in (("numbers", numbers), ("masks", masks)):
+        pieces = [x.cpu().numpy().ravel() for x in tensors]
+        arrays[name] = np.concatenate([np.empty(0, bool), *pieces], dtype=CONTENT[name])
+    _contents(arrays)  # what would not load must not replace a file that does
     try:
-        with open(draft, "xb") as file:
-            np.savez(
-                file,
-                header=np.frombuffer(json.dumps(header).encode("ascii"), np.uint8),
-                numbers=np.concatenate(numbers),
-                masks=np.concatenate(masks),
-            )
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(draft, target)
+        with _replacing(Path(os.path.realpath(path))) as file:
+            np.savez(file, **arrays, digest=_digest(arrays))  # type: ignore[arg-type]
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
+
+
+@contextmanager
+def _replacing(target: Path) -> Iterator[IO[bytes]]:
+    """A draft that takes the place, mode and owner of `target` once it is whole."""
+    old = target.stat() if target.exists() else None
+    if old and not stat.S_ISREG(old.st_mode):
+        raise OSError(errno.EISDIR if target.is_dir() else errno.EINVAL, "Not a regular file")
+    # A rename asks only whether the folder may be written.
+    if old and not (old.st_mode & 0o222 and os.access(target, os.W_OK)):
+        raise OSError(errno.EACCES, "The file is read-only")
+    draft = target.with_name(f".tvpyro-{secrets.token_hex(8)}.tmp")
+    try:
+        draft.touch(0o600 if old else 0o666, exist_ok=False)
+        with open(draft, "wb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if old:
+            with suppress(OSError, AttributeError):  # only root may give files away; not on Windows
+                os.chown(draft, -1, old.st_gid)
+                os.chown(draft, old.st_uid, -1)
+            draft.chmod(stat.S_IMODE(old.st_mode))
+        os.replace(draft, target)
     finally:
         draft.unlink(missing_ok=True)
 
 
-def load(path: str | os.PathLike[str]) -> tuple[dict[str, Site], bool]:
+def _digest(arrays: Arrays) -> np.ndarray:
+    parts = b"".join(hashlib.sha256(arrays[name].data).digest() for name in CONTENT)
+    return np.frombuffer(hashlib.sha256(parts).digest(), np.uint8)
+
+
+def load(path: str | os.PathLike[str]) -> tuple[dict[str, Site], Caveats]:
     with open(path, "rb") as file:
         try:
-            return _read(file)
-        except _Newer as newer:
+            sites, caveats = _contents(_arrays(file))
+            validate(sites)
+        except _header.NewerVersion as newer:
             raise ValueError(
                 f"{os.fspath(path)!r} has format version {newer}, but this tvpyro reads versions "
-                f"up to {VERSION}. Upgrade tvpyro."
+                f"up to {_header.VERSION}. Upgrade tvpyro."
             ) from None
+        except MemoryError:
+            raise
         except Exception as error:  # zipfile, numpy and json each fail in ways of their own
             raise ValueError(
                 f"{os.fspath(path)!r} is truncated, damaged, or was not written by Product.save. "
                 "Read a saved param store with snapshot(guide, params=path) instead."
             ) from error
+    return sites, caveats
 
 
-class _Newer(Exception):
-    pass
+def _arrays(file: IO[bytes]) -> Arrays:
+    with zipfile.ZipFile(file) as archive:
+        check_cells(sum(member.file_size for member in archive.infolist()) / 64)
+        # numpy stops where an array's own header says, which may be short of the zip's checksum.
+        require(archive.testzip() is None, "checksum")
+        version = _header.parse(_array(archive, "header", "u1").tobytes())["version"]
+        dtypes = CONTENT if version == 1 else CONTENT | {"digest": "u1"}
+        require(sorted(archive.namelist()) == sorted(f"{x}.npy" for x in dtypes), "members")
+        arrays = {name: _array(archive, name, dtype) for name, dtype in dtypes.items()}
+    require(version == 1 or np.array_equal(arrays["digest"], _digest(arrays)), "digest")
+    return arrays
+
+
+def _array(archive: zipfile.ZipFile, name: str, dtype: str) -> np.ndarray:
+    with archive.open(f"{name}.npy") as member:
+        array = np.lib.format.read_array(member, allow_pickle=False)
+        require(array.ndim == 1 and not member.read(1), name)
+    return array.astype(dtype, casting="equiv", copy=False)
 
 
 class _Reader:
-    """Hands out consecutive pieces of a flat array."""
+    """Hands out consecutive pieces of a flat array, each as a tensor with its own storage."""
 
-    def __init__(self, array: np.ndarray, dtype: type) -> None:
-        self.rest = torch.from_numpy(array.astype(dtype, casting="equiv", copy=False))
+    def __init__(self, array: np.ndarray) -> None:
+        self.rest = array.astype(array.dtype.newbyteorder("="), copy=False)
 
     def take(self, shape: tuple[int, ...]) -> torch.Tensor:
         count = math.prod(shape)
         piece, self.rest = self.rest[:count], self.rest[count:]
-        return piece.reshape(shape)
+        return torch.from_numpy(piece).reshape(shape)
 
 
-def _read(file: IO[bytes]) -> tuple[dict[str, Site], bool]:
-    with np.load(file, allow_pickle=False) as archive:
-        check_cells(sum(member.file_size for member in archive.zip.infolist()) / 64)
-        header = json.loads(archive["header"].tobytes())
-        if header["format"] != FORMAT or header["version"] < 1:
-            raise ValueError("foreign header")
-        if header["version"] > VERSION:
-            raise _Newer(header["version"])
-        numbers, masks = _Reader(archive["numbers"], np.float64), _Reader(archive["masks"], bool)
-    sites = {entry["name"]: _site(entry, numbers, masks) for entry in header["sites"]}
-    if len(numbers.rest) or len(masks.rest):
-        raise ValueError("the header leaves data unexplained")
-    validate(sites)
-    return sites, header["selected"]
-
-
-def _site(entry: dict[str, Any], numbers: _Reader, masks: _Reader) -> Site:
-    shape = tuple(entry["shape"])
-    return Site(
-        kind=entry["kind"],
-        family=entry["family"],
-        shape=shape,
-        params={key: numbers.take(shape + tuple(axes)) for key, axes in entry["params"]},
-        event_dims=entry["event_dims"],
-        mask=masks.take(shape) if entry["masked"] else None,
-        values=None if entry["values"] is None else tuple(entry["values"]),
-        transform=tuple(entry["transform"]),
-        link=entry["link"],
-    )
+def _contents(arrays: Arrays) -> tuple[dict[str, Site], Caveats]:
+    header = _header.parse(arrays["header"].tobytes())
+    require(arrays["masks"].view(np.uint8).max(initial=0) <= 1, "masks")
+    numbers, masks = _Reader(arrays["numbers"]), _Reader(arrays["masks"])
+    sites = _header.read_sites(header, numbers.take, masks.take)
+    require(not len(numbers.rest) and not len(masks.rest), "header: it leaves data unexplained")
+    return sites, _header.read_caveats(header)

@@ -7,6 +7,7 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 from typing import ParamSpec, TypeVar
 
 import torch
@@ -14,7 +15,17 @@ import torch
 P = ParamSpec("P")
 T = TypeVar("T")
 
-_HOME = os.getpid()
+
+def _was_forked() -> bool:
+    """Whether this process began as a fork before tvpyro was imported, as far as Linux tells."""
+    try:
+        flags = int(Path("/proc/self/stat").read_bytes().rpartition(b")")[2].split()[6])
+    except (OSError, IndexError, ValueError):
+        return False
+    return bool(flags & 0x40)  # PF_FORKNOEXEC
+
+
+_HOME = None if _was_forked() else os.getpid()
 
 
 class _Outer(threading.local):
@@ -29,19 +40,28 @@ def thread_count() -> int:
 
 
 def fork_safe(function: Callable[P, T]) -> Callable[P, T]:
-    """Keep torch to one thread for a call in a forked child, where its OpenMP pool would hang."""
+    """Keep torch to one thread for a call in a forked child, where its OpenMP pool would hang.
+
+    Also let Ctrl-C out as itself: numba wraps one that meets a kernel's return in `SystemError`.
+    """
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
-        if os.getpid() == _HOME or _outer.threads:
-            return function(*args, **kwargs)
-        _outer.threads = torch.get_num_threads()
-        torch.set_num_threads(1)
+        limits = os.getpid() != _HOME and not _outer.threads
         try:
+            if limits:
+                _outer.threads = torch.get_num_threads()
+                torch.set_num_threads(1)
             return function(*args, **kwargs)
+        except SystemError as error:
+            cause: BaseException = error
+            while isinstance(cause, SystemError) and cause.__cause__:
+                cause = cause.__cause__
+            raise cause from None
         finally:
-            torch.set_num_threads(_outer.threads)
-            _outer.threads = 0
+            if limits:
+                torch.set_num_threads(_outer.threads)
+                _outer.threads = 0
 
     return call
 

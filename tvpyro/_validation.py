@@ -97,7 +97,8 @@ def check_dimension(dimension: int, label: str) -> None:
     if dimension > MAX_GAUSSIAN_DIMENSION:
         raise LimitError(
             f"{label}: a correlated Normal in {dimension:,} dimensions exceeds the limit of "
-            f"{MAX_GAUSSIAN_DIMENSION:,}. Compare some of its sites, with sites=[...]."
+            f"{MAX_GAUSSIAN_DIMENSION:,}. Compare fewer of its dimensions, or read some sites of "
+            "a guide with snapshot(guide, sites=[...])."
         )
 
 

@@ -11,11 +11,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._caveats import Caveats
+from .._caveats import Caveats, joined
 from .._errors import blaming, check_cells, site_label
 from .._product import Product
-from .._site import Site
-from .dispatch import adapt, compact, copy64, read
+from .._site import Site, compact
+from .dispatch import adapt, copy64, read
 
 
 @adapt.register(Tensor)
@@ -59,7 +59,8 @@ def _check_sums(probs: Tensor, dtype: torch.dtype) -> None:
         index = wrong.nonzero()[0].tolist()
         raise ValueError(
             f"the row at index {index} sums to {sums[tuple(index)].item():.9g}, not 1. "
-            "Normalise it with x / x.sum(-1, keepdims=True), or pass Categorical(logits=x)."
+            "Normalise an array of counts or weights with x / x.sum(-1, keepdims=True), or of "
+            "logits with torch.softmax(x, -1)."
         )
 
 
@@ -102,17 +103,17 @@ def _named(items: Mapping[Any, Any], rows_allowed: bool = False) -> Product:
     if not items:
         raise ValueError("the dict is empty. Pass at least one named distribution.")
     sites: dict[str, Site] = {}
-    selected = False
+    caveats: dict[str, Caveats] = {}
     for key, item in items.items():
         if not isinstance(key, str):
             raise TypeError(f"site names must be strings. Write {str(key)!r} for {key!r}.")
         with blaming(site_label(key)):
             part = _row_or_anything(item) if rows_allowed else read(item)
         inner = {"": part} if isinstance(part, Site) else part._sites
-        selected |= isinstance(part, Product) and part._selected
+        caveats[key] = Caveats() if isinstance(part, Site) else part._caveats
         for name, site in inner.items():
             full = key if len(inner) == 1 else f"{key}.{name}"
             if full in sites:
                 raise ValueError(f"two sites are both called {full!r}. Rename one.")
             sites[full] = site if site.link is None else replace(site, link=f"{key!r}{site.link}")
-    return Product._of(sites, Caveats(selected))
+    return Product._of(sites, joined(caveats))

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any, Protocol, cast
 
 import torch
@@ -11,7 +11,7 @@ from torch import Tensor
 
 from .._errors import check_cells
 from .._product import Product
-from .._site import Site
+from .._site import Site, compact
 from .._threads import fork_safe
 from .._validation import validate
 
@@ -67,7 +67,15 @@ def _as_product(x: Any) -> Product:
     """
     if isinstance(x, Product):
         return x
-    result = read(x)
+    try:
+        result = read(x)
+    except RecursionError as error:
+        if not isinstance(x, list | tuple | Mapping):
+            raise
+        raise ValueError(
+            f"the {type(x).__name__} is nested too deeply to read, or contains itself. Pass one "
+            "flat list or dict of distributions."
+        ) from error
     product = Product._of({"": result}) if isinstance(result, Site) else result
     validate(product._sites)
     return product
@@ -76,13 +84,6 @@ def _as_product(x: Any) -> Product:
 _as_product.__name__ = _as_product.__qualname__ = "as_product"
 as_product = cast(Adapter, _as_product)
 as_product.register = adapt.register
-
-
-def compact(tensor: Tensor) -> Tensor:
-    """Undo `expand`."""
-    if 0 not in tensor.stride():
-        return tensor
-    return tensor[tuple(slice(None) if stride else slice(1) for stride in tensor.stride())]
 
 
 def copy64(tensor: Tensor) -> Tensor:

@@ -18,7 +18,7 @@ from .bijections import affine_fingerprint, fingerprints
 from .dispatch import adapt, copy64, scalar_site
 
 EXP = fingerprints([ExpTransform()], ())
-RECIPROCAL = fingerprints([PowerTransform(torch.tensor(-1.0))], ())
+RECIPROCAL = fingerprints([PowerTransform(torch.tensor(-1.0, device="cpu"))], ())
 
 # Each takes scipy's shape parameters, and gives a kind and its parameters.
 COUNTS: dict[str, Callable[..., tuple[str, dict[str, Any]]]] = {
@@ -48,8 +48,10 @@ CONTINUOUS: dict[str, Callable[..., tuple[str, dict[str, Any], tuple[str, ...]]]
 
 
 def _tensor(x: Any) -> Tensor:
+    if isinstance(x, Tensor):
+        return copy64(x)
     check_cells(np.size(x))
-    return copy64(x) if isinstance(x, Tensor) else torch.tensor(np.array(x, dtype=np.float64))
+    return torch.from_numpy(np.array(x, dtype=np.float64))
 
 
 @adapt.register(stats.distributions.rv_frozen)
@@ -65,11 +67,7 @@ def _frozen(d: Any) -> Site:
     if name in COUNTS:
         kind, params = COUNTS[name](*shapes)
         shift = loc + (name == "geom")  # scipy counts the trials, torch the failures
-        if (
-            kind == "binomial"
-            and not shift.any()
-            and torch.as_tensor(params["total_count"]).eq(1).all()
-        ):
+        if kind == "binomial" and not shift.any() and _tensor(params["total_count"]).eq(1).all():
             shape = torch.broadcast_shapes(loc.shape, *(x.shape for x in shapes))
             return scalar_site("coin", family, probs=params["probs"].expand(shape))
         site = scalar_site(kind, family, **params, shift=shift)
@@ -83,11 +81,16 @@ def _frozen(d: Any) -> Site:
     if name in CONTINUOUS:
         kind, params, transform = CONTINUOUS[name](*shapes, scale)
         site = replace(scalar_site(kind, family, **params), transform=transform)
-        return _moved(site, loc, torch.ones(()))
-    raise TypeError(
-        f"{family} is not a supported family (docs/inputs.md lists them). Give finitely many "
-        "values as scipy.stats.rv_discrete(values=(xk, pk))."
-    )
+        return _moved(site, loc, _tensor(1.0))
+    raise TypeError(f"{family} is not a supported family. {_instead(d)}")
+
+
+def _instead(d: Any) -> str:
+    is_discrete = isinstance(d.dist, stats.rv_discrete)
+    if is_discrete and np.isfinite(d.support()).all():
+        return "List its values k, and pass scipy.stats.rv_discrete(values=(k, d.pmf(k)))."
+    names = COUNTS if is_discrete else ["norm", "beta", *CONTINUOUS]
+    return f"Use one of {', '.join(names)}, or leave it out of both sides."
 
 
 def _moved(site: Site, loc: Tensor, scale: Tensor) -> Site:
@@ -102,7 +105,7 @@ def _moved(site: Site, loc: Tensor, scale: Tensor) -> Site:
 def _unfrozen(d: Any) -> Site:
     if not hasattr(d, "xk"):
         raise TypeError(f"scipy {d.name} has no parameters yet. Freeze it: {d.name}(...).")
-    return _listed(d, torch.zeros((), dtype=torch.float64))
+    return _listed(d, _tensor(0.0))
 
 
 def _listed(d: Any, loc: Tensor) -> Site:

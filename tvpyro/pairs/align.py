@@ -68,7 +68,7 @@ def check(name: str, p: Site, q: Site, matched: Matched) -> None:
             fix = "one family and one transform"
         raise ValueError(
             f"{label}: the distance between {p.family} and {q.family} cannot be bounded{cause}. "
-            f"Use {fix} on both sides, or leave the site out with sites=[...]."
+            f"Use {fix} on both sides, or keep the other sites with as_product(x).select([...])."
         )
     if p.value_shape != q.value_shape:
         raise ValueError(

@@ -51,7 +51,8 @@ def _windows(p: Site, q: Site, depth: Tensor, rows: Tensor) -> Windows:
     if not (width <= MAX_WINDOW).all():
         raise LimitError(
             f"{p.family} against {q.family} spans {width.max():.3g} values, above the limit of "
-            f"{MAX_WINDOW:,}. Leave the site out with sites=[...], or use a continuous family."
+            f"{MAX_WINDOW:,}. Keep the other sites with as_product(x).select([...]), or use a "
+            "continuous family."
         )
     check_cells(float(width.sum()))
     for members, size in buckets(width, per_octave=2):

@@ -129,7 +129,7 @@ def _factor(x: Moments) -> tuple[Tensor, Tensor, Tensor]:
     if (singular := (failed != 0) | ~(unit < MAX_ROUNDING)).any():
         raise ValueError(
             f"the covariance at index {singular.nonzero()[0].item()} is singular in float64. "
-            "Add to its diagonal, or leave the site out with sites=[...]."
+            "Add to its diagonal, or keep the other sites with as_product(x).select([...])."
         )
     return factor, inverse, unit
 

@@ -273,7 +273,7 @@ def gammas(p: Site, q: Site, owner: Tensor) -> Iterator[Smooth]:
     if (log_rates.abs() > 300).any():
         raise LimitError(
             f"{p.family} against {q.family}: rates more than a factor exp(300) apart are beyond "
-            "the limit. Leave the site out with sites=[...]."
+            "the limit. Keep the other sites with as_product(x).select([...])."
         )
     half = log_rates / 2
     sides = torch.stack([a, half.exp()], 1), torch.stack([b, (-half).exp()], 1)

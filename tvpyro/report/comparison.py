@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
@@ -14,6 +15,7 @@ import torch
 from torch import Tensor
 
 from .. import _overlap
+from .._caveats import notes
 from .._product import Product, known_names
 from .._request import Device, Request, check_count
 from .._results import NEAR_ONE, LogOverlap, TVResult
@@ -119,17 +121,43 @@ class Comparison:
         self._measure(coordinates, marginals)
         if self._correlated:
             whole = build.pair(matched, self._device)
-            each = {name: torch.tensor(k) for k, name in enumerate(matched)}
+            each = {name: torch.tensor(k, device=self._device) for k, name in enumerate(matched)}
             sites = build.pair(matched, self._device, each, len(matched))
         else:
             site_of = torch.from_numpy(np.repeat(np.arange(len(sizes)), sizes)).to(self._device)
             whole = coordinates.regroup(torch.zeros_like(site_of), 1)
             sites = coordinates.regroup(site_of, len(sizes))
 
-        (self.distance,) = solve(whole, request).results(request.eps, p._selected or q._selected)
+        self._caveats = p._caveats, q._caveats
+        (distance,) = solve(whole, request).results(request.eps)
+        self.distance = replace(distance, _notes=notes(*self._caveats))
         request = replace(request, seed=self.distance.seed or request.seed)
-        results = [self.distance] if len(sizes) == 1 else solve(sites, request).results(request.eps)
-        self.by_site = MappingProxyType(dict(zip(matched, results, strict=True)))
+        results = [self.distance]
+        if len(sizes) > 1:
+            shared = notes(*self._caveats, bound=None)
+            results = [
+                replace(x, _notes=shared) for x in solve(sites, request).results(request.eps)
+            ]
+        self._publish(dict(zip(matched, results, strict=True)))
+
+    def _publish(self, by_site: dict[str, TVResult]) -> None:
+        self.by_site = MappingProxyType(by_site)
+        self.marginal_tv = MappingProxyType(self._split(self._tv.clone()))
+        for name, (site, _) in self._marginals.items():
+            if site.mask is not None:
+                self.marginal_tv[name][~site.mask.to(self._tv.device)] = math.nan
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Mapping proxies do not pickle, and each view in `marginal_tv` would hold all of them."""
+        return vars(self) | {"by_site": dict(self.by_site), "marginal_tv": None}
+
+    @fork_safe
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        self._publish(state["by_site"])
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Comparison:
+        return copy.copy(self)  # `_publish` renews all that a user can write to
 
     def _split(self, flat: Tensor) -> dict[str, Tensor]:
         parts = flat.split(np.diff(self._starts).tolist())
@@ -140,13 +168,10 @@ class Comparison:
         self._hellinger = torch.zeros_like(distance)
         for block in coordinates.blocks:
             distance[block.owner], self._hellinger[block.owner] = block.distance, block.hellinger
-        self._marginals, self._tv = marginals, distance.clone()
-        self.marginal_tv = MappingProxyType(self._split(distance))
-        for name, (site, _) in marginals.items():
-            if site.mask is not None:
-                self.marginal_tv[name][~site.mask.to(self._device)] = math.nan
+        self._marginals, self._tv = marginals, distance
 
     @cached_property
+    @fork_safe
     def _shares(self) -> Tensor:
         """Of -ln BC, which adds up over independent coordinates."""
         hellinger = self._hellinger.cpu()
@@ -163,6 +188,7 @@ class Comparison:
             weight = weight.isinf().double()
         return weight / weight.sum()
 
+    @fork_safe
     def top(self, k: int = 5) -> list[Coordinate]:
         """The k coordinates with the largest share, leaving out any on which p and q agree."""
         k = min(check_count("k", k, least=0), int(self._shares.count_nonzero()))
@@ -182,7 +208,8 @@ class Comparison:
     @cached_property
     def log_overlap(self) -> LogOverlap:
         """What `tvpyro.log_overlap` gives, computed on first use."""
-        return _overlap.warned(_overlap.enclose(self._matched, self._eps), self._eps)
+        result = _overlap.enclose(self._matched, self._eps)
+        return _overlap.warned(result, self._eps, *self._caveats)
 
     @cached_property
     @fork_safe

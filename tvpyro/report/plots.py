@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
@@ -40,7 +41,8 @@ def comparison(report: Comparison, axes: Any) -> tuple[Axes, Axes]:
         left.plot(result.estimate, row, "o", color=colour, markersize=4, clip_on=False)
     left.set_xlim(0, min(1.1 * max(result.high for result in results), 1.0) or 1.0)
     some = f" ({len(names)} of {len(report.by_site):,})" if len(report.by_site) > ROWS else ""
-    _label_rows(left, ["all sites", *map(shown, names)], f"Sites{some}", "total variation distance")
+    label = _noted("total variation distance", report.distance)
+    _label_rows(left, ["all sites", *map(shown, names)], f"Sites{some}", label)
 
     right.barh(range(len(top)), [x.share for x in top], color="C1")
     right.locator_params("x", nbins=5)
@@ -50,9 +52,14 @@ def comparison(report: Comparison, axes: Any) -> tuple[Axes, Axes]:
     return left, right
 
 
+def _noted(label: str, result: TVResult) -> str:
+    return "\n".join([label, *(textwrap.fill(f"({note})", 60) for note in result._notes)])
+
+
 def _label_rows(ax: Axes, rows: list[str], title: str, label: str) -> None:
     ax.set_yticks(range(len(rows)), rows, **PLAIN)
-    ax.set(ylim=(max(len(rows), 1) - 0.4, -0.6), title=title, xlabel=label)
+    ax.set(ylim=(max(len(rows), 1) - 0.4, -0.6), title=title)
+    ax.set_xlabel(label, **PLAIN)
     ax.spines[["top", "right"]].set_visible(False)
 
 
@@ -66,6 +73,7 @@ def history(
     ax.fill_between(steps, [x.low for x in results], [x.high for x in results], alpha=0.3)
     if results and all(x.estimate > 0 for x in results):
         ax.set_yscale("log")
-    ax.set(xlabel="SVI step", ylabel=f"TV over {every} steps")
+    ax.set_xlabel(_noted("SVI step", results[-1]) if results else "SVI step", **PLAIN)
+    ax.set_ylabel(f"TV over {every} steps")
     ax.legend()
     return ax

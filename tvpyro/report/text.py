@@ -19,7 +19,7 @@ SITES, COORDINATES, NAME_WIDTH = 6, 3, 32
 
 def shown(name: str) -> str:
     """A site's name on one line of bounded length."""
-    name = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in name) or "(unnamed)"
+    name = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(name)) or "(unnamed)"
     half = NAME_WIDTH // 2
     return name if len(name) <= NAME_WIDTH else f"{name[: half - 1]}…{name[-half:]}"
 

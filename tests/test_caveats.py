@@ -1,0 +1,82 @@
+"""A result says what it rests on, wherever it is shown."""
+
+import copy
+import pickle
+from pathlib import Path
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import tvpyro as tv
+
+
+def model():
+    mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+    pyro.sample("y", dist.Normal(mean, 1.0))
+
+
+def given(mean):
+    return tv.snapshot(model, sites=["y"], given={"mean": torch.tensor(mean)})
+
+
+def reloaded(product):
+    product.save("fit.npz")
+    return tv.Product.load("fit.npz")
+
+
+def texts(p, q):
+    report = tv.compare(p, q)
+    with pytest.raises(AssertionError) as failure:
+        tv.assert_close(p, q, 1e-3)
+    results = [call(p, q) for call in (tv.tv_distance, tv.batched_tv_distance, tv.log_overlap)]
+    results += [report, report.log_overlap, report.by_site["y"]]
+    shown = [str(pickle.loads(pickle.dumps(result))) for result in results]
+    return [*shown, report._repr_html_(), str(failure.value)]
+
+
+def test_assumed_independence_is_shown():
+    p = tv.snapshot(model, assume_independent=True)
+    q = {"mean": dist.Normal(0.0, 1.0), "y": dist.Normal(1.0, 1.0)}
+    assert all("p has independent coordinates, which was assumed" in x for x in texts(p, q))
+    assert not any("assumed" in x for x in texts(q | {"y": dist.Normal(0.0, 1.0)}, q))
+    assert "assumed" in tv.compare(p, q).plot()[0].get_xlabel()
+
+
+@pytest.mark.parametrize(
+    "carried",
+    [
+        reloaded,
+        copy.deepcopy,
+        lambda x: pickle.loads(pickle.dumps(x)),
+        lambda x: x.select(x.sites),
+        lambda x: {"a": x, "b": dist.Bernoulli(0.5)},
+    ],
+)
+def test_caveats_stay_with_a_product(carried):
+    assumed = carried(tv.snapshot(model, assume_independent=True))
+    assert "assumed" in str(tv.tv_distance(assumed, assumed))
+    assert "not given the same" in str(tv.tv_distance(carried(given(0.0)), carried(given(2.0))))
+
+
+def test_different_given_values_bound_nothing():
+    for text in texts(given(0.0), given(2.0)):
+        assert "not given the same" in text and "mean" in text and "bound" not in text
+    assert "bound" not in str(tv.tv_distance(given(0.0), dist.Normal(1.0, 1.0)))
+
+
+def test_equal_given_values_bound_the_whole():
+    p, q = given(2.0), reloaded(given(2.0))
+    text = str(tv.tv_distance(p, q))
+    assert "conditional on the given 'mean'" in text and "a lower bound for the whole)" in text
+    assert "an upper bound for the whole" in str(tv.log_overlap(p, q))
+
+
+def test_given_values_do_not_move_between_parts():
+    assert "not given" in str(tv.tv_distance([given(0.0), given(2.0)], [given(2.0), given(0.0)]))
+
+
+def test_version_1_did_not_record_given_values():
+    old = reloaded(tv.Product.load(Path(__file__).parent / "saved" / "version1_selected.npz"))
+    assert "if both sides had the same given=" in str(tv.tv_distance(old, old))

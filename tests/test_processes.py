@@ -1,0 +1,141 @@
+"""Forks, threads, Ctrl-C, the default device and the kernel cache."""
+
+import copy
+import importlib
+import multiprocessing
+import pickle
+import runpy
+import signal
+import sys
+import threading
+from pathlib import Path
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+
+import tvpyro as tv
+from tvpyro import _threads
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+
+
+def succeeds_in_a_fork(call):
+    child = multiprocessing.get_context("fork").Process(target=call)
+    child.start()
+    child.join(120)
+    child.kill()
+    return child.exitcode == 0
+
+
+def test_calls_after_a_fork():
+    torch.set_num_threads(2)
+    x = torch.rand(70_000).double()  # large enough for torch to use its threads
+    p, q = (tv.as_product(dist.Normal(x * k, 1.0)) for k in (1, 2))
+    report = tv.compare(p, q)
+
+    def calls():
+        p.save("fit.npz")
+        assert tv.Product.load("fit.npz").marginals("")["loc"].shape == x.shape
+        for twin in (copy.deepcopy(report), pickle.loads(pickle.dumps(report))):
+            assert twin.top(1) and str(twin) and twin._repr_html_()
+        with pytest.raises(AssertionError, match="exceeds"):
+            tv.assert_close(p, q, 0.5)
+        assert torch.get_num_threads() == 2
+
+    assert succeeds_in_a_fork(calls)
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells")
+def test_a_fork_before_the_import_is_noticed():
+    def imports():
+        assert runpy.run_path(_threads.__file__)["_HOME"] is None
+
+    assert succeeds_in_a_fork(imports)
+
+
+def test_a_fork_while_another_thread_compiles():
+    from tvpyro.engines.compiled import global_compiler_lock as lock
+
+    held = threading.Event()
+
+    def compiles():
+        with lock:
+            held.set()
+            threading.Event().wait(0.2)
+
+    (thread := threading.Thread(target=compiles)).start()
+    held.wait()
+    assert succeeds_in_a_fork(lock.acquire)
+    thread.join()
+
+
+def test_a_snapshot_in_another_thread_does_not_repeat_seeds():
+    inside, drawn, seeds = threading.Event(), threading.Event(), set()
+
+    def guide():
+        if not inside.is_set():
+            inside.set()
+            drawn.wait(0.2)
+        pyro.sample("z", dist.Bernoulli(0.5))
+
+    p, q = (tv.as_product(dist.Bernoulli(x)) for x in (0.5, 0.75))
+    for _ in range(2):
+        inside.clear(), drawn.clear()
+        (thread := threading.Thread(target=tv.snapshot, args=(guide,))).start()
+        inside.wait()
+        seeds.add(tv.tv_distance(p, q, 0.5, method="filtered", backend="torch").seed)
+        drawn.set()
+        thread.join()
+    assert len(seeds) == 2
+
+
+def test_ctrl_c_in_a_kernel_is_a_keyboard_interrupt():
+    x = torch.rand(3000).double()
+    p, q = dist.Bernoulli(logits=x), dist.Bernoulli(logits=x + 0.003 * torch.rand(3000))
+    tv.tv_distance(p, q, 0.01, method="certified")
+    before = signal.signal(signal.SIGVTALRM, signal.default_int_handler)
+    try:
+        for k in range(3):
+            with pytest.raises(KeyboardInterrupt):
+                signal.setitimer(signal.ITIMER_VIRTUAL, 0.1 + k / 50)
+                while True:
+                    tv.tv_distance(p, q, 1e-4, method="certified")
+    finally:
+        signal.setitimer(signal.ITIMER_VIRTUAL, 0)
+        signal.signal(signal.SIGVTALRM, before)
+
+
+HELPER = "from tvpyro.engines.compiled import part\n@part\ndef helper(): return {}\n"
+KERNEL = """from tvpyro.engines.compiled import kernel
+from cached_helper import helper
+@kernel
+def answer(): return helper()
+"""
+
+
+def test_a_damaged_or_stale_cache_is_rebuilt(monkeypatch):
+    from tvpyro.engines import compiled
+
+    def run():
+        """As a new process would: the answer, and whether it came from the cache."""
+        monkeypatch.setattr(compiled, "_SOURCES", {})
+        answer = importlib.import_module("cached_kernel").answer
+        try:
+            return answer(), bool(answer.stats.cache_hits)
+        finally:
+            del sys.modules["cached_kernel"], sys.modules["cached_helper"]
+
+    Path("cached_helper.py").write_text(HELPER.format(1))
+    Path("cached_kernel.py").write_text(KERNEL)
+    monkeypatch.syspath_prepend(Path.cwd())
+    monkeypatch.setattr(compiled.numba.config, "CACHE_DIR", str(Path.cwd() / "cache"))
+    assert [run(), run()] == [(1, False), (1, True)]
+    (file,) = Path("cache").rglob("*.nb?")
+    whole = file.read_bytes()
+    for damaged in (b"", whole[:200], whole[:900] + bytes([whole[900] ^ 1]) + whole[901:]):
+        file.write_bytes(damaged)
+        assert [run(), run()] == [(1, False), (1, True)]
+    Path("cached_helper.py").write_text(HELPER.format(22))
+    assert [run(), run()] == [(22, False), (22, True)]
