@@ -41,6 +41,8 @@ ROUTES = {
     "detach": lambda a: 0.2 + a.detach().data / 2,
     "text": lambda a: 0.7 if "1" in f"{a}" else 0.2,
     "shape": lambda a: 0.2 + len(a.reshape(1).nonzero()) / 2,
+    "vmap": lambda a: torch.vmap(lambda x: 0.2 + x / 2)(a.reshape(1)),
+    "alias": lambda a: 0.2 + torch.nn.Parameter(a, requires_grad=False) / 2,
     "in place": written,
     "view": written_through_a_view,
     "delta": lambda a: pyro.sample("copy", dist.Delta(0.2 + a / 2)),
@@ -66,6 +68,17 @@ def test_every_route_is_caught(route, parent):
     for sites in (None, ["b"]):
         with pytest.raises(tv.NotProductError, match=ways_out):
             tv.snapshot(program, sites=sites)
+
+
+def test_a_tail_that_the_tracker_cannot_see_is_caught():
+    def program():
+        a = pyro.sample("a", dist.Normal(0.0, 1.0))
+        with torch._C.DisableTorchFunction():  # as in an extension
+            loc = (a - 5).relu()
+        pyro.sample("b", dist.Normal(loc, 1.0))
+
+    with pytest.raises(tv.NotProductError, match="'b' changes from run to run"):
+        tv.snapshot(program)
 
 
 def test_a_selected_observation_is_random():

@@ -80,7 +80,7 @@ def test_observed_factor_and_deterministic_sites_are_no_coordinates():
     def program():
         z = pyro.sample("z", dist.Bernoulli(0.5))
         pyro.deterministic("twice", 2 * z)
-        pyro.factor("penalty", -z)
+        pyro.factor("penalty", -z, has_rsample=False)
         pyro.sample("x", dist.Cauchy(z, 1.0), obs=torch.tensor(0.3))
 
     assert list(tv.snapshot(program).sites) == ["z"]

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from pyro.infer.autoguide import AutoContinuous, AutoNormal
-from torch.distributions import biject_to
+from torch import Tensor
+from torch.distributions import Transform, biject_to
 
 from ..._errors import NotProductError
 from ..._site import Site
@@ -33,16 +35,37 @@ def split(name: str, latent: Site, prototypes: dict[str, Any]) -> dict[str, Site
         raise NotProductError(
             "a normalising flow is no product. Fit AutoNormal or AutoMultivariateNormal."
         )
-    sites, start = {}, 0
-    for key, prototype in prototypes.items():
-        bijection, site = biject_to(prototype["fn"].support), latent
+    sites = {}
+    for key, bijection, start, shape in _layout(prototypes):
+        site = latent
         if not name.endswith("_unconstrained"):
-            shape = tuple(bijection.inverse_shape(prototype["value"].shape))
-            site = _piece(name, latent, start, shape, len(prototype["fn"].batch_shape))
-            start += math.prod(shape)
+            site = _piece(name, latent, start, shape, len(prototypes[key]["fn"].batch_shape))
         site = transformed(site, [bijection])
         sites[key] = replace(site, family=f"transformed {site.family}") if site.transform else site
     return sites
+
+
+def values(
+    name: str, latent: Tensor, prototypes: dict[str, Any]
+) -> dict[str, Callable[[], Tensor]]:
+    """The value that each model site must get from a draw, if `split` gave its true law."""
+
+    def value(bijection: Transform, start: int, shape: tuple[int, ...]) -> Tensor:
+        if name.endswith("_unconstrained"):
+            return bijection(latent)
+        return bijection(latent[start : start + math.prod(shape)].reshape(shape))
+
+    return {key: partial(value, *place) for key, *place in _layout(prototypes)}
+
+
+def _layout(prototypes: dict[str, Any]) -> Iterator[tuple[str, Any, Any, Any]]:
+    """Each model site's name and bijection, and its start and shape in a flat latent."""
+    start = 0
+    for key, prototype in prototypes.items():
+        bijection = biject_to(prototype["fn"].support)
+        shape = tuple(bijection.inverse_shape(prototype["value"].shape))
+        yield key, bijection, start, shape
+        start += math.prod(shape)
 
 
 def _piece(name: str, latent: Site, start: int, shape: tuple[int, ...], batch_dims: int) -> Site:

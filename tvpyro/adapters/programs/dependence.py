@@ -13,6 +13,8 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from ..computation import tensors_in
+
 Sources = frozenset[str]
 NONE: Sources = frozenset()
 MOST = 4  # sources kept for a tensor, which keeps long programs linear
@@ -47,26 +49,29 @@ WRITES = _names(
 
 
 class Tracker(TorchFunctionMode):
-    """Labels tensors by identity and leaves their type alone, so the program runs as usual."""
+    """Labels tensors and leaves their type alone, so the program runs as usual.
+
+    The label goes on a tensor's memory, so it holds for any alias, even one made out of sight. Only
+    a view of other memory (`rates[z]`) is labelled on its own.
+    """
 
     def __init__(self) -> None:
         super().__init__()
-        self.labels: dict[int, tuple[weakref.ref[Tensor], Sources]] = {}
-        self.written: dict[int, tuple[Tensor, Sources]] = {}  # by storage, which views share
+        self.labels: dict[int, tuple[weakref.ref[Any], Sources]] = {}
         self.escaped = NONE  # sources whose values Python has seen, and may have used for anything
         self.other_streams = _other_streams()
 
-    def label(self, tensor: Tensor, sources: Sources) -> None:
-        self.labels[id(tensor)] = weakref.ref(tensor), sources
+    def label(self, tensor: Tensor, sources: Sources, is_view: bool = False) -> None:
+        owner = _plain(tensor) if is_view else _memory(_plain(tensor))
+        self.labels[id(owner)] = weakref.ref(owner), sources
 
     def sources(self, tensors: list[Tensor]) -> Sources:
         found = NONE
-        for tensor in tensors:
-            entry = self.labels.get(id(tensor))
-            if entry is not None and entry[0]() is tensor:
-                found |= entry[1]
-            if self.written and (write := self.written.get(_storage(tensor))):
-                found |= write[1]
+        for tensor in map(_plain, tensors if self.labels else ()):
+            for owner in (tensor, _memory(tensor)):
+                entry = self.labels.get(id(owner))
+                if entry is not None and entry[0]() is owner:
+                    found |= entry[1]
         return _few(found)
 
     def reaching(self, *objects: Any) -> Sources:
@@ -79,7 +84,7 @@ class Tracker(TorchFunctionMode):
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         result = func(*args, **(kwargs or {}))
         name = getattr(func, "__name__", "")
-        inputs = _tensors((args, tuple(kwargs.values())) if kwargs else args)
+        inputs = tensors_in((args, tuple(kwargs.values())) if kwargs else args)
         sources = self.sources(inputs)
         if name in RANDOM or "dropout" in name and _drops(args, kwargs or {}):
             sources |= {NOISE}
@@ -95,40 +100,36 @@ class Tracker(TorchFunctionMode):
             if not _is_library_check(name):
                 self.escaped = _few(self.escaped | sources)
         elif name in WRITES or name[-1:] == "_" != name[-2:-1] or kwargs.get("out") is not None:
-            for target in _tensors([kwargs["out"] if "out" in kwargs else args[0]]):
-                self.written[_storage(target)] = target, sources
+            for target in tensors_in([kwargs["out"] if "out" in kwargs else args[0]]):
+                self.label(target, sources | self.sources([target]))
         elif name == "broadcast_tensors" and not resized:
             for before, after in zip(inputs, result, strict=True):
-                self.label(after, self.sources([before]))
+                self.label(after, self.sources([before]), is_view=True)
         elif resized or name not in BLIND:
             if not resized and name in FIRST_ONLY | ALL_BUT_FIRST:
                 sources = self.sources(inputs[:1] if name in FIRST_ONLY else inputs[1:])
             masks = [x for x in inputs[1:] if name == "__getitem__" and x.dtype == torch.bool]
             if name in RESIZING or name == "where" and len(args) == 1 or self.sources(masks):
                 sources |= {RESIZED}
-            for output in _tensors([result]):
+            for output in tensors_in([result]):
                 if not any(output is x for x in inputs):
-                    self.label(output, sources)
+                    memory = _memory(_plain(output))
+                    self.label(output, sources, any(memory is _memory(_plain(x)) for x in inputs))
 
 
 def _few(sources: Sources) -> Sources:
     return sources if len(sources) <= MOST else frozenset(sorted(sources)[:MOST])
 
 
-def _storage(tensor: Tensor) -> int:
-    return tensor.untyped_storage().data_ptr() if tensor.layout == torch.strided else id(tensor)
+def _plain(tensor: Tensor) -> Tensor:
+    """The tensor behind the stand-in that `vmap` or `grad` hands to a function."""
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
 
 
-def _tensors(items: Any) -> list[Tensor]:
-    found = []
-    for item in items:
-        if isinstance(item, Tensor):
-            found.append(item)
-        elif isinstance(item, list | tuple):
-            found += _tensors(item)
-        elif type(item) is slice:
-            found += _tensors((item.start, item.stop, item.step))
-    return found
+def _memory(tensor: Tensor) -> Any:
+    return tensor.untyped_storage() if tensor.layout == torch.strided else tensor
 
 
 def _held(x: Any, seen: set[int]) -> Iterator[Tensor]:

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import hashlib
+import sys
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NoReturn
 
+import pyro
 import pyro.distributions as pd
 import torch
 from pyro.poutine.util import site_is_subsample
@@ -15,12 +17,76 @@ from ..._errors import check_cells, listing
 from ..._site import Site
 from ..computation import as_bytes
 from ..dispatch import read_site
+from .sandbox import MinibatchError, Sandbox
 
 
 def is_variable(msg: Any) -> bool:
     """Plates, `pyro.factor` and `pyro.deterministic` all appear as sample sites."""
     is_factor = isinstance(msg["fn"], pd.Unit)
     return not (site_is_subsample(msg) or is_factor or msg["infer"].get("_deterministic"))
+
+
+def is_weight(msg: Any) -> bool:
+    """A model's `pyro.factor`. A guide's must state `has_rsample`, and only changes the loss."""
+    return isinstance(msg["fn"], pd.Unit) and "has_rsample" not in vars(msg["fn"])
+
+
+def is_point(fn: Any) -> bool:
+    while hasattr(fn, "base_dist"):
+        fn = fn.base_dist
+    return isinstance(fn, pd.Delta)
+
+
+def same_value(a: Any, b: Any) -> bool:
+    if a is b or not (isinstance(a, Tensor) and isinstance(b, Tensor)):
+        return a is b
+    try:
+        return torch.equal(a, b) or bool(((a == b) | (a.isnan() & b.isnan())).all())
+    except RuntimeError:  # the shapes differ
+        return False
+
+
+def is_point_at(msg: Any, value: Tensor) -> bool:
+    """Whether the site takes this value for certain."""
+    if not is_point(msg["fn"]):
+        return False
+    return same_value(msg["fn"].sample() if msg["value"] is None else msg["value"], value)
+
+
+def stands_for_its_law(msg: Any) -> bool:
+    """Whether a value that a handler has set is the only one, or an enumeration of them."""
+    fn, value, infer = msg["fn"], msg["value"], msg["infer"]
+    if is_point(fn):
+        return same_value(fn.sample(), value)
+    if "_enumerate_dim" not in infer:
+        return False
+    # replay copies `infer` along with the value, so only the value's own shape can tell.
+    axis = infer["_enumerate_dim"] - len(fn.event_shape)
+    count = infer.get("num_samples") or len(fn.enumerate_support(expand=False))
+    return value.dim() >= -axis and value.shape[axis] == count
+
+
+def refuse_repeat(name: str) -> NoReturn:
+    raise ValueError(f"The program samples {name!r} twice. Give each site its own name.")
+
+
+def check_rows(msg: Any, box: Sandbox) -> None:
+    """A minibatch of several rows fails at full size, but one row would be copied to them all."""
+    for plate in msg["cond_indep_stack"]:
+        if plate.vectorized and box.enlarged.get(plate.name) == 1:
+            shape = getattr(_as_written(msg), "batch_shape", ())
+            if msg["is_observed"] and isinstance(msg["value"], Tensor):
+                shape = msg["value"].shape[: msg["value"].dim() - len(msg["fn"].event_shape)]
+            if len(shape) >= -plate.dim and shape[plate.dim] == 1:
+                raise MinibatchError([plate.name], f"{msg['name']!r} has only one of its rows")
+
+
+def _as_written(msg: Any) -> Any:
+    """The distribution before plates expanded it, which no message keeps."""
+    frame: Any = sys._getframe()
+    while frame and frame.f_code is not pyro.sample.__code__:
+        frame = frame.f_back
+    return frame.f_locals["fn"] if frame else msg["fn"]
 
 
 def sample_shape(msg: Any) -> tuple[int, ...]:
@@ -57,7 +123,7 @@ def fix(msg: Any, value: Any) -> Tensor:
     """Give the site a copy of the user's value, at the site's own shape."""
     if not isinstance(value, Tensor):
         like = msg["fn"].sample()
-        exact = torch.tensor(value, dtype=torch.float64)
+        exact = torch.tensor(value, dtype=torch.float64, device="cpu")
         value = exact.to(like)
         if not like.is_floating_point() and (value.cpu() != exact).any():
             raise ValueError(f"given[{msg['name']!r}] must hold whole numbers.")

@@ -60,9 +60,9 @@ def exact_posterior(
 
 
 class _Run(Messenger):
-    def __init__(self, given: dict[str, Any], choices: Mapping[str, Tensor]) -> None:
+    def __init__(self, box: Sandbox, given: dict[str, Any], choices: Mapping[str, Tensor]) -> None:
         super().__init__()
-        self.given, self.choices = given, choices
+        self.box, self.given, self.choices = box, given, choices
         self.latents: dict[str, Latent] = {}
         self.unobserved: dict[str, None] = {}
         self.fixed: dict[str, Tensor] = {}
@@ -70,7 +70,10 @@ class _Run(Messenger):
 
     def _pyro_sample(self, msg: Any) -> None:
         name = msg["name"]
-        if msg["is_observed"] or not messages.is_variable(msg):
+        if not messages.is_variable(msg):
+            return
+        messages.check_rows(msg, self.box)
+        if msg["is_observed"]:
             return
         self.unobserved[name] = None
         if name in self.given:
@@ -94,7 +97,7 @@ class _Joint:
 
     def __init__(self, box: Sandbox, given: dict[str, Any]) -> None:
         self.box, self.given = box, given
-        box.run(first := _Run(given, {}))
+        box.run(first := _Run(box, given, {}))
         messages.check_given(given, first.unobserved)
         if not first.latents:
             raise ValueError("The model has no discrete latent site left. Take one out of given=.")
@@ -115,7 +118,8 @@ class _Joint:
         }
 
     def __call__(self, choice: Tensor) -> Tensor:
-        self.box.run(run := _Run(self.given, self.by_site(torch.minimum(choice, self.sizes - 1))))
+        choices = self.by_site(torch.minimum(choice, self.sizes - 1))
+        self.box.run(run := _Run(self.box, self.given, choices))
         if self._shape(run) != self.shape:
             _refuse(f"which sites exist, or their values, depend on {listing(self.latents)}")
         return torch.cat(list(run.terms.values()))

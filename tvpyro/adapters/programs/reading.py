@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any, NoReturn
 
@@ -17,7 +18,7 @@ from ...pairs import steps
 from ..dispatch import adapt
 from . import messages
 from .dependence import Tracker
-from .recorder import Recorder
+from .recorder import Misread, Recorder
 from .sandbox import Sandbox, sandbox
 
 FORCED_RUNS = ("first", "last", "uniform", "uniform")
@@ -44,7 +45,7 @@ def snapshot(
         sites: Read only these, observed ones too. Their distance is a lower bound for the whole.
         given: Fix these latent sites at these values, and leave them out.
         params: Read with this param store, its state, or the path of a saved one.
-        assume_independent: Skip the checks that raise `NotProductError`.
+        assume_independent: Skip the checks for sites that depend on each other.
 
     >>> def guide(rows):
     ...     with pyro.plate("data", rows):
@@ -58,13 +59,12 @@ def snapshot(
         raise ValueError(f"{listing(both)} is in both sites= and given=. Keep it in one.")
     with sandbox(fn, args, kwargs, params) as box:
         # The first run also creates lazy parameters, and shows which modules need saved ones.
-        box.run(Recorder(box, wanted, fixed))
-        if assume_independent:
-            box.run(reading := Recorder(box, wanted, fixed))
-        else:
-            reading = _tracked_run(box, wanted, fixed)
-            for force in FORCED_RUNS:
-                _check_unchanged(box, reading, Recorder(box, wanted, fixed, force=force))
+        Recorder(box, (), fixed).run()
+        factors = {} if assume_independent else _tracked_run(box, wanted, fixed).factors
+        # torch leaves its fused kernels while it is tracked, and then rounds differently.
+        reading = Recorder(box, wanted, fixed).run()
+        for force in () if assume_independent else FORCED_RUNS:
+            _check_unchanged(reading, Recorder(box, wanted, fixed, force=force))
         messages.check_given(fixed, reading.latent)
         if wanted is not None:
             known_names(wanted, reading.latent | reading.observed)
@@ -74,6 +74,13 @@ def snapshot(
                 "with sites=[...]."
             )
         validate(reading.sites)
+    if factors:
+        warnings.warn(
+            f"pyro.factor {listing(factors)} weights the latent sites, but a snapshot holds their "
+            "distributions without it. To include it, use tvpyro.exact_posterior(model). To leave "
+            f"it out on purpose, pass poutine.block(model, hide={list(factors)[:6]}).",
+            stacklevel=3,
+        )
     caveats = Caveats(
         selected=wanted is not None,
         assumed_independent=bool(assume_independent),
@@ -84,9 +91,17 @@ def snapshot(
 
 def _tracked_run(box: Sandbox, wanted: dict[str, None] | None, given: dict[str, Any]) -> Recorder:
     with Tracker() as tracker:
-        box.run(reading := Recorder(box, wanted, given, tracker))
+        reading = Recorder(box, wanted, given, tracker).run()
     if reading.parents:
         causes = sorted({cause for parents in reading.parents.values() for cause in parents})
+        if all(reading.sites[name].kind == "point" for name in reading.parents):
+            # Leaving these out would compare only the noise, which may be the same in every fit.
+            raise NotProductError(
+                f"{listing(reading.parents)} is a Delta computed from {', '.join(causes[:6])}, so "
+                "its distribution cannot be read, and the other sites may hold none of the fit. "
+                "Sample it from its distribution directly, as in pyro.sample(name, Normal(loc, "
+                "scale)), or fit AutoNormal or AutoMultivariateNormal."
+            )
         escape = ", whose value reaches Python (if, .item(), indexing)" if tracker.escaped else ""
         _refuse(f"{listing(reading.parents)} may depend on {', '.join(causes[:6])}{escape}")
     if wanted is None and (escaped := tracker.reaching()):
@@ -96,10 +111,12 @@ def _tracked_run(box: Sandbox, wanted: dict[str, None] | None, given: dict[str, 
     return reading
 
 
-def _check_unchanged(box: Sandbox, reading: Recorder, other: Recorder) -> None:
+def _check_unchanged(reading: Recorder, other: Recorder) -> None:
     expected = reading.sites.keys()
     try:
-        box.run(other)
+        other.run()
+    except Misread:
+        raise
     except Exception:  # a forced value may be impossible; what ran before the failure still counts
         expected = other.sites.keys()
     changed = [name for name in expected if name not in other.sites]
@@ -127,9 +144,10 @@ def _same(a: Site, b: Site | None) -> bool:
 
 def _refuse(cause: str) -> NoReturn:
     raise NotProductError(
-        f"The program is no product: {cause}. Fix the parents with snapshot(fn, given={{...}}), "
-        "read independent sites with sites=[...], put networks in .eval() mode, or, if this is a "
-        "false alarm, pass assume_independent=True."
+        f"The program's sites are not independent: {cause}. Hold the sites that others depend on "
+        "at chosen values with snapshot(fn, given={...}), or read only independent ones with "
+        "sites=[...], which gives a lower bound. Put any network in .eval() mode. Only if no "
+        "distribution really changes with those values, pass assume_independent=True."
     )
 
 

@@ -2,23 +2,40 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from contextlib import suppress
 from typing import Any
 
 import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import biject_to, constraints
 
-from ..._errors import NotProductError, blaming, site_label
+from ..._errors import NotProductError, blaming, listing, site_label
 from ..._site import Site
 from . import autoguides, messages
-from .dependence import Sources, Tracker
+from .dependence import NOISE, Sources, Tracker
 from .sandbox import Sandbox
+
+TAIL = 7.0  # standard deviations, beyond which lies less than 1e-11 of a Normal
+REPLACED = (
+    "The value of {} is set by a handler (as replay and infer_discrete do), and is no draw from "
+    "the site's distribution. For a posterior of discrete latents, use "
+    "tvpyro.exact_posterior(model, args). To fix a site, drop the handler and pass given={{...}}."
+)
+UNLIKE_ITS_LATENT = (
+    "The autoguide does not give {} the value that Pyro's own autoguides compute from the latent "
+    "draw, so its distribution is unknown. Return the whole distribution from get_posterior(), "
+    "or write the guide with one pyro.sample for each site."
+)
+
+
+class Misread(NotProductError):
+    """A site's value does not follow the law that was recorded for it."""
 
 
 class Recorder(Messenger):
-    """`force` replaces discrete draws by their "first" or "last" value, or a "uniform" one."""
+    """`force` replaces draws by their "first" or "last" value, or a "uniform" one."""
 
     def __init__(
         self,
@@ -36,23 +53,50 @@ class Recorder(Messenger):
         self.fixed: dict[str, Tensor] = {}
         self.latent: dict[str, None] = {}
         self.observed: dict[str, None] = {}
-        self.derived: set[str] = set()  # an autoguide's Deltas, whose laws are already recorded
+        self.factors: dict[str, None] = {}  # those that weight random values
+        self.unenumerated: dict[str, None] = {}  # marked for enumeration, and drawn once
+        self.drawn: list[tuple[list[str], Any, Any]] = []  # names, message, and the value it got
+        self.derived: dict[str, Callable[[], Tensor]] = {}  # what an autoguide has yet to show
+        self.is_inside = False  # after an error: it came from here, not from the program
+
+    def run(self) -> Recorder:
+        try:
+            self.box.run(self)
+        except (AssertionError, RuntimeError, IndexError) as error:
+            if self.is_inside or not self.unenumerated:
+                raise
+            raise ValueError(
+                f"The program raised {error!r} after {listing(self.unenumerated)}, which is marked "
+                "for enumeration, got a single value. If it relies on the enumerated dimension, "
+                "pass poutine.enum(guide, first_available_dim=-1 - max_plate_nesting)."
+            ) from error
+        # A handler inside the program can still replace a value after this one has seen it.
+        with torch._C.DisableTorchFunction():
+            for names, msg, value in self.drawn:
+                if not messages.same_value(msg["value"], value):
+                    self._refuse_if_read(names, REPLACED)
+        self._refuse_if_read(list(self.derived), UNLIKE_ITS_LATENT)
+        return self
 
     def _pyro_sample(self, msg: Any) -> None:
-        if messages.is_variable(msg):
-            with torch._C.DisableTorchFunction():  # the tracker follows only the program itself
+        self.is_inside = True
+        with torch._C.DisableTorchFunction():  # the tracker follows only the program itself
+            if messages.is_variable(msg):
                 self._visit(msg["name"], msg)
+            elif messages.is_weight(msg) and self._is_random(msg["fn"]):
+                self.factors[msg["name"]] = None
+        self.is_inside = False
 
     def _visit(self, name: str, msg: Any) -> None:
+        prototypes, names = {}, []
         if name in self.derived:
-            self.derived.remove(name)
-            prototypes, names = {}, []
+            expected = self.derived.pop(name)
+            if name in self.sites and not messages.is_point_at(msg, expected()):
+                self._refuse_if_read([name], UNLIKE_ITS_LATENT)
         else:
-            modules = self.box.parameters.modules.values()
-            is_auxiliary = msg["infer"].get("is_auxiliary")
-            prototypes = autoguides.stands_for(name, modules) if is_auxiliary else {}
+            if msg["infer"].get("is_auxiliary"):
+                prototypes = autoguides.stands_for(name, self.box.parameters.modules.values())
             names = list(prototypes or [name])
-            self.derived.update(prototypes)
             self._record(name, msg, names, prototypes)
         if msg["is_observed"]:
             if name in self.sites:  # a coordinate is random, whatever was observed there
@@ -60,12 +104,23 @@ class Recorder(Messenger):
         elif name in self.given:
             self.fixed[name] = messages.fix(msg, self.given[name])
         elif names:
+            if msg["value"] is not None and not messages.stands_for_its_law(msg):
+                self._refuse_if_read(names, REPLACED)
             self._draw(msg, names)
+        if prototypes:
+            self.derived.update(autoguides.values(name, msg["value"].clone(), prototypes))
+
+    def _is_random(self, fn: Any) -> bool:
+        return bool(self.tracker and self.tracker.reaching(fn) - {NOISE})
+
+    def _refuse_if_read(self, names: list[str], cause: str) -> None:
+        if read := [name for name in names if name in self.sites]:
+            raise Misread(cause.format(listing(read)))
 
     def _record(self, name: str, msg: Any, names: list[str], prototypes: dict[str, Any]) -> None:
         for key in names:
             if key in self.latent or key in self.observed:
-                raise ValueError(f"The program samples {key!r} twice. Give each site its own name.")
+                messages.refuse_repeat(key)
             (self.observed if msg["is_observed"] else self.latent)[key] = None
         if self.wanted is None:
             chosen = [] if msg["is_observed"] else [key for key in names if key not in self.given]
@@ -73,6 +128,7 @@ class Recorder(Messenger):
             chosen = [key for key in names if key in self.wanted]
         if not chosen:
             return
+        messages.check_rows(msg, self.box)
         with blaming(site_label(chosen[0])):
             site = messages.law_of(msg)
             laws = autoguides.split(name, site, prototypes) if prototypes else {name: site}
@@ -90,15 +146,15 @@ class Recorder(Messenger):
             value = msg["fn"](*msg["args"], **msg["kwargs"])
             msg["value"] = _forced(value, msg["fn"], self.force) if self.force else value
             msg["done"] = True
+            if msg["infer"].get("enumerate") == "parallel":
+                self.unenumerated[msg["name"]] = None
         if self.tracker and isinstance(msg["value"], Tensor):
             msg["value"] = msg["value"].clone()
-            base = msg["fn"]
-            while hasattr(base, "base_dist"):
-                base = base.base_dist
-            if type(base).__name__ == "Delta":  # as random as its argument, and no more
+            if messages.is_point(msg["fn"]):  # as random as its argument, and no more
                 self.tracker.label(msg["value"], self.tracker.reaching(msg["fn"]))
             else:
                 self.tracker.label(msg["value"], frozenset(map(repr, names[:3])))
+        self.drawn.append((names, msg, msg["value"]))
 
 
 def _forced(value: Any, fn: Any, how: str) -> Any:
@@ -116,6 +172,15 @@ def _forced(value: Any, fn: Any, how: str) -> Any:
         return _between(value, support.lower_bound, support.upper_bound, how)
     if support is constraints.nonnegative_integer:
         return _between(value, 0, value + 2, how)
+    if how != "uniform" and not messages.is_point(fn):
+        sign = -1 if how == "first" else 1
+        with suppress(NotImplementedError, AttributeError):  # it has no moments, or no bijection
+            if support is constraints.real:
+                far = fn.mean + sign * TAIL * fn.variance.sqrt()
+            else:
+                bijection = biject_to(support)
+                far = bijection(bijection.inv(value) + sign * TAIL)
+            return torch.where(far.isfinite(), far, value)
     return value
 
 

@@ -30,7 +30,7 @@ class Sandbox(Messenger):
     def __init__(self, call: Callable[[], Any], parameters: Parameters) -> None:
         super().__init__()
         self.call, self.parameters = call, parameters
-        self.enlarged: dict[str, None] = {}  # subsampled plates
+        self.enlarged: dict[str, int] = {}  # subsampled plates, with the size of a minibatch
 
     def run(self, handler: Messenger) -> None:
         try:
@@ -56,9 +56,9 @@ class Sandbox(Messenger):
         ):
             if len(indices) in (1, size):  # data cut to these indices would fit, and be misplaced
                 raise MinibatchError([name], "its data may be cut or reordered to match subsample=")
-            self.enlarged[name] = None
+            self.enlarged[name] = len(indices)
         elif count is not None and count < size:
-            self.enlarged[name] = None
+            self.enlarged[name] = count
 
 
 class MinibatchError(ValueError):

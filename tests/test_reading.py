@@ -1,0 +1,160 @@
+"""A snapshot holds the law that the program's values really follow, or there is none."""
+
+import math
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro import poutine
+from pyro.contrib.easyguide import easy_guide
+from pyro.infer import autoguide, config_enumerate, infer_discrete
+from pyro.poutine.messenger import Messenger
+
+import tvpyro as tv
+
+DATA = torch.tensor([-2.0, 2.0])  # as many rows as classes, so a draw can look like an enumeration
+
+
+@config_enumerate
+def mixture():
+    with pyro.plate("data", 2):
+        z = pyro.sample("z", dist.Bernoulli(0.5))
+        pyro.sample("x", dist.Normal(2 * z - 1, 1.0), obs=DATA)
+
+
+class Afterwards(Messenger):
+    def _pyro_post_sample(self, msg):
+        if msg["name"] == "z":
+            msg["value"] = torch.ones(2)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda model: infer_discrete(model, first_available_dim=-2),
+        lambda model: infer_discrete(model, first_available_dim=-2, temperature=0),
+        lambda model: poutine.replay(model, poutine.trace(model).get_trace()),
+        autoguide.initialization.InitMessenger(autoguide.init_to_value(values={"z": DATA * 0})),
+        Afterwards(),
+    ],
+)
+def test_a_value_set_by_a_handler_is_refused(wrap):
+    with pytest.raises(tv.NotProductError, match=r"'z' is set by a handler.*exact_posterior"):
+        tv.snapshot(wrap(mixture))
+    assert torch.allclose(
+        tv.exact_posterior(mixture).marginals("z")[:, 1].float(), (2 * DATA).sigmoid()
+    )
+
+
+def two_normals():
+    pyro.sample("a", dist.Normal(0.0, 1.0))
+    pyro.sample("b", dist.Normal(0.0, 1.0))
+
+
+def test_a_replayed_site_does_not_stop_the_others_from_being_read():
+    trace = poutine.trace(poutine.block(two_normals, hide=["b"])).get_trace()
+    assert tv.snapshot(poutine.replay(two_normals, trace), sites="b").sites == ("b",)
+
+
+def bent(bend):
+    class Bent(autoguide.AutoDiagonalNormal):
+        def sample_latent(self):
+            return bend(super().sample_latent())
+
+    guide = Bent(two_normals, init_loc_fn=autoguide.init_to_mean)
+    guide()
+    return guide
+
+
+@pytest.mark.parametrize(
+    "bend",
+    [
+        lambda u: u.cumsum(0),
+        lambda u: u.flip(0),
+        lambda u: u.mul_(2),
+        lambda u: u.clamp(max=0.5),  # five deviations out
+    ],
+)
+def test_an_autoguide_that_changes_its_latent_is_refused(bend):
+    with pytest.raises(tv.NotProductError, match=r"autoguide does not give '[ab]'.*get_posterior"):
+        tv.snapshot(bent(bend))
+
+
+def test_an_autoguide_subclass_that_keeps_its_latent_is_read():
+    class Sheared(autoguide.AutoDiagonalNormal):
+        def get_posterior(self):
+            return law
+
+    law = dist.MultivariateNormal(torch.zeros(2), scale_tril=torch.ones(2, 2).tril())
+    guide = Sheared(two_normals)
+    guide()
+    assert tv.snapshot(guide).marginals("b")["scale"].item() == pytest.approx(2**0.5)
+    assert tv.snapshot(bent(torch.clone)).sites == ("a", "b")
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        autoguide.AutoStructured,
+        autoguide.AutoGaussian,
+        lambda model: easy_guide(model)(
+            lambda self: self.group(match="a|b").sample(
+                "joint", dist.Normal(torch.zeros(2), 1.0).to_event(1)
+            )
+        ),
+    ],
+)
+def test_sites_computed_from_noise_get_no_advice_to_compare_the_noise(make):
+    guide = make(two_normals)
+    guide()
+    with pytest.raises(tv.NotProductError, match="'a', 'b' is a Delta computed") as caught:
+        tv.snapshot(guide)
+    assert "sites=" not in str(caught.value) and "assume_independent" not in str(caught.value)
+
+
+@pytest.mark.parametrize("read", [tv.snapshot, tv.exact_posterior])
+def test_one_row_is_not_spread_over_a_plate(read):
+    def program(pick):
+        with pyro.plate("data", 5, subsample_size=1) as rows:
+            pyro.sample("z", dist.Bernoulli(pick(rows)))
+
+    with pytest.raises(ValueError, match=r"'data' is subsampled.*'z' has only one"):
+        read(program, (lambda rows: torch.tensor([0.25]),))
+    for pick in (lambda rows: 0.25, lambda rows: torch.full((5,), 0.25)[rows]):
+        assert read(program, (pick,)).marginals("z")[:, 1].tolist() == pytest.approx([0.25] * 5)
+
+
+def test_a_factor_on_the_latents_is_named():
+    def tilted(**options):
+        z = pyro.sample("z", dist.Bernoulli(0.5))
+        pyro.factor("constant", torch.tensor(1.0))
+        pyro.factor("tilt", z * math.log(3), **options)
+
+    with pytest.warns(UserWarning, match=r"factor 'tilt' w.*exact_posterior.*hide=\['tilt'\]"):
+        tv.snapshot(tilted)
+    assert tv.exact_posterior(tilted).marginals("z").tolist() == pytest.approx([0.25, 0.75])
+    assert tv.snapshot(poutine.block(tilted, hide=["tilt"])).marginals("z")[1] == 0.5
+    assert tv.snapshot(tilted, kwargs={"has_rsample": False}).marginals("z")[1] == 0.5
+
+
+def test_a_guide_that_relies_on_enumeration_is_told_how():
+    @config_enumerate
+    def guide():
+        assert pyro.sample("z", dist.Bernoulli(0.25)).shape == (2,)
+
+    with pytest.raises(ValueError, match=r"'z'.*enumeration.*poutine.enum\(guide"):
+        tv.snapshot(guide)
+    assert tv.snapshot(poutine.enum(guide, first_available_dim=-1)).marginals("z")[1] == 0.25
+
+
+def test_a_transformer_is_read_in_eval_mode_only():
+    network, x = torch.nn.TransformerEncoderLayer(8, 2, 16, batch_first=True), torch.randn(2, 5, 8)
+
+    def guide():
+        pyro.sample("z", dist.Normal(network(x), 1.0).to_event(3))
+
+    with pytest.raises(tv.NotProductError, match=r"\.eval\(\)"):
+        tv.snapshot(guide)
+    network.eval()
+    assert torch.allclose(tv.snapshot(guide).marginals("z")["loc"].float(), network(x), atol=1e-5)
