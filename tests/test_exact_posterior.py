@@ -6,6 +6,7 @@ import pytest
 import torch
 from pyro import poutine
 from pyro.infer import config_enumerate
+from scipy import stats
 from truth import f64
 
 import tvpyro as tv
@@ -112,3 +113,98 @@ def test_a_posterior_that_is_no_product_is_refused(model):
 
 def test_giving_one_cause_leaves_a_product():
     assert_marginals(tv.exact_posterior(two_causes, given={"a": 1.0}), "b", f64([0.0, -0.5]))
+
+
+def test_a_coupling_where_the_posterior_has_its_mass_is_found():
+    def model():
+        with pyro.plate("data", 100):
+            z = pyro.sample("z", dist.Bernoulli(0.2))
+        pyro.factor("prize", 5.0 * (z.sum() == 22))
+
+    with pytest.raises(tv.NotProductError, match="'prize' ties together"):
+        tv.exact_posterior(model)
+
+
+def test_a_float32_model_is_scored_in_float64():
+    rates, counts = torch.tensor([1e6, 1.002e6]), torch.tensor([1.0005e6, 1.001e6, 1.0017e6])
+    held = dist.NegativeBinomial(3.0, torch.tensor(0.5))
+
+    def model():
+        pyro.sample("other", held, obs=torch.tensor(1.0))
+        with pyro.plate("data", 3):
+            z = pyro.sample("z", dist.Categorical(torch.ones(2)))
+            pyro.sample("x", dist.Poisson(rates[z]), obs=counts)
+
+    truth = f64(stats.poisson.logpmf(counts.double()[:, None], rates.double())).softmax(1)
+    torch.testing.assert_close(tv.exact_posterior(model).marginals("z"), truth, rtol=1e-7, atol=0)
+    assert held.logits.dtype == torch.float32
+
+
+@pytest.mark.parametrize(
+    "family",
+    [
+        lambda x: dist.LogNormal(x, 1.0),
+        lambda x: dist.StudentT(3.0, x),
+        lambda x: dist.GammaPoisson(x + 1, 2.0),
+        lambda x: dist.ZeroInflatedPoisson(x + 1, gate=torch.tensor(0.25)),
+        lambda x: dist.MultivariateNormal(x.expand(2), torch.eye(2)),
+        lambda x: dist.MixtureSameFamily(
+            dist.Categorical(torch.ones(2)), dist.Normal(x.expand(2), 1)
+        ),
+        lambda x: dist.TransformedDistribution(
+            dist.Gamma(x + 1, 1), dist.transforms.ExpTransform().inv
+        ),
+    ],
+)
+def test_likelihoods_of_many_families(family):
+    laws = [family(torch.tensor(x)) for x in (0.0, 1.0)]
+    seen = laws[0].sample()
+
+    def model():
+        pyro.sample("x", family(pyro.sample("z", dist.Bernoulli(0.5))), obs=seen)
+
+    truth = torch.stack([law.log_prob(seen) for law in laws]).softmax(0)
+    torch.testing.assert_close(tv.exact_posterior(model).marginals("z").float(), truth)
+
+
+def test_a_repeated_name_is_an_error():
+    def model():
+        z = pyro.sample("z", dist.Bernoulli(0.5))
+        for x in (1.0, 0.0):
+            pyro.sample("x", dist.Normal(z, 1.0), obs=torch.tensor(x))
+
+    with pytest.raises(ValueError, match="samples 'x' twice"):
+        tv.exact_posterior(model)
+
+
+@pytest.mark.parametrize("alone", [False, True])
+@pytest.mark.parametrize(
+    "prior",
+    [
+        dist.Bernoulli(torch.ones(0)),
+        dist.Binomial(3, torch.ones(0)),
+        dist.Categorical(torch.ones(0, 3)),
+    ],
+)
+def test_a_site_with_no_entries(prior, alone):
+    def model():
+        pyro.sample("x", dist.Normal(pyro.sample("empty", prior).float(), 1.0), obs=torch.ones(0))
+        if not alone:
+            pyro.sample("z", dist.Bernoulli(0.25))
+
+    posterior = tv.exact_posterior(model)
+    assert len(posterior.marginals("empty")) == 0
+    assert alone or posterior.marginals("z").tolist() == pytest.approx([0.75, 0.25])
+
+
+@pytest.mark.parametrize("size", [2, 7])
+def test_a_cpu_model_under_another_default_device(size):
+    data, one = torch.linspace(-1, 1, size).double(), f64(1.0)
+
+    def model():
+        z = pyro.sample("z", dist.Categorical(WEIGHTS.expand(size, 3)).to_event(1))
+        pyro.sample("x", dist.Normal(CENTRES[z], one).to_event(1), obs=data)
+
+    with torch.device("meta"):
+        posterior = tv.exact_posterior(model)
+    assert_marginals(posterior, "z", WEIGHTS.log() - (data[:, None] - CENTRES) ** 2 / 2)

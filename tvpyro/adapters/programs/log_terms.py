@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import copy
 from typing import Any, NamedTuple
 
 import pyro.distributions as pd
 import torch
 from torch import Tensor
 from torch import distributions as td
+from torch.overrides import TorchFunctionMode
 
 from ..._site import Site, stack
 from ...pairs import tables
 from ...pairs.numerics import log_sigmoid
+from ..bijections import is_inverse
 from ..dispatch import read_site
 from . import messages
 
@@ -20,11 +23,14 @@ FINITE = td.Bernoulli, td.Categorical, td.OneHotCategorical, td.Binomial, pd.Bet
 
 class Latent(NamedTuple):
     site: Site
-    sizes: Tensor  # how many values each coordinate has
+    sizes: Tensor  # how many values each coordinate has, on the CPU
+    width: int  # the most that any has
     example: Tensor
 
     def value(self, choice: Tensor) -> Tensor:
         choice = torch.minimum(choice, self.sizes - 1)
+        if not choice.numel():
+            return self.example
         if self.example.dim() > choice.dim():
             choice = torch.nn.functional.one_hot(choice, self.example.shape[-1])
         return choice.to(self.example)
@@ -52,16 +58,19 @@ def as_latent(msg: Any) -> Latent:
     site = messages.law_of(msg)
     if "total_count" in site.params:
         sizes = site.params["total_count"].long().cpu() + 1
+        width = int(sizes.max()) if site.size else 1
     else:
-        sizes = torch.full(site.shape, len(tables.support(site)))
-    return Latent(site, sizes, msg["fn"](*msg["args"], **msg["kwargs"]))
+        width = site.first.shape[-1] if site.kind == "table" else 2
+        sizes = torch.full(site.shape, width, device="cpu")
+    return Latent(site, sizes, width, msg["fn"](*msg["args"], **msg["kwargs"]))
 
 
 def log_terms(msg: Any) -> Tensor:
     base, stripped, masks = _unwrapped(msg["fn"])
     if any(mask is False for mask, _ in masks):
-        return torch.zeros(0, dtype=torch.float64)
-    terms = _log_prob(base, torch.as_tensor(msg["value"]))
+        return torch.zeros(0, dtype=torch.float64, device="cpu")
+    value = msg["value"]
+    terms = _log_prob(base, value if isinstance(value, Tensor) else torch.as_tensor(value))
     for mask, outer in [*masks, (msg["mask"], 0)]:
         if mask is not None:
             terms = torch.where(_padded(mask, stripped - outer, terms), terms, 0.0)
@@ -75,10 +84,41 @@ def _padded(x: Any, axes: int, like: Tensor) -> Tensor:
     return x.reshape(x.shape + (1,) * axes)
 
 
+class _InFloat64(TorchFunctionMode):
+    """In float32, the log-probability of a count near 1e6 is off by more than 1."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = {name: _widened(x) for name, x in (kwargs or {}).items()}
+        # Results are widened too, or a later write into one would go to a copy.
+        return _widened(func(*_widened(args), **kwargs))
+
+
+def _widened(x: Any) -> Any:
+    if isinstance(x, Tensor) and x.is_floating_point() and x.dtype != torch.float64:
+        return (x.cpu() if x.is_mps else x).double()
+    return type(x)(map(_widened, x)) if type(x) in (list, tuple) else x
+
+
+def _copied(x: Any) -> Any:
+    """Scoring fills a distribution's caches, and the user's must not turn to float64."""
+    if type(x) in (list, tuple):
+        return type(x)(map(_copied, x))
+    if is_inverse(x):
+        return _copied(x.inv).inv
+    if not isinstance(x, td.Distribution | td.Transform):
+        return x
+    clone = copy.copy(x)
+    vars(clone).update({key: _copied(part) for key, part in vars(x).items() if key != "_inv"})
+    return clone
+
+
 def _log_prob(fn: Any, value: Tensor) -> Tensor:
     """Finite families are read from their own parameters, since torch's `log_prob` clamps them."""
-    own = fn.log_prob(value).double()  # this also validates the value
     if not isinstance(fn, FINITE[:4]):
+        with _InFloat64():
+            return _copied(fn).log_prob(value)
+    own = fn.log_prob(value).double()  # this validates the value, and gives the shape
+    if not own.numel():
         return own
     site = read_site(fn)
     if site.kind == "table":

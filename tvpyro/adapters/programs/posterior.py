@@ -30,6 +30,7 @@ from .sandbox import Sandbox, sandbox
 
 MAX_VALUES = 4096  # of one coordinate; each costs a run of the model
 MOST_CHECKS = 512
+LIKELY_CHECKS = 128  # these miss a coupling that acts on 5% of the mass once in 700 times
 
 
 @fork_safe
@@ -44,7 +45,7 @@ def exact_posterior(
 
     Every continuous latent must be in `given`. Raises `NotProductError` if the posterior couples
     two coordinates. Above 512 states that is found by probing, which can miss a coupling that acts
-    on only a few of them.
+    only on unlikely ones. Log-probabilities are taken in float64, whatever the model's dtype.
 
     >>> def model():
     ...     rain = pyro.sample("rain", dist.Bernoulli(0.5))
@@ -88,6 +89,8 @@ class _Run(Messenger):
 
     def _pyro_post_sample(self, msg: Any) -> None:
         if not site_is_subsample(msg) and not msg["infer"].get("_deterministic"):
+            if msg["name"] in self.terms:
+                messages.refuse_repeat(msg["name"])
             with blaming(site_label(msg["name"])):
                 self.terms[msg["name"]] = log_terms(msg).flatten().cpu()
 
@@ -132,7 +135,7 @@ class _Joint:
         sites = {}
         for name, table in self.by_site(logits).items():
             prior = self.latents[name].site
-            table = table[..., : int(self.latents[name].sizes.max())].to(prior.first.device)
+            table = table[..., : self.latents[name].width].to(prior.first.device)
             top = table.amax(-1, keepdim=True)
             params = {"logits": table - torch.where(top.isfinite(), top, 0.0)}
             sites[name] = replace(prior, kind="table", family="posterior", params=params)
@@ -142,27 +145,27 @@ class _Joint:
 
 def _logits(joint: _Joint) -> Tensor:
     """The unnormalised log-posterior, with one row for each coordinate."""
-    count, width = len(joint.sizes), int(joint.sizes.max())
+    count, width = len(joint.sizes), max(latent.width for latent in joint.latents.values())
     if width > MAX_VALUES:
         raise LimitError(f"A latent has {width:,} values, above the limit of {MAX_VALUES:,}.")
     check_cells(width * sum(joint.term_counts))
-    table = torch.stack([joint(torch.full((count,), k)) for k in range(width)])
+    table = torch.stack([joint(torch.full_like(joint.sizes, k)) for k in range(width)])
     if table.isnan().any():
         raise ValueError(
             f"{listing(joint.names_of(table.isnan().any(0)))} has log-probability nan."
         )
-    owner = _owners(joint, table)
-    for choice in _trials(joint.sizes):
+    owner, varies = _owners(joint, table), _differ(table, table[0]).any(0)
+    logits = table.new_zeros(count, width).index_add_(0, owner[varies], table[:, varies].T)
+    logits.masked_fill_(torch.arange(width, device="cpu") >= joint.sizes[:, None], -math.inf)
+    for choice in _trials(joint.sizes, logits) if count else ():
         predicted = table.gather(0, choice[owner][None])[0]
         if (wrong := _differ(joint(choice), predicted)).any():
             _refuse(f"{listing(joint.names_of(wrong))} ties together several latent values")
-    varies = _differ(table, table[0]).any(0)
     if (impossible := ~varies & table[0].isinf()).any():
         raise ValueError(
             f"{listing(joint.names_of(impossible))} has probability 0 under the model."
         )
-    logits = table.new_zeros(count, width).index_add_(0, owner[varies], table[:, varies].T)
-    return logits.masked_fill(torch.arange(width) >= joint.sizes[:, None], -math.inf)
+    return logits
 
 
 def _differ(a: Tensor, b: Tensor) -> Tensor:
@@ -172,7 +175,7 @@ def _differ(a: Tensor, b: Tensor) -> Tensor:
 
 def _owners(joint: _Joint, table: Tensor) -> Tensor:
     """The coordinate behind each term, one binary digit for each run."""
-    coordinates = torch.arange(len(joint.sizes))
+    coordinates = torch.arange(len(joint.sizes), device="cpu")
     differs = _differ(table, table[0])
     telling = differs.double().argmax(0)  # the first value that changes each term
     owner = torch.zeros_like(telling)
@@ -187,24 +190,29 @@ def _has_few_states(sizes: Tensor) -> bool:
     return bool(sizes.double().prod() <= MOST_CHECKS)
 
 
-def _trials(sizes: Tensor) -> Iterator[Tensor]:
-    """Every state if there are few; otherwise random ones, and some that are nearly constant."""
+def _trials(sizes: Tensor, logits: Tensor) -> Iterator[Tensor]:
+    """Every state if there are few; otherwise likely, random and nearly constant ones."""
     if _has_few_states(sizes):
-        yield from map(torch.tensor, itertools.product(*map(range, sizes.tolist())))
+        yield from map(sizes.new_tensor, itertools.product(*map(range, sizes.tolist())))
         return
 
     def below(limits: Tensor) -> Tensor:
-        return (torch.rand(len(limits), dtype=torch.float64) * limits).long()
+        return (torch.rand_like(limits, dtype=torch.float64) * limits).long()
 
+    # Uniform states all look alike in bulk, and may be far from where the posterior has its mass.
+    yield logits.argmax(1)
+    for _ in range(LIKELY_CHECKS):
+        yield (logits - torch.empty_like(logits).exponential_().log()).argmax(1)  # Gumbel's trick
     for _ in range(min(12 * int(sizes.max()) ** 2, MOST_CHECKS)):  # to meet each pair of values
         yield below(sizes)
     for count in (*range(1, 9), *(2**k for k in range(4, len(sizes).bit_length()))):
-        rows = torch.randperm(len(sizes))[:count]
+        rows = torch.randperm(len(sizes), device="cpu")[:count]
         yield torch.zeros_like(sizes).index_put_((rows,), sizes[rows] - 1)
         yield (sizes - 1).index_put_((rows,), below(sizes[rows] - 1))
 
 
 def _refuse(cause: str) -> NoReturn:
     raise NotProductError(
-        f"The posterior is no product: {cause}. Fix some of the latents with given={{...}}."
+        f"The latents are not independent under the posterior: {cause}. Hold some of them at "
+        "chosen values with given={...}."
     )
