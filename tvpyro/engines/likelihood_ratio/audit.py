@@ -1,0 +1,123 @@
+"""Checks that two densities can be subtracted, and that each is the density of its own draws."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..._errors import listing, site_label
+from ...core.joint import DENSITY, POINT, Joint, Score, Values
+
+FALSE_ALARM = 1e-12  # for each test, over a whole run
+_STAKES = 0.75 * 0.5 ** np.arange(16)[:, None]
+_FIX = "Correct its log_prob or its sampler, or leave the site out with sites=[...]."
+
+
+def check_spaces(p: Joint, q: Joint) -> None:
+    if p.spaces.keys() != q.spaces.keys():
+        raise ValueError(
+            f"the sites differ: only p has {listing(k for k in p.spaces if k not in q.spaces)}, "
+            f"and only q has {listing(k for k in q.spaces if k not in p.spaces)}. Give both sides "
+            "the same sites."
+        )
+    for name, a in p.spaces.items():
+        b, label = q.spaces[name], site_label(name)
+        if POINT in (a.measure, b.measure):
+            raise ValueError(
+                f"{label} is a point mass, which has no density. Give it a spread with "
+                "laplace_approximation(), or fit AutoNormal."
+            )
+        if a.measure != b.measure:
+            raise ValueError(
+                f"{label} is {a.measure} in p and {b.measure} in q, so there is no density that "
+                "they share. Use one kind of law on both sides, or leave the site out with "
+                "sites=[...]."
+            )
+        if a.shape != b.shape:
+            raise ValueError(
+                f"{label} has shape {list(a.shape)} in p and {list(b.shape)} in q. "
+                "Expand one to match."
+            )
+
+
+def check_scores(side: str, scores: Mapping[str, Score], own: slice) -> None:
+    """A density is a number everywhere, and is positive at the law's own draws."""
+    for name, score in scores.items():
+        if not ((score.low < math.inf) & (score.low <= score.high)).all():
+            raise ValueError(f"{site_label(name)}: log_prob in {side} gives nan or +inf. {_FIX}")
+        if (score.high[own] == -math.inf).any():
+            raise ValueError(
+                f"{site_label(name)}: the draws and log_prob of {side} disagree, for it draws "
+                f"values to which it gives no probability. {_FIX}"
+            )
+
+
+def check_atoms(side: str, law: Joint, values: Values, sure: Tensor) -> None:
+    """A density never repeats a value, unless floating point has run out of others nearby.
+
+    `sure` marks the draws that were scored closely. The others already count as unknown.
+    """
+    rows = sure[:512].nonzero()[:, 0]
+    for name, space in law.spaces.items():
+        if space.measure != DENSITY or len(rows) < 5:
+            continue
+        columns = values[name].reshape(len(sure), -1)[:, : 4096 // len(rows)]
+        ordered = np.sort(columns[rows].cpu().numpy(), axis=0)
+        for column in ordered.T[(ordered[4:] == ordered[:-4]).any(0)]:
+            distinct, repeats = np.unique(column, return_counts=True)
+            value = distinct[repeats.argmax()]
+            if (np.abs(distinct - value) <= 2**-16 * abs(value)).sum() == 1:
+                raise ValueError(
+                    f"{site_label(name)}: the draws and log_prob of {side} disagree, for the value "
+                    f"{value:g} is drawn again and again, so it has no density. {_FIX}"
+                )
+
+
+class Audit:
+    """Tests that the draws are those of the densities.
+
+    Let s be +1 for a draw of p and -1 for one of q, and t = tanh(L/2). Then t has mean 0, and s has
+    mean t given the draw, so f(x) (s - t) has mean 0 for every f. The f used are the sign of t, and
+    for each site whether its first number lies above a pivot, and whether it lies far from it.
+    """
+
+    def __init__(self) -> None:
+        self._pivots: tuple[Tensor, Tensor] | None = None
+        self._sums: np.ndarray | float = 0.0
+        self._squares: np.ndarray | float = 0.0
+        self._slack = 0.0
+
+    def add(self, values: Values, from_p: int, low: Tensor, high: Tensor) -> None:
+        """`values` begin with `from_p` draws of p, and t lies between `low` and `high`."""
+        t = (low + high) / 2
+        surprise = -1 - t
+        surprise[:from_p] += 2
+        names = [name for name, x in values.items() if x.numel()]
+        firsts = torch.cat([t[None][:0], *(values[k].reshape(len(t), -1)[:, :1].T for k in names)])
+        if self._pivots is None:  # a pivot may not depend on the draws that it is tried on
+            centre = firsts.nanmedian(1, keepdim=True).values
+            self._pivots = centre, (firsts - centre).abs().nanmedian(1, keepdim=True).values
+            firsts = torch.full_like(firsts, math.nan)
+        offset = firsts - self._pivots[0]
+        signs = torch.cat([t[None], offset, offset.abs() - self._pivots[1]]).nan_to_num().sign()
+        terms = torch.cat([t[None], signs * surprise / 2])
+        self._sums = self._sums + terms.sum(1).cpu().numpy()
+        self._squares = self._squares + terms.square().sum(1).cpu().numpy()
+        self._slack += (high - low).sum().item() / 2
+        # For y >= -1, exp(c y + (c + ln(1 - c)) y^2) <= 1 + c y, so this is below a fair wealth.
+        # Rounding may have moved each sum by the slack, and each sum of squares by twice that.
+        gain = _STAKES * (np.abs(self._sums) - self._slack)
+        evidence = gain + (_STAKES + np.log1p(-_STAKES)) * (self._squares + 2 * self._slack)
+        failed = evidence.max(0) > math.log(2 * len(_STAKES) / FALSE_ALARM)
+        if failed.any():
+            tested = zip(names * 2, failed[2:], strict=True)
+            suspects = list(dict.fromkeys(name for name, bad in tested if bad)) or list(values)
+            where = site_label(suspects[0]) if len(suspects) == 1 else f"one of {listing(suspects)}"
+            raise ValueError(
+                f"{where}: the draws and log_prob disagree on one side, as they do when a density "
+                f"is not normalised or when something is random outside any site. {_FIX}"
+            )

@@ -1,0 +1,136 @@
+"""Toss a coin, draw x from P or Q, and score L = ln P(x) - ln Q(x): tanh(|L|/2) has mean TV."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+import time
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ...core.joint import Joint, Score
+from . import audit
+from .betting import Tally
+
+FIRST_BATCH = 256
+MAX_BATCH = 2**16
+BATCH_CELLS = 2**19
+# Without max_samples, a run gets the draws that should take SECONDS. Counting them keeps a seeded
+# run repeatable; the clock stops only laws that are far slower than they claim.
+SECONDS, CLOCK_SECONDS = 30.0, 60.0
+OVERHEAD = 3e-7  # seconds for each draw, beside the laws' own
+PATIENCE = 1 / 32  # the part of that budget spent on laws that agree on every draw
+
+Ending = Literal["met", "decided", "rounding", "agree", "budget"]
+
+
+@dataclass(frozen=True)
+class Outcome:
+    estimate: float
+    low: float
+    high: float
+    num_samples: int
+    ending: Ending
+    wanted: float  # about how many draws would meet eps
+
+
+def run(
+    p: Joint,
+    q: Joint,
+    eps: float,
+    delta: float,
+    seed: int,
+    *,
+    max_samples: int | None = None,
+    threshold: float | None = None,
+    share: float = 1.0,
+    report: Callable[[int, float], None] = lambda done, wanted: None,
+) -> Outcome:
+    """Draw until the interval meets `eps` or lies on one side of `threshold`, or the budget ends.
+
+    `share` scales the default budget, for a call that makes several runs.
+    """
+    audit.check_spaces(p, q)
+    budget = max_samples or max(int(share * SECONDS / (OVERHEAD + p.cost + q.cost)), FIRST_BATCH)
+    largest = min(max(BATCH_CELLS // max(p.cells, q.cells, 1), 1), MAX_BATCH)
+    random, auditor = np.random.default_rng(seed), audit.Audit()
+    stream = int(random.integers(2**32))
+    # Rounding leaves each draw between two numbers, so each end of the interval has its own tally.
+    least, most = Tally(), Tally()
+    goal, started = min(FIRST_BATCH, budget), time.monotonic()
+
+    def spent(part: float) -> bool:
+        if max_samples:
+            return least.count >= max_samples
+        late = time.monotonic() - started > part * share * CLOCK_SECONDS / 2
+        return late or least.count >= part * budget
+
+    while True:
+        count = min(goal - least.count, largest)
+        from_p = int(random.binomial(count, 0.5))
+        stream += 2  # consecutive seeds, since random 32-bit ones would sooner or later repeat
+        below, above = _signed(p, q, from_p, count - from_p, stream, auditor)
+        least.add(torch.maximum(below, -above).clamp(min=0).cpu().numpy())
+        most.add(torch.maximum(-below, above).cpu().numpy())
+        done = least.count
+        if done < goal and not spent(1.0):
+            report(done, goal)
+            continue
+
+        low, high = least.lower(delta / 2), most.upper(delta / 2)
+        blur = most.mean - least.mean
+        wanted = done * ((high - low) / (eps * (high + low))) ** 2
+        report(done, min(max(wanted, done), budget))
+        ending: Ending
+        if high - low <= eps * (high + low):
+            ending = "met"
+        elif threshold is not None and not low <= threshold < high:
+            ending = "decided"
+        elif high - low < 1.1 * blur:
+            ending = "rounding"
+        elif least.mean == 0 and spent(1.0 if threshold else PATIENCE):
+            ending = "agree"
+        elif spent(1.0):
+            ending = "budget"
+        else:
+            # The width falls as 1/n at first and as 1/sqrt(n) later. Aim short, and look again.
+            growth = min(max((wanted / done) ** 0.5, 1.125), 2 if threshold else 4)
+            goal = min(math.ceil(done * growth), budget)
+            continue
+        estimate = 0.0 if ending == "agree" else (least.mean + most.mean) / 2
+        if ending == "met":
+            estimate = min(max(estimate, high * (1 - eps)), low * (1 + eps))
+        return Outcome(min(max(estimate, low), high), low, high, done, ending, wanted)
+
+
+def _signed(
+    p: Joint, q: Joint, from_p: int, from_q: int, seed: int, auditor: audit.Audit
+) -> tuple[Tensor, Tensor]:
+    """Bounds on tanh(L/2) for one batch, which begins with the draws of p."""
+    sides = [(p, from_p, seed), (q, from_q, seed + 1)]
+    parts = [law.draw(count, stream % 2**32) for law, count, stream in sides if count]
+    values = {name: torch.cat([part[name] for part in parts]) for name in p.spaces}
+    totals = []
+    for side, law, own in ("p", p, slice(from_p)), ("q", q, slice(from_p, None)):
+        scores = law.score(values)
+        audit.check_scores(side, scores, own)
+        total = _total(scores)
+        drawn = {name: x[own] for name, x in values.items()}
+        audit.check_atoms(side, law, drawn, (total.high - total.low)[own] < 1)
+        totals.append(total)
+    a, b = totals
+    # The difference of two -inf is unknown.
+    below = torch.tanh((a.low - b.high) / 2).nan_to_num(-1.0)
+    above = torch.tanh((a.high - b.low) / 2).nan_to_num(1.0)
+    auditor.add(values, from_p, below, above)
+    return below, above
+
+
+def _total(scores: Mapping[str, Score]) -> Score:
+    return functools.reduce(operator.add, scores.values())
