@@ -140,7 +140,7 @@ def test_params_gives_one_guide_an_earlier_fit(kind):
 
 def test_point_masses_are_explained():
     first, second = built(autoguide.AutoDelta), built(autoguide.AutoDelta)
-    assert tv.tv_distance(first, first).high == 0
+    assert tv.tv_distance(tv.snapshot(first), first).high == 0
     with pytest.raises(ValueError, match=r"'weights' is a point mass.*sites="):
         tv.tv_distance(first, second)
 

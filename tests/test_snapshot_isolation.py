@@ -1,6 +1,11 @@
 """Reading a program changes nothing."""
 
+import functools
+import multiprocessing
 import random
+import threading
+import types
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
 import numpy as np
@@ -10,7 +15,8 @@ import pytest
 import torch
 from pyro import poutine
 from pyro.infer import SVI, Trace_ELBO, autoguide
-from pyro.nn import PyroModule
+from pyro.nn import PyroModule, PyroParam, pyro_method
+from torch import nn
 
 import tvpyro as tv
 
@@ -122,3 +128,202 @@ def test_enclosing_handlers_see_nothing_and_change_nothing():
         after = pyro.sample("after", dist.Bernoulli(0.5))
     assert product.marginals("z").tolist() == [[0.75, 0.25]] * 3
     assert list(tracer.trace.nodes) == ["data", "after"] and after.shape == (7,)
+
+
+def reachable(x, path="", seen=None):
+    """Everything that can be reached from `x`: its place, identity, type and value."""
+    seen = {} if seen is None else seen
+    if x is None or isinstance(x, str | int | float):
+        return {path: x}
+    found = {path: (id(x), type(x))}
+    if id(x) in seen or isinstance(x, type | types.ModuleType):
+        return found
+    seen[id(x)] = x
+    parts = list(getattr(x, "__dict__", {}).items())
+    if isinstance(x, torch.Tensor):
+        found[path] += nn.parameter.is_lazy(x) or x.tolist(), x.requires_grad
+    elif isinstance(x, dict):
+        parts += [(k if isinstance(k, str) else id(k), part) for k, part in x.items()]
+    elif isinstance(x, list | tuple | set):
+        parts += enumerate(x)
+    elif isinstance(x, types.FunctionType):
+        parts += enumerate(cell.cell_contents for cell in x.__closure__ or ())
+    elif isinstance(x, types.MethodType):
+        parts += [("self", x.__self__)]
+    elif isinstance(x, functools.partial):
+        parts += enumerate((x.func, *x.args))
+    elif isinstance(x, torch.jit.ScriptModule):
+        parts = [*x.named_parameters(), *x.named_buffers()]
+    for key, part in parts:
+        found |= reachable(part, f"{path}/{key}", seen)
+    return found
+
+
+def draw(loc):
+    pyro.sample("mean", dist.Normal(loc.flatten()[0], 0.3))
+
+
+def around(network):
+    def guide():
+        draw(network(DATA[:, None]))
+        pyro.module("network", network)
+
+    return guide
+
+
+class Owner(nn.Module):
+    def __init__(self):
+        super().__init__()
+        self.network, self.calls, self.log, self.total = nn.Linear(1, 1), 0, [], torch.zeros(())
+        self.register_buffer("steps", torch.zeros(()))
+
+    def guide(self):
+        self.calls += 1
+        self.log.append("called")
+        self.total += 1
+        self.steps += 1
+        self.network.eval()
+        draw(pyro.module("network", self.network)(DATA[:1]))
+
+
+class PlainOwner:
+    def __init__(self):
+        self.calls, self.log = 0, []
+
+    def guide(self):
+        self.calls += 1
+        self.log.append("called")
+        draw(DATA)
+
+
+class Nested(PyroModule):
+    def __init__(self):
+        super().__init__()
+        self.part, self.plain = PyroModule[nn.Linear](1, 1), nn.Linear(1, 1)
+        self.part.gain = PyroParam(torch.ones(()), dist.constraints.positive)
+
+    def forward(self):
+        draw(self.part(self.plain(DATA[:1])) * self.part.gain)
+
+    @pyro_method
+    def guide(self):
+        self.forward()
+
+
+def behind_a_lambda(owner):
+    return lambda: owner.guide()
+
+
+def held_tensors():
+    initial, history = torch.zeros(2), torch.zeros(3)
+
+    def guide():
+        history[1:].add_(1)
+        draw(pyro.param("a", initial) + pyro.param("b", lambda: history[:1]))
+
+    return guide
+
+
+ZOO = {
+    "function": function_guide,
+    "held tensors": held_tensors,
+    "batch norm": network_guide,
+    "lazy": lambda: around(nn.Sequential(nn.LazyLinear(2), nn.LazyBatchNorm1d())),
+    "scripted": lambda: around(torch.jit.script(nn.Sequential(nn.BatchNorm1d(1)))),
+    "spectral norm": lambda: around(nn.utils.spectral_norm(nn.Linear(1, 1))),
+    "recurrent": lambda: around(nn.GRUCell(1, 2)),
+    "method": lambda: Owner().guide,
+    "method behind a lambda": lambda: behind_a_lambda(Owner()),
+    "method of a plain object": lambda: PlainOwner().guide,
+    "method under a handler": lambda: poutine.scale(functools.partial(PlainOwner().guide), 2.0),
+    "nested": Nested,
+    "pyro_method": lambda: behind_a_lambda(Nested()),
+    "AutoNormal": lambda: autoguide.AutoNormal(model),
+    "AutoNormalMessenger": lambda: autoguide.AutoNormalMessenger(model),
+    "AutoGuideList": guide_list,
+}
+CASES = [(name, False) for name in ZOO] + [(name, True) for name in ("nested", "AutoNormal")]
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning", "ignore:.*torch.jit:DeprecationWarning")
+@pytest.mark.parametrize("name, local", CASES)
+def test_nothing_that_a_program_can_reach_changes(name, local):
+    def check(**options):
+        alive = {}  # so that no identity is reused
+        before = reachable(roots, seen=alive)
+        tv.snapshot(guide, assume_independent=True, **options)
+        assert reachable(roots) == before
+
+    with pyro.settings.context(module_local_params=local):
+        guide, store = ZOO[name](), pyro.get_param_store()
+        roots = [guide, store, dict(vars(nn.Module)), pyro.module]
+        check()
+        guide()
+        check()
+        if store:
+            check(params=store)
+
+
+def test_a_snapshot_between_forward_and_backward():
+    network = nn.Linear(1, 1)
+    network.register_buffer("gain", torch.ones(()))
+
+    def guide():
+        network.gain.mul_(1)
+        draw(pyro.module("network", network)(DATA[:1]))
+
+    guide()
+    loss = network.bias * network.gain
+    tv.snapshot(guide)
+    loss.backward()
+    assert network.bias.grad == 1
+
+
+def coin():
+    pyro.sample("z", dist.Bernoulli(0.25))
+
+
+def in_a_child():
+    assert not pyro.poutine.runtime.am_i_wrapped()
+    assert tv.snapshot(coin).sites == ("z",)
+
+
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_fork_while_another_thread_takes_a_snapshot():
+    inside, leave = threading.Event(), threading.Event()
+
+    def slow():
+        inside.set()
+        leave.wait(0.2)
+        leave.set()
+        coin()
+
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(tv.snapshot, slow)
+        inside.wait()
+        child = multiprocessing.get_context("fork").Process(target=in_a_child)
+        child.start()
+    child.join(30)
+    child.kill()
+    assert child.exitcode == 0
+
+
+def test_snapshots_from_several_threads():
+    guide, store = function_guide(), pyro.get_param_store()
+    guide()
+    other = {"params": {"loc": torch.tensor(7.0)}, "constraints": {"loc": dist.constraints.real}}
+    truth = [pyro.param("loc").item(), 7.0] * 10
+    with ThreadPoolExecutor(4) as pool:
+        read = pool.map(lambda params: tv.snapshot(guide, params=params), [store, other] * 10)
+        assert [product.marginals("mean")["loc"].item() for product in read] == truth
+
+
+def test_a_new_autoguide_of_global_latents_is_read_on_a_minibatch():
+    def minibatch(batch):
+        mean = pyro.sample("mean", dist.Normal(2.0, 1.0))
+        with pyro.plate("data", 100, len(batch)):
+            pyro.sample("x", dist.Normal(mean * batch, 1.0), obs=batch)
+
+    guide = autoguide.AutoNormal(minibatch, init_loc_fn=autoguide.init_to_mean, init_scale=1.0)
+    with pytest.warns(UserWarning, match="initial values"):
+        assert tv.tv_distance(tv.snapshot(guide, (DATA,)), dist.Normal(2.0, 1.0)).high < 1e-6

@@ -28,7 +28,7 @@ from torch.utils._python_dispatch import TorchDispatchMode
 @contextmanager
 def intercepted(owner: Any, name: str, wrapper: Callable[..., Any]) -> Iterator[None]:
     """Send this thread's calls of `owner.name` to `wrapper(original, *args, **kwargs)`."""
-    raw, original = vars(owner)[name], getattr(owner, name)
+    raw, original = vars(owner).get(name), getattr(owner, name)
     threads = {threading.get_ident()}
 
     def call(*args: Any, **kwargs: Any) -> Any:
@@ -40,7 +40,10 @@ def intercepted(owner: Any, name: str, wrapper: Callable[..., Any]) -> Iterator[
     try:
         yield
     finally:
-        setattr(owner, name, raw)
+        if raw is None:  # it was inherited
+            delattr(owner, name)
+        else:
+            setattr(owner, name, raw)
         threads.clear()  # someone may have kept `call`
 
 

@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
+import warnings
 from typing import Any
 
-from .._errors import blaming
+from .._errors import blaming, listing
 from .._product import Product
 from .dispatch import as_product
+from .programs.sandbox import live_parameters
 
 
 def products(p: Any, q: Any) -> tuple[Product, Product]:
-    with blaming("p"):
+    with blaming("p"), live_parameters() as of_p:
         first = as_product(p)
-    with blaming("q"):
-        return first, as_product(q)
+    with blaming("q"), live_parameters() as of_q:
+        second = as_product(q)
+    if shared := [name for parameter, name in of_p.items() if parameter in of_q]:
+        warnings.warn(
+            f"p and q both read the parameters {listing(shared)} as they are now, so this does not "
+            "compare two fits. Take tvpyro.snapshot(guide) right after each fit, and compare the "
+            "snapshots; call pyro.clear_param_store() between the fits.",
+            stacklevel=3,
+        )
+    return first, second

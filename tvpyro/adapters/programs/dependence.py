@@ -76,7 +76,7 @@ class Tracker(TorchFunctionMode):
 
     def reaching(self, *objects: Any) -> Sources:
         """What a distribution or a mask may depend on."""
-        return _few(self.sources(list(_held(objects, set()))) | self.escaped) - {RESIZED}
+        return _few(self.sources(list(held_by(objects, set()))) | self.escaped) - {RESIZED}
 
     def used_other_streams(self) -> bool:
         return _other_streams() != self.other_streams
@@ -100,7 +100,7 @@ class Tracker(TorchFunctionMode):
             if not _is_library_check(name):
                 self.escaped = _few(self.escaped | sources)
         elif name in WRITES or name[-1:] == "_" != name[-2:-1] or kwargs.get("out") is not None:
-            for target in tensors_in([kwargs["out"] if "out" in kwargs else args[0]]):
+            for target in tensors_in([kwargs["out"] if "out" in kwargs else (args or inputs)[0]]):
                 self.label(target, sources | self.sources([target]))
         elif name == "broadcast_tensors" and not resized:
             for before, after in zip(inputs, result, strict=True):
@@ -132,7 +132,7 @@ def _memory(tensor: Tensor) -> Any:
     return tensor.untyped_storage() if tensor.layout == torch.strided else tensor
 
 
-def _held(x: Any, seen: set[int]) -> Iterator[Tensor]:
+def held_by(x: Any, seen: set[int]) -> Iterator[Tensor]:
     """The tensors inside a distribution, its base distributions and its transforms."""
     if isinstance(x, Tensor):
         yield x
@@ -140,7 +140,7 @@ def _held(x: Any, seen: set[int]) -> Iterator[Tensor]:
         seen.add(id(x))
         parts = x if isinstance(x, list | tuple) else getattr(x, "__dict__", {}).values()
         for part in x.values() if isinstance(x, dict) else parts:
-            yield from _held(part, seen)
+            yield from held_by(part, seen)
 
 
 def _drops(args: Any, kwargs: Any) -> bool:

@@ -1,4 +1,4 @@
-"""Which parameters a program sees while it is read, and how they are all put back.
+"""Which parameters a program sees while it is read, and what the user should know about them.
 
 A function guide reads the param store. A module owns its parameters, and Pyro would replace them
 with those of any other module that used the same names; here a module always keeps its own. With
@@ -7,115 +7,164 @@ with those of any other module that used the same names; here a module always ke
 
 from __future__ import annotations
 
-import copy
-import gc
-from contextlib import ExitStack
+from collections.abc import Collection
 from typing import Any
 
 import pyro
 import torch
-from pyro.infer.autoguide import AutoCallable, AutoGuide
-from pyro.nn import PyroModule
+from pyro.nn import PyroModule, PyroParam
 from pyro.params import param_with_module_name
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import constraints, transform_to
+from torch.distributions.constraints import Constraint
+from torch.nn import Module, Parameter
+from torch.nn.parameter import is_lazy
 
 from ..._errors import listing
+from .. import internals
+from .keeper import Keeper
 from .saved_params import SavedParams
 
 
 class Parameters:
-    def __init__(self, saved: SavedParams | None, undo: ExitStack) -> None:
-        self.saved, self.undo, self.store = saved, undo, pyro.get_param_store()
-        self.modules: dict[int, torch.nn.Module] = {}  # every module that the program touched
-        self.newborn: set[int] = set()  # those that it built itself
-        self.borrowed: dict[int, Tensor] = {}
-        self.bound: dict[int, str] = {}  # module parameters, with their names in the store
-        self.used: set[str] = set()
-        self.has_run = self.has_blank_autoguide = False
-        self.contested: list[tuple[str, Tensor]] = []
+    """Stands a copy in for the param store, and matches modules' parameters with its names."""
 
-        self.original: dict[str, Tensor] = self.store._params
-        undo.callback(vars(self.store).update, dict(vars(self.store)))
-        values, rules = self.original, self.store._constraints
+    def __init__(self, saved: SavedParams | None, keeper: Keeper) -> None:
+        self.saved, self.keeper, self.store = saved, keeper, pyro.get_param_store()
+        self.modules = keeper.modules
+        self.live, rules = internals.store_contents(self.store)
+        self.names = {id(x): name for name, x in self.live.items()}
+        self.bound: dict[int, Tensor] = {}  # module parameters that the program registered
+        self.claims: dict[str, Tensor] = {}
+        self.restored: dict[int, Tensor] = {}  # by memory, all that holds a saved value
+        self.asked: set[str] = set()
+        self.local: list[str] = []  # made under `module_local_params`, which bypasses the store
+        self.contested: list[str] = []  # names under which the store and a module differ
+        self.has_run = False  # whether some `PyroModule` of the program had run before
+
+        keeper.undo.callback(vars(self.store).update, dict(vars(self.store)))
+        values = self.live
         for value in values.values():
-            self._borrow(value)
+            keeper.keep_tensor(value)
         if saved is not None:
             for name, live in values.items():  # the program may hold these, and never ask for them
-                if saved.fits(name, live, rules[name]):
-                    live.data = saved.copy_of(name, live)
-            values = {k: x.detach().clone().requires_grad_() for k, x in saved.values.items()}
-            rules = saved.constraints
+                if not is_lazy(live) and saved.fits(name, live, rules[name]):
+                    self._restore(saved, name, live)
+            values, rules = {}, {}
         self.store.clear()
         self.store.set_state({"params": values, "constraints": rules})
-        self.known = set(values)
+        for name in saved.values if saved else ():
+            self._load(name, self.live.get(name))
+        self.known = set(self.store.keys())
 
-    def _borrow(self, tensor: Tensor) -> None:
-        """Let the program write only to a copy of this tensor's data."""
-        if id(tensor) not in self.borrowed and not torch.nn.parameter.is_lazy(tensor):
-            self.borrowed[id(tensor)] = tensor
-            self.undo.callback(refill, vars(tensor), dict(vars(tensor)))
-            self.undo.callback(setattr, tensor, "data", tensor.data)
-            tensor.data = tensor.data.clone()
+    def _load(self, name: str, like: Tensor | None) -> None:
+        """Put a saved parameter in the store, on the device of `like`."""
+        assert self.saved is not None
+        value, rule = self.saved.copy_of(name, like)
+        self.restored[internals.memory_of(value)] = value.requires_grad_()
+        self.store.set_state({"params": {name: value}, "constraints": {name: rule}})
 
-    def adopt(self, module: torch.nn.Module) -> None:
-        """Arrange to restore a module, the first time that the program touches it."""
-        if id(module) in self.modules:
-            return
-        self.modules[id(module)], state = module, vars(module)
-        if "_parameters" not in state:
-            self.newborn.add(id(module))
-            return
-        for container in (state, *state.values()):
-            if isinstance(container, dict | list | set):
-                self.undo.callback(refill, container, copy.copy(container))
-        module._buffers.update({k: x.clone() for k, x in module._buffers.items() if x is not None})
-        for parameter in module._parameters.values():
-            if parameter is not None:
-                self._borrow(parameter)
-        if isinstance(module, PyroModule):
-            context = module._pyro_context
-            self.undo.callback(setattr, context, "used", context.used)
-            self.has_run |= context.used and not context.active
-        is_autoguide = isinstance(module, AutoGuide) and not isinstance(module, AutoCallable)
-        if is_autoguide and module.prototype_trace is None:
-            self.has_blank_autoguide |= hasattr(module, "_init_loc") or not module._modules
-
-    def on_attribute(self, module: PyroModule, attribute: str) -> None:
-        """Before a `PyroModule` looks one of its `PyroParam`s up in the store."""
-        state = vars(module)
-        if attribute not in state.get("_pyro_params", ()) or not module._pyro_context.active:
-            return
-        parameter = module._parameters.get(f"{attribute}_unconstrained")
-        name, rule = module._pyro_get_fullname(attribute), module._pyro_params[attribute][0]
-        if parameter is not None and id(parameter) in self.borrowed:
-            self._bind(name, parameter, rule)
-            self.store._params[name], self.store._constraints[name] = parameter, rule
+    def _restore(self, saved: SavedParams, name: str, parameter: Tensor) -> None:
+        self.keeper.lend(parameter, value := saved.copy_of(name, parameter)[0])
+        self.restored[internals.memory_of(value)] = value
 
     def on_param(self, name: str, initial: Any) -> None:
-        """For each `pyro.param` statement."""
-        self.used.add(name)
-        if isinstance(initial, torch.nn.Parameter) and id(initial) in self.borrowed:
-            self._bind(name, initial, constraints.real)
+        """Before each `pyro.param` statement."""
+        is_unplaced = name in self.known and name not in self.asked and name not in self.live
+        if is_unplaced and name in self.store and isinstance(initial, Tensor):
+            self._load(name, initial)  # only now is it known which device the program uses
+        self.asked.add(name)
+        if isinstance(initial, Parameter) and id(initial) in self.keeper.tensors:
+            self._bind_plain(name, initial)
 
-    def on_network(self, name: str, network: torch.nn.Module) -> None:
-        """For each `pyro.module` statement, which passes over frozen parameters."""
+    def on_network(self, name: str, network: Module) -> None:
+        """Before each `pyro.module` statement, which passes over frozen parameters."""
         for module in network.modules():
-            self.adopt(module)
-        for key, parameter in network.named_parameters():
+            self.keeper.keep_module(module)
+        for key, parameter in network.named_parameters() if self.saved else ():
             full = param_with_module_name(name, key)
-            if self.saved and full in self.saved.values and id(parameter) in self.borrowed:
-                self._bind(full, parameter, constraints.real)
+            if full in self.known and id(parameter) in self.keeper.tensors:
+                self._bind_plain(full, parameter)
 
-    def _bind(self, name: str, parameter: Tensor, rule: constraints.Constraint) -> None:
+    def on_attribute(self, module: PyroModule, attribute: str) -> None:
+        """Before a `PyroModule` looks up a parameter or a part, and registers it if running."""
+        if not internals.is_constructed(module):
+            return
+        found = internals.pyro_param(module, attribute)
+        name = None
+        if internals.is_running(module):
+            name = internals.name_in_store(module, attribute)
+        if found and id(found[0]) in self.keeper.tensors:
+            if name is not None:
+                self._bind(name, *found)
+            self._share_constraint(module, attribute, found[0], found[1], name is not None)
+        elif name is not None and _are_local() and not attribute.endswith("_unconstrained"):
+            child = internals.own_child(module, attribute)
+            if child is not None and not isinstance(child, PyroModule):
+                self.on_network(name, child)
+            elif (parameter := internals.own_parameters(module).get(attribute)) is not None:
+                self.on_param(name, parameter)
+
+    def _share_constraint(
+        self, module: PyroModule, attribute: str, parameter: Tensor, rule: Constraint, running: bool
+    ) -> None:
+        """A saved value means what it did only under the bounds that it was saved with."""
+        if self.saved and internals.memory_of(parameter) in self.restored:
+            rule = self.saved.constraint_of(self.names[id(parameter)], parameter)
+            internals.set_constraint(module, attribute, rule)
+        if running and not _are_local():  # or Pyro would swap in the store's tensor
+            name = internals.name_in_store(module, attribute)
+            self.store.set_state({"params": {name: parameter}, "constraints": {name: rule}})
+
+    def before_assignment(self, module: PyroModule, attribute: str, value: Any) -> None:
+        """A running `PyroModule` that makes a parameter takes the store's, of whatever shape."""
+        name = internals.name_in_store(module, attribute)
+        initial = value.init_value if isinstance(value, PyroParam) else value
+        values, rules = internals.store_contents(self.store)
+        is_first = name in self.known and name not in self.asked
+        if is_first and name in values and isinstance(initial, Tensor) and not is_lazy(initial):
+            shape = transform_to(rules[name]).forward_shape(values[name].shape)
+            if shape != initial.shape:
+                source = "params" if self.saved else "The param store"
+                fix = "" if self.saved else " as params=, or call pyro.clear_param_store()"
+                raise ValueError(
+                    f"{source} holds {name!r} with shape {list(shape)}, but the program needs "
+                    f"{list(initial.shape)}. Pass the fit of this same guide and model{fix}."
+                )
+
+    def after_assignment(self, module: PyroModule, attribute: str, value: Any) -> None:
+        if _are_local():
+            name = internals.name_in_store(module, attribute)
+            found = internals.pyro_param(module, attribute)
+            if self.saved is None:
+                self.local.append(name)
+            elif found:
+                self._bind(name, *found)
+                self._share_constraint(module, attribute, *found, running=True)
+            else:
+                self._bind(name, value, constraints.real)
+
+    def _bind_plain(self, name: str, parameter: Tensor) -> None:
+        """Pyro ties two `PyroParam`s of one name, but of two plain ones it saves only the first."""
+        if self.saved and self.claims.setdefault(name, parameter) is not parameter:
+            raise ValueError(
+                f"params cannot take effect: two modules register {name!r}, and a store holds only "
+                "one of them. Give each module its own name, or make both parts of one PyroModule, "
+                "and fit again."
+            )
+        if not is_lazy(parameter):
+            self._bind(name, parameter, constraints.real)
+
+    def _bind(self, name: str, parameter: Tensor, rule: Constraint) -> None:
         if id(parameter) in self.bound:
             return
-        self.bound[id(parameter)] = name
-        self.used.add(name)
+        self.bound[id(parameter)] = parameter
+        self.asked.add(name)
         if self.saved is None:
-            other = self.original.get(name, parameter)
+            self.names[id(parameter)] = name
+            other = self.live.get(name, parameter)
             if other is not parameter and not torch.equal(other.cpu(), parameter.cpu()):
-                self.contested.append((name, other))
+                self.contested.append(name)
         elif (value := self.saved.values.get(name)) is not None:
             if not self.saved.fits(name, parameter, rule):
                 raise ValueError(
@@ -123,51 +172,73 @@ class Parameters:
                     f"{self.saved.constraints[name]}, but the program needs "
                     f"{list(parameter.shape)} and {rule}. Pass the fit of this same guide."
                 )
-            parameter.data = self.saved.copy_of(name, parameter)
+            self.names[id(parameter)] = name
+            self._restore(self.saved, name, parameter)
 
-    def review(self) -> list[str]:
-        """After a run: raise if `params` did not take effect, and return any warnings."""
-        created = [name for name in self.store._params if name not in self.known]
+    def label(self, tensor: Tensor) -> str | None:
+        return self.names.get(id(tensor)) or self.keeper.labels.get(id(tensor))
+
+    def review(self, read: Collection[Tensor]) -> list[str]:
+        """After a run that computed with `read`: raise if `params` did not take effect, and return
+        any warnings."""
+        created = [name for name in self.store.keys() if name not in self.known]  # noqa: SIM118
         if self.saved is not None:
-            return self._review_saved(self.saved, created)
+            return self._review_saved(self.saved, created, read)
         if self.has_run:
-            owned = set(self.bound.values())
+            owned = {self.names[key] for key in self.bound}
             created = [name for name in created if name not in owned]
+        created += self.local
+        created += [str(self.label(x)) for x in self.keeper.lazy if not is_lazy(x)]
         notes = []
         if created:
             notes.append(
-                f"The parameters {listing(created)} were not in the param store, so these are "
-                "initial values and not a fit. Fit the guide first, or pass params=."
+                f"The parameters {listing(dict.fromkeys(created))} were not in the param store, so "
+                "these are initial values and not a fit. Fit the guide first, or pass params=."
             )
-        elif self.has_blank_autoguide and self.used:
+        elif self.keeper.blank and self.asked:
             notes.append(
                 "This autoguide has never run, so it took its parameters from the param store. "
                 "If that is what you want, pass params=pyro.get_param_store()."
             )
-        if self.contested and not (self.has_run and _belongs_to_a_module(self.contested[0][1])):
+        if self.contested and not (self.has_run and self._store_holds_another_guide()):
             notes.append(
-                f"The param store holds other values for {listing(k for k, _ in self.contested)} "
+                f"The param store holds other values for {listing(self.contested)} "
                 "than the module does, and the module's own were read. For those of the store, "
                 "pass params=pyro.get_param_store()."
             )
         return notes
 
-    def _review_saved(self, saved: SavedParams, created: list[str]) -> list[str]:
-        if missing := sorted({*created, *(self.used - self.known)}):
+    def _store_holds_another_guide(self) -> bool:
+        """Tells that from values which the user brought back for this one, by load or by scope."""
+        others = [self.live[name] for name in self.contested]
+        is_trained = internals.was_trained_in_place(others[0])
+        if is_trained and any(map(internals.was_read_from_store, others)):
+            return True  # the usual case, which spares the slow questions below
+        if internals.is_in_scope(self.store):
+            return False
+        return is_trained or internals.belongs_to_a_module(others[0])
+
+    def _review_saved(
+        self, saved: SavedParams, created: list[str], read: Collection[Tensor]
+    ) -> list[str]:
+        if missing := sorted({*created, *(self.asked - self.known)}):
             raise ValueError(
                 f"params cannot take effect: it lacks {listing(missing)}, and holds "
-                f"{listing(self.known)}. Pass the fit of this same guide."
+                f"{listing(saved.values)}. Pass the fit of this same guide."
             )
-        old = [module for key, module in self.modules.items() if key not in self.newborn]
-        unset = [
-            f"{type(module).__name__}.{name}"
-            for module in old
-            for name, x in module._parameters.items()
-            if x is not None and x.requires_grad and id(x) in self.borrowed
-            if id(x) not in self.bound and not isinstance(module, AutoGuide)
-        ]
-        if unset or not self.used:
-            cause = f"does not register {listing(unset)}" if unset else "reads no parameter"
+        unrestored = [x for x in read if internals.memory_of(x) not in self.restored]
+        trainable: list[str] = []
+        fixed: list[str] = []
+        for tensor in unrestored:
+            # Other tensors are data, unless they were derived from a parameter beforehand.
+            source = self.keeper.set_aside.get(internals.memory_of(tensor), tensor)
+            label = self.label(source)
+            if label or tensor.requires_grad or isinstance(tensor, Parameter):
+                is_trainable = isinstance(tensor, Parameter) and tensor.requires_grad
+                label = label or f"a tensor of shape {list(tensor.shape)} made outside the program"
+                (trainable if is_trainable else fixed).append(label)
+        if trainable or not self.asked and len(unrestored) == len(read):
+            cause = f"does not register {listing(trainable)}" if trainable else "reads no parameter"
             raise ValueError(
                 f"params cannot take effect: the program {cause}. Use pyro.param or pyro.module "
                 "inside it, or freeze a fixed network with requires_grad_(False)."
@@ -178,22 +249,14 @@ class Parameters:
                 "params shares its tensors with the live param store, so it has followed any "
                 "training since get_state(). Keep a fit with copy.deepcopy(store.get_state())."
             )
-        if any(module._buffers.get("running_mean") is not None for module in old):
+        if fixed:
             notes.append(
-                "params holds no running statistics, so the module's current ones were used."
+                f"params could not restore {listing(dict.fromkeys(fixed))}, so the current values "
+                "were used. A param store holds no buffers, running statistics, frozen layers or "
+                "derived tensors. If these have changed, keep each fit with snapshot(guide).save()."
             )
         return notes
 
 
-def refill(container: Any, contents: Any) -> None:
-    container.clear()
-    (container.extend if isinstance(container, list) else container.update)(contents)
-
-
-def _belongs_to_a_module(parameter: Tensor) -> bool:
-    """Tells another guide's fit from values that the user loaded into the store for this one."""
-    if parameter._version > 1:  # an optimiser has stepped it
-        return True
-    holders = [x for x in gc.get_referrers(parameter) if isinstance(x, dict)]
-    states = (x for x in gc.get_referrers(*holders) if isinstance(x, dict | torch.nn.Module))
-    return any(isinstance(x, torch.nn.Module) or "_parameters" in x for x in states)
+def _are_local() -> bool:
+    return pyro.settings.get("module_local_params")

@@ -2,49 +2,63 @@
 
 from __future__ import annotations
 
+import os
 import random
-import sys
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
 import pyro
 import torch
 from pyro.infer import TracePosterior
-from pyro.nn import PyroModule
-from pyro.poutine import runtime
+from pyro.nn import PyroModule, PyroParam
 from pyro.poutine.messenger import Messenger
-from pyro.poutine.subsample_messenger import SubsampleMessenger
+from torch import Tensor
+from torch.nn import Module, Parameter
 
 from ..._errors import LimitError, listing
-from .parameters import Parameters, refill
+from .. import internals
+from .dependence import held_by
+from .keeper import Keeper, refill
+from .parameters import Parameters
 from .saved_params import read_params
+from .watcher import Watcher
 
 _LOCK = threading.RLock()  # Pyro's handler stack and param store are global
+if hasattr(os, "register_at_fork"):  # a child must not inherit another thread's open sandbox
+    os.register_at_fork(
+        before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release
+    )
+
+_live_parameters: ContextVar[dict[Tensor, str]] = ContextVar("live_parameters")
 
 
 class Sandbox(Messenger):
     def __init__(self, call: Callable[[], Any], parameters: Parameters) -> None:
         super().__init__()
         self.call, self.parameters = call, parameters
+        self.watcher = Watcher(parameters.keeper)
+        self.runs = 0
         self.enlarged: dict[str, int] = {}  # subsampled plates, with the size of a minibatch
+        self.enlarges = True
 
     def run(self, handler: Messenger) -> None:
+        self.runs += 1
         try:
-            with self, handler:
+            with self.watcher.watching() if self.runs == 1 else nullcontext(), self, handler:
                 self.call()
         except (RuntimeError, ValueError, IndexError, AssertionError) as error:
             if not self.enlarged or isinstance(error, LimitError | MinibatchError):
                 raise
             raise MinibatchError(self.enlarged, f"it fails at full size ({error})") from error
 
-    def _pyro_param(self, msg: Any) -> None:
-        self.parameters.on_param(msg["name"], msg["args"][1] if len(msg["args"]) > 1 else None)
-
     def _pyro_sample(self, msg: Any) -> None:
+        if self.runs == 1 and msg["is_observed"]:  # nothing is drawn, so its law may lie unused
+            self.watcher.count(held_by(msg["fn"], set()))
         for frame in msg["cond_indep_stack"]:
             if frame.full_size not in (None, frame.size):
                 raise MinibatchError([frame.name], "the plate was made outside the program")
@@ -82,21 +96,38 @@ def sandbox(
         raise TypeError(f"Expected a Pyro model or guide, not a {type(fn).__name__}.")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, not a {type(args).__name__}. Write args=(data,).")
-    saved = None if params is None else read_params(params)
     with _LOCK, ExitStack() as undo:
         # Tensors made in inference mode could not be trained afterwards.
         undo.enter_context(torch.inference_mode(False))
         undo.enter_context(torch.no_grad())
-        for stack in (runtime._PYRO_STACK, runtime._DIM_ALLOCATOR._stack):
+        saved = None if params is None else read_params(params)
+        for stack in internals.handler_stacks():
             undo.callback(refill, stack, list(stack))
             stack.clear()
         _fork_random_streams(undo)
-        box = Sandbox(lambda: fn(*args, **(kwargs or {})), Parameters(saved, undo))
-        _intercept(box, undo)
-        yield box
-        notes = box.parameters.review()
+        parameters = Parameters(saved, keeper := Keeper(undo))
+        keeper.keep_owners(fn)
+        box = Sandbox(lambda: fn(*args, **(kwargs or {})), parameters)
+        with ExitStack() as hooks:
+            for hook in (*_module_hooks(box), *_statement_hooks(box)):
+                hooks.enter_context(hook)
+            yield box
+        notes = parameters.review(read := box.watcher.read.values())
+        if saved is None:
+            labels = {x: parameters.label(x) for x in read if x.requires_grad}
+            _live_parameters.get({}).update({x: label for x, label in labels.items() if label})
     for note in notes:
         warnings.warn(note, stacklevel=5)
+
+
+@contextmanager
+def live_parameters() -> Iterator[dict[Tensor, str]]:
+    """Collects the trainable tensors, and their names, that programs compute with in the block."""
+    token = _live_parameters.set({})
+    try:
+        yield _live_parameters.get()
+    finally:
+        _live_parameters.reset(token)
 
 
 def _fork_random_streams(undo: ExitStack) -> None:
@@ -111,46 +142,91 @@ def _fork_random_streams(undo: ExitStack) -> None:
         undo.callback(torch.mps.set_rng_state, torch.mps.get_rng_state())
 
 
-def _intercept(box: Sandbox, undo: ExitStack) -> None:
-    """Pyro tells no handler which module a parameter is from, nor lets one resize a plate."""
-    thread, parameters = threading.get_ident(), box.parameters
+def _module_hooks(box: Sandbox) -> Iterator[AbstractContextManager[None]]:
+    """No handler is told which modules a program touches, or which one a parameter is from."""
+    parameters, keeper, aside = box.parameters, box.parameters.keeper, box.watcher.not_counting
+    contexts: set[Any] = set()
 
-    def replace(cls: type, name: str, function: Any) -> None:
-        undo.callback(setattr, cls, name, vars(cls)[name])
-        setattr(cls, name, function)
+    def build(original: Any, module: Module, /, *args: Any, **kwargs: Any) -> None:
+        keeper.ignore(module)
+        original(module, *args, **kwargs)
 
-    def watch(name: str) -> None:
-        original = getattr(PyroModule, name)
+    def touch(original: Any, module: Module, /, *args: Any, **kwargs: Any) -> Any:
+        if id(module) not in keeper.modules:
+            with aside():
+                keeper.keep_module(module)
+        return original(module, *args, **kwargs)
 
-        def watched(module: PyroModule, /, *args: Any, **kwargs: Any) -> Any:
-            if threading.get_ident() == thread:
-                parameters.adopt(module)
-                if name == "__getattr__":
-                    parameters.on_attribute(module, args[0])
-            return original(module, *args, **kwargs)
+    def look_up(original: Any, module: PyroModule, attribute: str) -> Any:
+        with aside():
+            keeper.keep_module(module)
+            parameters.on_attribute(module, attribute)
+        return original(module, attribute)
 
-        replace(PyroModule, name, watched)
+    def assign(original: Any, module: PyroModule, attribute: str, value: Any) -> None:
+        if not (isinstance(value, PyroParam | Parameter) and internals.is_running(module)):
+            return touch(original, module, attribute, value)
+        parameters.before_assignment(module, attribute, value)
+        touch(original, module, attribute, value)
+        with aside():
+            parameters.after_assignment(module, attribute, value)
 
-    def before_forward(module: torch.nn.Module, inputs: Any) -> None:
-        if threading.get_ident() == thread:
-            parameters.adopt(module)
+    def start(original: Any, context: Any) -> None:
+        if context not in contexts:
+            contexts.add(context)
+            keeper.keep_attributes(context)
+            parameters.has_run |= internals.has_run_before(context)
+        original(context)
 
-    def whole_plate(name: str, size: Any, count: Any, indices: Any, *rest: Any) -> Any:
-        if threading.get_ident() == thread and size is not None:
+    yield internals.intercepted(Module, "__init__", build)
+    for name in ("__call__", "__getattr__", "__setattr__"):
+        yield internals.intercepted(Module, name, touch)
+    yield internals.intercepted(PyroModule, "__getattr__", look_up)
+    yield internals.intercepted(PyroModule, "__setattr__", assign)
+    yield internals.on_context(start)
+
+
+def _statement_hooks(box: Sandbox) -> Iterator[AbstractContextManager[None]]:
+    """A handler misses blocked parameters and frozen ones, and cannot resize a plate."""
+    parameters, aside = box.parameters, box.watcher.not_counting
+
+    def param(original: Any, key: str, /, *initial: Any, **options: Any) -> Any:
+        with aside():
+            parameters.on_param(key, initial[0] if initial else None)
+        if key not in parameters.store:
+            initial = tuple(map(_own_copy, initial))
+        return original(key, *initial, **options)
+
+    def module(original: Any, name: str, nn_module: Any, *args: Any, **kwargs: Any) -> Any:
+        if isinstance(nn_module, Module):
+            with aside():
+                parameters.on_network(name, nn_module)
+        return original(name, nn_module, *args, **kwargs)
+
+    def plate(original: Any, name: str, size: Any, count: Any, indices: Any, *rest: Any) -> Any:
+        if box.enlarges and size is not None:
             box.at_full_size(name, size, count, indices)
             count = indices = None
-        return subsample(name, size, count, indices, *rest)
+        return original(name, size, count, indices, *rest)
 
-    def listed(network: torch.nn.Module, /, *args: Any, **kwargs: Any) -> Any:
-        caller = sys._getframe(1)
-        if threading.get_ident() == thread and caller.f_code is pyro.module.__code__:
-            parameters.on_network(caller.f_locals["name"], network)
-        return named_parameters(network, *args, **kwargs)
+    def prototype(original: Any, /, *args: Any, **kwargs: Any) -> None:
+        """A new autoguide runs its model only to learn the sites, as it would in training."""
+        before, box.enlarges = box.enlarges, False
+        try:
+            with aside():
+                original(*args, **kwargs)
+        finally:
+            box.enlarges = before
 
-    named_parameters = torch.nn.Module.named_parameters
-    replace(torch.nn.Module, "named_parameters", listed)
-    for name in ("__call__", "__getattr__", "__setattr__"):
-        watch(name)
-    undo.enter_context(torch.nn.modules.module.register_module_forward_pre_hook(before_forward))
-    subsample = SubsampleMessenger._subsample
-    replace(SubsampleMessenger, "_subsample", staticmethod(whole_plate))
+    yield internals.on_param(param)
+    for namespace in (pyro, pyro.primitives):
+        yield internals.intercepted(namespace, "module", module)
+    yield internals.on_plate(plate)
+    yield internals.on_prototype(prototype)
+
+
+def _own_copy(initial: Any) -> Any:
+    """The store would make the user's own initial tensor require a gradient."""
+    if callable(initial):
+        return lambda: _own_copy(initial())
+    return initial.clone() if type(initial) is Tensor else initial

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import os
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -13,6 +14,8 @@ from pyro.params.param_store import ParamStoreDict
 from torch import Tensor
 from torch.distributions.constraints import Constraint
 
+from .. import internals
+
 
 class SavedParams(NamedTuple):
     values: dict[str, Tensor]  # unconstrained
@@ -23,13 +26,28 @@ class SavedParams(NamedTuple):
         same_shape = name in self.values and self.values[name].shape == parameter.shape
         return same_shape and type(self.constraints[name]) is type(rule)
 
-    def copy_of(self, name: str, parameter: Tensor) -> Tensor:
-        return self.values[name].detach().to(parameter.device, copy=True)
+    def copy_of(self, name: str, like: Tensor | None) -> tuple[Tensor, Constraint]:
+        """A value and its constraint, on the device of `like`."""
+        like = self.values[name] if like is None else like
+        return self.values[name].detach().to(like.device, copy=True), self.constraint_of(name, like)
+
+    def constraint_of(self, name: str, like: Tensor) -> Constraint:
+        rule = self.constraints[name]
+        return rule if self.values[name].device == like.device else _moved(rule, like.device)
+
+
+def _moved(x: Any, device: torch.device) -> Any:
+    """A constraint's bounds may be tensors."""
+    if isinstance(x, Constraint):
+        x = copy.copy(x)
+        vars(x).update({name: _moved(part, device) for name, part in vars(x).items()})
+    return x.to(device) if isinstance(x, Tensor) else x
 
 
 def read_params(params: Any) -> SavedParams:
     if isinstance(params, ParamStoreDict):
-        return SavedParams(dict(params._params), dict(params._constraints), False)
+        values, rules = internals.store_contents(params)
+        return SavedParams(dict(values), dict(rules), False)
     state = _load(params) if isinstance(params, str | os.PathLike) else params
     if not (
         isinstance(state, Mapping)
@@ -44,7 +62,7 @@ def read_params(params: Any) -> SavedParams:
             "params must be copy.deepcopy(pyro.get_param_store().get_state()), or a path written "
             "by pyro.get_param_store().save(path)."
         )
-    live = pyro.get_param_store()._params
+    live, _ = internals.store_contents(pyro.get_param_store())
     shared = any(live.get(name) is value for name, value in state["params"].items())
     return SavedParams(dict(state["params"]), dict(state["constraints"]), shared)
 
@@ -60,10 +78,18 @@ def _load(path: str | os.PathLike[str]) -> Any:
     with open(path, "rb") as file:
         try:
             with torch.serialization.safe_globals([x for x in set(allowed) if x not in already]):
-                return torch.load(file, weights_only=True)
+                return torch.load(file, map_location=_place, weights_only=True)
         except Exception as error:  # unpickling fails in many ways
             raise ValueError(
                 f"{os.fspath(path)!r} is not a param store that holds only tensors and standard "
                 "constraints, and nothing else is unpickled. If you trust the file, pass "
                 "params=torch.load(path, weights_only=False)."
             ) from error
+
+
+def _place(storage: Any, device: str) -> Any:
+    """Where it was saved, or on the CPU if this machine has no such device."""
+    try:
+        return torch.serialization.default_restore_location(storage, device)
+    except RuntimeError:
+        return storage

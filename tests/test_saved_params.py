@@ -1,0 +1,254 @@
+"""With `params=`, whatever the laws were computed from is restored, or named."""
+
+import copy
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro import poutine
+from pyro.infer import autoguide
+from pyro.nn import PyroModule, PyroParam
+from torch import nn
+from torch.distributions import constraints
+
+import tvpyro as tv
+from tvpyro.adapters.programs.saved_params import read_params
+
+STORE = pyro.get_param_store()
+X = torch.tensor([[1.0, 2.0], [-1.0, 0.5]])
+pytestmark = pytest.mark.filterwarnings("ignore:.*torch.jit:DeprecationWarning")
+
+
+def state():
+    return copy.deepcopy(STORE.get_state())
+
+
+def train():
+    for _, parameter in STORE.named_parameters():
+        parameter.data += 1
+
+
+def normal(loc):
+    pyro.sample("z", dist.Normal(loc, 1.0).to_event(loc.dim()))
+
+
+def guide_of(network, name="network"):
+    return lambda: normal(pyro.module(name, network)(X))
+
+
+def model(size=2):
+    normal(torch.zeros(size))
+
+
+def registered_in_the_model():
+    network = nn.Linear(2, 1)
+    pyro.module("network", network)
+    return lambda: normal(network(X))
+
+
+def with_unused_parts():
+    network = nn.Linear(2, 1)
+    network.register_buffer("unused", torch.zeros(()))
+    stranger = nn.Linear(2, 1)  # gives only its shape
+    return lambda: normal(pyro.module("network", network)(X) + torch.ones_like(stranger.bias))
+
+
+def built_inside():
+    return lambda: normal(pyro.module("network", nn.Linear(2, 1), update_module_params=True)(X))
+
+
+def blocked():
+    return poutine.block(autoguide.AutoDiagonalNormal(model), hide=["AutoDiagonalNormal.loc"])
+
+
+def scripted():
+    return guide_of(torch.jit.script(nn.Sequential(nn.Linear(2, 1))))
+
+
+@pytest.mark.parametrize(
+    "make, cleared",
+    [(registered_in_the_model, False)]
+    + [(make, x) for make in (with_unused_parts, built_inside, blocked, scripted) for x in (0, 1)],
+)
+def test_an_earlier_fit_comes_back_in_silence(make, cleared):
+    guide = make()
+    guide()
+    then, saved = tv.snapshot(guide), state()
+    train()
+    assert tv.tv_distance(then, guide).low > 0.1
+    if cleared:
+        STORE.clear()
+    assert tv.tv_distance(then, tv.snapshot(guide, params=saved)).high == 0
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda x: x,
+        lambda x: x.data,
+        lambda x: torch.tensor(x.tolist()),
+        lambda x: torch.tensor(x.detach().numpy()),
+    ],
+)
+def test_a_parameter_that_nothing_names_is_refused_until_the_guide_registers_it(use):
+    network = nn.Linear(1, 1)
+    pyro.module("network", network)
+
+    def guide():
+        normal(use(network.bias) + pyro.param("shift", torch.zeros(())))
+
+    def registering():
+        pyro.module("network", network)
+        guide()
+
+    guide()
+    then, saved = tv.snapshot(guide), state()
+    train()
+    STORE.clear()
+    with pytest.raises(ValueError, match="does not register 'Linear.bias'. Use .* pyro.module"):
+        tv.snapshot(guide, params=saved)
+    assert tv.tv_distance(then, tv.snapshot(registering, params=saved)).high == 0
+
+
+def test_a_parameter_that_goes_straight_into_a_likelihood_is_noticed():
+    loc = nn.Parameter(torch.zeros(()))
+
+    def program():
+        law = dist.Normal(loc, pyro.param("scale", torch.ones(())), validate_args=False)
+        pyro.sample("x", law, obs=torch.zeros(()))
+
+    pyro.param("scale", torch.ones(()))
+    with pytest.raises(ValueError, match="does not register 'a tensor of shape"):
+        tv.snapshot(program, sites="x", params=state())
+
+
+def derived(derive):
+    held = derive(pyro.param("held", torch.ones(2)))
+    return lambda: normal(held + pyro.param("shift", torch.zeros(())))
+
+
+def batch_norm():
+    return nn.Sequential(nn.BatchNorm1d(2)).eval()
+
+
+def frozen_layer():
+    return nn.Sequential(nn.Linear(2, 2).requires_grad_(False), nn.Linear(2, 1)).eval()
+
+
+@pytest.mark.parametrize(
+    "make, named",
+    [
+        (lambda: guide_of(nn.utils.parametrizations.spectral_norm(nn.Linear(2, 2)).eval()), "_u"),
+        (lambda: guide_of(batch_norm()), "BatchNorm1d.running_var"),
+        (lambda: guide_of(torch.jit.script(batch_norm())), "running_var"),
+        (lambda: guide_of(frozen_layer()), "Linear.weight"),
+        (lambda: derived(torch.exp), r"shape \[2\] made outside"),
+        (lambda: derived(torch.detach), "'held'"),
+    ],
+)
+def test_what_a_store_cannot_hold_is_named(make, named):
+    guide = make()
+    guide()
+    with pytest.warns(UserWarning, match=f"could not restore .*{named}"):
+        tv.snapshot(guide, params=state())
+
+
+class Rate(PyroModule):
+    def __init__(self, top):
+        super().__init__()
+        self.rate = PyroParam(torch.tensor(top / 2), constraints.interval(0.0, top))
+
+    def forward(self):
+        pyro.sample("z", dist.Poisson(self.rate))
+
+
+@pytest.mark.parametrize("local", [False, True])
+def test_a_saved_value_keeps_its_bounds(local):
+    Rate(10.0)()
+    saved = state()
+    STORE.clear()
+    with pyro.settings.context(module_local_params=local):
+        guide = Rate(100.0)
+        assert tv.tv_distance(tv.snapshot(guide, params=saved), dist.Poisson(5.0)).high == 0
+        assert guide.rate == 50
+
+
+def test_two_modules_under_one_name_are_refused_until_they_have_a_parent():
+    a, b = PyroModule[nn.Linear](2, 1), PyroModule[nn.Linear](2, 1)
+
+    def guide():
+        normal(a(X) - b(X))
+
+    guide()
+    with pytest.raises(ValueError, match="two modules register 'weight'.*parts of one PyroModule"):
+        tv.snapshot(guide, params=state())
+    STORE.clear()
+    parent = PyroModule()
+    parent.a, parent.b = a, b
+    guide()
+    then, saved = tv.snapshot(guide), state()
+    train()
+    assert tv.tv_distance(then, tv.snapshot(guide, params=saved)).high == 0
+
+
+KINDS = [
+    autoguide.AutoNormal,
+    autoguide.AutoDiagonalNormal,
+    autoguide.AutoMultivariateNormal,
+    autoguide.AutoLowRankMultivariateNormal,
+]
+
+
+@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("size", [1, 3])
+def test_a_latent_vector_of_another_length_is_refused(kind, size):
+    kind(model)(size)
+    message = rf"holds '.*loc.*' with shape \[{size}\], but the program needs \[2\]"
+    for params in (state(), None):
+        with pytest.raises(ValueError, match=message):
+            tv.snapshot(kind(model), params=params)
+
+
+class Amortised(PyroModule):
+    def __init__(self):
+        super().__init__()
+        self.network, self.shift = nn.Linear(2, 1), nn.Parameter(torch.randn(()))
+
+    def forward(self):
+        normal(self.network(X) + self.shift)
+
+
+@pytest.mark.parametrize("make", [Amortised, lambda: KINDS[0](model), lambda: KINDS[1](model)])
+def test_params_reaches_module_local_parameters(make):
+    (guide := make())()
+    train()
+    then, saved = tv.snapshot(guide), state()
+    STORE.clear()
+    with pyro.settings.context(module_local_params=True):
+        assert tv.tv_distance(then, tv.snapshot(make(), params=saved)).high == 0
+
+
+def test_a_store_saved_on_a_device_that_is_missing_loads(monkeypatch):
+    guide = Rate(10.0)
+    guide()
+    with monkeypatch.context() as patch:
+        patch.setattr(torch.serialization, "location_tag", lambda storage: "cuda:99")
+        STORE.save("fit.params")
+    train()
+    assert tv.tv_distance(tv.snapshot(guide, params="fit.params"), dist.Poisson(5.0)).high == 0
+
+
+def test_saved_values_and_bounds_follow_the_program_to_its_device():
+    rule = constraints.interval(torch.tensor(0.0), torch.tensor(2.0))
+    pyro.param("rate", torch.tensor(1.0), rule)
+    saved = state()
+    STORE.clear()
+
+    def guide():
+        assert pyro.param("rate", torch.empty((), device="meta")).is_meta
+        model()
+
+    tv.snapshot(guide, params=saved)
+    _, moved = read_params(saved).copy_of("rate", torch.empty((), device="meta"))
+    assert moved.upper_bound.is_meta and not saved["constraints"]["rate"].upper_bound.is_meta

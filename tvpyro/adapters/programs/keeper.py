@@ -1,0 +1,113 @@
+"""Put back the tensors, modules and attributes that a program changes."""
+
+from __future__ import annotations
+
+import copy
+import functools
+from collections.abc import Callable
+from contextlib import ExitStack
+from types import ModuleType
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import Module
+from torch.nn.parameter import is_lazy
+
+from .. import internals
+
+
+class Keeper:
+    """Is shown each object before the program can change it, and restores it when `undo` closes."""
+
+    def __init__(self, undo: ExitStack) -> None:
+        self.undo = undo
+        self.modules: dict[int, Module] = {}  # every module that the program touched
+        self.tensors: dict[int, Tensor] = {}  # the parameters and buffers that it found in place
+        self.labels: dict[int, str] = {}  # what to call those of modules
+        # By memory: the tensor that is using it, or was, and an alias that keeps it allocated.
+        self.lent: dict[int, tuple[Tensor, Tensor]] = {}
+        self.set_aside: dict[int, Tensor] = {}
+        self.blank: list[Module] = []  # autoguides that have no parameters yet
+        self.lazy: list[Tensor] = []
+
+    def keep_attributes(self, owner: Any) -> None:
+        state = vars(owner)
+        for container in (state, *state.values()):
+            if isinstance(container, dict | list | set):
+                self.undo.callback(refill, container, copy.copy(container))
+
+    def keep_owners(self, fn: Callable[..., Any]) -> None:
+        """The objects whose method the program is, also behind `partial` and Pyro's handlers."""
+        if isinstance(fn, functools.partial):
+            for part in filter(callable, (fn.func, *fn.args)):
+                self.keep_owners(part)
+        elif isinstance(owner := getattr(fn, "__self__", fn), Module):
+            self.keep_module(owner)
+        elif hasattr(owner, "__dict__") and not isinstance(owner, type | ModuleType):
+            self.keep_attributes(owner)
+
+    def ignore(self, module: Module) -> None:
+        """A module that the program builds has no earlier state."""
+        self.modules[id(module)] = module
+
+    def keep_module(self, module: Module) -> None:
+        if id(module) in self.modules:
+            return
+        self.modules[id(module)] = module
+        if not internals.is_constructed(module):
+            return
+        self.keep_attributes(module)
+        self.undo.callback(_set_class, module, type(module))
+        if internals.is_blank_autoguide(module):
+            self.blank.append(module)
+        for name, parameter in internals.own_parameters(module).items():
+            self.keep_tensor(parameter)
+            self.labels[id(parameter)] = f"{type(module).__name__}.{name}"
+        for name, buffer in internals.own_buffers(module).items():
+            if is_lazy(buffer):
+                self.keep_tensor(buffer)
+            else:  # a write to the buffer itself would spoil a backward pass that is under way
+                self.undo.callback(internals.set_buffer, module, name, buffer)
+                internals.set_buffer(module, name, buffer := buffer.clone())
+                self.lend(buffer, buffer)
+            self.labels[id(buffer)] = f"{type(module).__name__}.{name}"
+        if isinstance(module, torch.jit.ScriptModule):  # its parts run where no hook sees them
+            for child in module.children():
+                self.keep_module(child)
+
+    def keep_tensor(self, tensor: Tensor) -> None:
+        """Let the program write only to a copy of this tensor's data."""
+        if id(tensor) in self.tensors:
+            return
+        self.tensors[id(tensor)], data = tensor, tensor.data
+        self.undo.callback(refill, vars(tensor), dict(vars(tensor)))
+        self.undo.callback(_set_class, tensor, type(tensor))
+        self.undo.callback(setattr, tensor, "requires_grad", tensor.requires_grad)
+        self.undo.callback(setattr, tensor, "data", data)
+        if is_lazy(tensor):
+            self.lazy.append(tensor)
+        else:
+            self.set_aside[internals.memory_of(data)] = tensor
+            self.lend(tensor, data.clone())
+
+    def lend(self, tensor: Tensor, data: Tensor) -> None:
+        tensor.data = data
+        self.lent[internals.memory_of(data)] = tensor, data
+
+    def keep_memory(self, tensor: Tensor) -> None:
+        """For any other tensor that the program is about to write to."""
+        if tensor.layout == torch.strided:
+            whole = tensor.new_empty(0, dtype=torch.uint8).set_(tensor.untyped_storage())
+            self.undo.callback(whole.copy_, whole.clone())
+
+
+def refill(container: Any, contents: Any) -> None:
+    container.clear()
+    (container.extend if isinstance(container, list) else container.update)(contents)
+
+
+def _set_class(x: Any, cls: type) -> None:
+    """Lazy modules and their parameters change class when they first run."""
+    if type(x) is not cls:
+        x.__class__ = cls
