@@ -168,3 +168,73 @@ def test_views_share_their_memory():
     x = torch.ones(3)
     assert internals.memory_of(x[1:].detach()) == internals.memory_of(x)
     assert internals.memory_of(x.clone()) != internals.memory_of(x)
+
+
+def test_what_a_sample_message_holds():
+    class Spy(poutine.messenger.Messenger):
+        def _pyro_sample(self, msg):
+            seen[msg["name"]] = internals.as_written(msg), msg
+
+    seen, coin = {}, dist.Bernoulli(0.5)
+    with Spy(), poutine.enum(first_available_dim=-3), pyro.plate("data", 4):
+        z = pyro.sample("z", coin, infer={"enumerate": "parallel"})
+        pyro.deterministic("twice", torch.ones(4), event_dim=0)
+    (written, msg), (_, twice) = seen["z"], seen["twice"]
+    assert written is coin and msg["fn"].batch_shape == (4,)
+    assert internals.enumerated_dim(msg) == -3 and z.shape == (2, 1, 1)
+    assert internals.enumerated_dim(twice) is None
+    assert internals.is_deterministic(twice) and not internals.is_deterministic(msg)
+
+
+def test_the_auxiliary_sites_of_autoguides():
+    for guide in (autoguide.AutoNormal(model), autoguide.AutoDiagonalNormal(model)):
+        nodes = poutine.trace(guide).get_trace().nodes
+        (name,) = (k for k, node in nodes.items() if node.get("infer", {}).get("is_auxiliary"))
+        assert list(internals.prototypes_behind(guide, name)) == ["z"]
+        assert not internals.prototypes_behind(guide, "other")
+
+
+def test_using_a_transform_changes_only_its_caches():
+    step, x = dist.transforms.DiscreteCosineTransform(smooth=1.0, cache_size=1), torch.ones(3)
+    before = dict(vars(step))
+    y = step(x)
+    assert internals.is_inverse(step.inv) and not internals.is_inverse(step)
+    changed = [key for key, value in vars(step).items() if value is not before[key]]
+    assert [key for key in changed if not internals.is_incidental(key)] == [internals.COSINE_CACHE]
+    again = internals.uncached(step)(x)
+    assert again is not y and torch.equal(again, y)
+
+
+def test_what_distributions_keep():
+    probs, keep = torch.tensor([0.25, 0.75]), torch.tensor([True, False])
+    coin = dist.Bernoulli(probs)
+    assert internals.mask_of(coin.mask(keep)).tolist() == [True, False]
+    assert coin.logits is not internals.main_parameter(coin) is coin.probs
+    assert internals.main_parameter(both := coin.expand([3, 2])) is both.logits
+    for d in (dist.OneHotCategorical(probs), dist.Multinomial(1, probs)):
+        assert torch.equal(internals.categorical_of(d).probs, probs)
+    precision = torch.tensor([[2.0, 1.0], [1.0, 3.0]])
+    normal = dist.MultivariateNormal(probs, precision_matrix=precision)
+    assert torch.equal(internals.sampling_factor(normal), internals.factor_of_precision(precision))
+    assert "scale_tril" not in vars(normal)
+
+
+def test_hooks_and_writes_are_seen():
+    layer, x = nn.ReLU(inplace=True), torch.ones(1)
+    assert not internals.has_hooks(layer) and not internals.was_written(x)
+    layer.register_forward_hook(lambda *args: None)
+    layer(x)
+    assert internals.has_hooks(layer) and internals.was_written(x)
+
+
+def test_modes_can_be_turned_off_and_on():
+    with torch.device("meta"), internals.unwatched():
+        assert not torch.ones(1).is_meta
+        with internals.watched():
+            assert torch.ones(1).is_meta
+
+
+def test_vmap_wraps_its_argument():
+    x, seen = torch.ones(2), []
+    torch.vmap(lambda row: seen.append(internals.unwrapped(row)) or row)(x)
+    assert seen[0] is x

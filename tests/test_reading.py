@@ -138,6 +138,15 @@ def test_a_factor_on_the_latents_is_named():
     assert tv.snapshot(tilted, kwargs={"has_rsample": False}).marginals("z")[1] == 0.5
 
 
+def test_a_factor_of_the_model_is_no_part_of_its_guide():
+    def model():
+        pyro.factor("likelihood", -(pyro.sample("a", dist.Normal(0.0, 1.0)) ** 2))
+
+    guide = autoguide.AutoNormalMessenger(model)
+    guide()
+    assert tv.snapshot(guide).sites == ("a",)
+
+
 def test_a_guide_that_relies_on_enumeration_is_told_how():
     @config_enumerate
     def guide():
@@ -158,3 +167,15 @@ def test_a_transformer_is_read_in_eval_mode_only():
         tv.snapshot(guide)
     network.eval()
     assert torch.allclose(tv.snapshot(guide).marginals("z")["loc"].float(), network(x), atol=1e-5)
+
+
+def test_a_cpu_program_under_another_default_device():
+    loc, one, keep = torch.zeros(4), torch.ones(()), torch.ones(4, dtype=torch.bool)
+    rows = torch.arange(2)
+
+    def program():
+        with pyro.plate("data", 4, subsample=rows, device="cpu") as index:
+            pyro.sample("z", dist.Normal(loc[index], one))
+
+    with torch.device("meta"):
+        assert tv.tv_distance(program, dist.Normal(loc, one).mask(keep)).high == 0

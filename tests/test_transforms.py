@@ -34,6 +34,9 @@ def spline(seed):
         lambda: transforms.SoftplusTransform().inv.inv,
         lambda: spline(0),
         lambda: transforms.ComposeTransform(
+            [onto := torch.distributions.biject_to(dist.constraints.greater_than(1.0)), onto.inv]
+        ),
+        lambda: transforms.ComposeTransform(
             [
                 transforms.SigmoidTransform(),
                 transforms.AffineTransform(3.0, -2.0),

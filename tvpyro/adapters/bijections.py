@@ -23,11 +23,10 @@ from torch.distributions.constraints import Constraint
 from torch.distributions.utils import lazy_property
 
 from ..pairs.steps import OR, ORDER
+from . import internals
 from .computation import Computation, as_bytes, as_numbers
+from .internals import is_incidental, is_inverse
 
-# Caches and bookkeeping, which do not change what a transform computes.
-INCIDENTAL = {"_inv", "_cached_x_y", "_event_dim", "_validate_args", "_pyro_context", "_pyro_name"}
-INCIDENTAL |= vars(torch.nn.Module()).keys() - {"_parameters", "_buffers", "_modules"}
 HOLDERS = transforms.Transform, torch.nn.Module, Distribution, Constraint
 # Where a transform that cannot be followed is tried: both signs, from 1e-9 to 1e9.
 SCALES = [sign * 4.0**k for k in range(-15, 16) for sign in (1, -1)]
@@ -37,15 +36,11 @@ def fingerprints(chain: Sequence[transforms.Transform], shape: Sequence[int]) ->
     """One string for each step that does something."""
     names, size, is_in_place = [], torch.Size(shape), True
     for step in flattened(chain):
-        with ExitStack() as undo:
-            for part in _parts(step, set()):  # running a transform overwrites its caches
-                undo.callback(vars(part).update, dict(vars(part)))
-                undo.callback(vars(part).clear)
-            old = []
-            with suppress(Exception):  # then version 1 could not save this step
-                old.append(_version_1(step, size))
-            name = _fingerprint(step, size) + (_order(step, size) if is_in_place else "")
-        names.append(OR.join(dict.fromkeys([name, *old])))
+        is_bare = is_library(type(step)) and all(map(is_incidental, vars(step)))
+        if is_bare and not is_inverse(step):
+            names.append(type(step).__name__)
+        else:
+            names.append(_spellings(step, size, is_in_place))
         size = torch.Size(step.forward_shape(size))
         is_in_place &= size == tuple(shape)
     return tuple(names)
@@ -69,12 +64,20 @@ def flattened(chain: Sequence[transforms.Transform]) -> Iterator[transforms.Tran
             yield step
 
 
-def is_inverse(step: Any) -> bool:
-    return type(step) is transforms._InverseTransform
-
-
 def is_library(cls: type) -> bool:
     return cls.__module__.startswith(("torch.", "pyro."))
+
+
+def _spellings(step: transforms.Transform, shape: torch.Size, is_in_place: bool) -> str:
+    with ExitStack() as undo:
+        for part in _parts(step, set()):  # running a transform overwrites its caches
+            undo.callback(vars(part).update, dict(vars(part)))
+            undo.callback(vars(part).clear)
+        old = []
+        with suppress(Exception):  # then version 1 could not save this step
+            old.append(_version_1(step, shape))
+        name = _fingerprint(step, shape) + (_order(step, shape) if is_in_place else "")
+    return OR.join(dict.fromkeys([name, *old]))
 
 
 def _fingerprint(step: transforms.Transform, shape: torch.Size) -> str:
@@ -106,7 +109,9 @@ def _version_1(step: transforms.Transform, shape: torch.Size) -> str:
         like = next((x for x in vars(step).values() if isinstance(x, Tensor)), torch.empty(0))
         points = torch.linspace(0.1, 0.9, shape.numel(), device=like.device).reshape(shape)
         with torch.no_grad():
-            result = step._call(points.to(like) if like.is_floating_point() else points)
+            result = internals.uncached(step)(
+                points.to(like) if like.is_floating_point() else points
+            )
         content.append(as_bytes(result))
     return _digest(step, content)
 
@@ -143,7 +148,7 @@ def _points(step: transforms.Transform, parts: list[Any], shape: torch.Size) -> 
 def _members(x: Any) -> Iterator[Any]:
     """What an object holds, looking through lists and dicts."""
     if isinstance(x, HOLDERS):
-        x = [value for key, value in vars(x).items() if not _is_incidental(key)]
+        x = [value for key, value in vars(x).items() if not is_incidental(key)]
     for item in x.values() if isinstance(x, dict) else x:
         yield from _members(item) if isinstance(item, list | tuple | dict) else [item]
 
@@ -158,8 +163,8 @@ def _parts(x: Any, seen: set[int]) -> Iterator[Any]:
 
 
 def _runs_own_code(part: Any) -> bool:
-    has_hooks = any(vars(part).get(key) for key in ("_forward_hooks", "_forward_pre_hooks"))
-    return has_hooks or not is_library(type(part)) or isinstance(part, torch.jit.ScriptModule)
+    is_script = isinstance(part, torch.jit.ScriptModule)
+    return is_script or internals.has_hooks(part) or not is_library(type(part))
 
 
 def _outside_data(parts: list[Any]) -> Iterator[bytes]:
@@ -183,21 +188,21 @@ def _outside_data(parts: list[Any]) -> Iterator[bytes]:
                 queue += _members(x)
 
 
-def _is_incidental(key: str) -> bool:
-    return key in INCIDENTAL or key.startswith("_cache")
+def _is_derived(x: Any, key: str) -> bool:
+    """A distribution's lazy attributes do not count: `probs` may be what it was given."""
+    is_lazy = any(isinstance(vars(cls).get(key), lazy_property) for cls in type(x).__mro__)
+    return is_lazy and not isinstance(x, Distribution)
 
 
 def _attributes(x: Any, as_new: bool) -> Iterator[bytes]:
     """`as_new` leaves out what the object has worked out and kept since it was made."""
     for key, value in sorted(vars(x).items()):
-        is_lazy = isinstance(inspect.getattr_static(type(x), key, None), lazy_property)
-        # A distribution's lazy `probs` may be what it was given.
-        if _is_incidental(key) or as_new and is_lazy and not isinstance(x, Distribution):
+        if is_incidental(key) or as_new and _is_derived(x, key):
             continue
         yield key.encode()
         if isinstance(value, MethodType) and value.__self__ is x:
             value = value.__qualname__
-        yield from _content(None if as_new and key == "_weight_cache" else value, as_new)
+        yield from _content(None if as_new and key == internals.COSINE_CACHE else value, as_new)
 
 
 def _content(x: Any, as_new: bool) -> Iterator[bytes]:

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from . import internals
 from .dispatch import copy64
 
 SHAPE_QUERIES = {"__get__", "__len__", "size", "dim", "numel", "nelement", "is_floating_point"}
@@ -27,7 +28,7 @@ class Computation(TorchFunctionMode):
         self.steps: list[bytes] = []
         self.escaped = False  # Python saw a value, so another `x` may run other operations
         self.variables = {id(x): (0, x)}  # holding each tensor keeps its id from being reused
-        with torch._C._EnableTorchFunction(), self:
+        with internals.watched(), self:
             self.result = function(x)
         self.steps += self._spelled(self.result)
 

@@ -10,8 +10,9 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import constraints, transforms
 
-from .bijections import flattened, is_inverse
+from .bijections import flattened
 from .computation import as_numbers
+from .internals import is_inverse
 
 Span = tuple[float, float]  # holds every entry of a value
 
@@ -30,7 +31,7 @@ def _image(step: transforms.Transform, span: Span) -> Span:
     if isinstance(step, transforms.CatTransform | transforms.StackTransform):
         return _hull(_through([part], span) for part in step.transforms)
     forward = step.inv if is_inverse(step) else step
-    name = type(forward).__name__
+    name = type(forward).__name__ + ("" if step is forward else ".inv")
     fix = "If both sides share it, the distance between their base_dist is an upper bound."
     if not step.bijective or _is_flat(forward):
         raise TypeError(f"{name} is no bijection. {fix}")
@@ -40,9 +41,10 @@ def _image(step: transforms.Transform, span: Span) -> Span:
             f"{name} is no bijection outside [{low:g}, {high:g}], and may be given values in "
             f"[{span[0]:g}, {span[1]:g}]. {fix}"
         )
-    if type(step) is transforms.AffineTransform:  # whose codomain is the whole line
-        loc, scale = as_numbers(step.loc), as_numbers(step.scale)
-        return _hull(_ends(loc + scale * end) for end in span)
+    if type(forward) is transforms.AffineTransform:  # whose codomain is the whole line
+        loc, scale = as_numbers(forward.loc), as_numbers(forward.scale)
+        ends = [loc + scale * end if step is forward else (end - loc) / scale for end in span]
+        return _hull(map(_ends, ends))
     return _span(step.codomain)
 
 

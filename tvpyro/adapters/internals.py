@@ -12,12 +12,13 @@ from typing import Any
 
 import pyro
 import torch
-from pyro.infer.autoguide import AutoCallable, AutoGuide
+from pyro.infer.autoguide import AutoCallable, AutoContinuous, AutoGuide, AutoNormal
 from pyro.nn import PyroModule
 from pyro.params.param_store import ParamStoreDict
 from pyro.poutine import runtime
 from pyro.poutine.subsample_messenger import SubsampleMessenger
 from torch import Tensor
+from torch import distributions as td
 from torch.distributions.constraints import Constraint
 from torch.nn import Module
 from torch.utils._python_dispatch import TorchDispatchMode
@@ -75,6 +76,80 @@ def handler_stacks() -> tuple[list[Any], list[Any]]:
     return runtime._PYRO_STACK, runtime._DIM_ALLOCATOR._stack
 
 
+# Sample statements
+
+
+def is_deterministic(msg: Any) -> bool:
+    return bool(msg["infer"].get("_deterministic"))
+
+
+def enumerated_dim(msg: Any) -> int | None:
+    """The batch dimension along which `poutine.enum` has laid out a site's values."""
+    return msg["infer"].get("_enumerate_dim")
+
+
+def as_written(msg: Any) -> Any:
+    """For a handler: the site's distribution before plates expanded it, which no message keeps."""
+    frame = inspect.currentframe()
+    while frame and frame.f_code is not pyro.sample.__code__:
+        frame = frame.f_back
+    return frame.f_locals["fn"] if frame else msg["fn"]
+
+
+def prototypes_behind(guide: Module, name: str) -> dict[str, Any]:
+    """The model's sites for which this autoguide draws the auxiliary site `name`, if any."""
+    if not isinstance(guide, AutoNormal | AutoContinuous) or guide.prototype_trace is None:
+        return {}
+    if isinstance(guide, AutoContinuous):
+        is_latent = name == f"_{guide._pyro_name}_latent"
+        return dict(guide.prototype_trace.iter_stochastic_nodes()) if is_latent else {}
+    base = name.removesuffix("_unconstrained")
+    return {base: guide.prototype_trace.nodes[base]} if base in guide._event_dims else {}
+
+
+# Distributions and transforms
+
+COSINE_CACHE = "_weight_cache"  # None until a DiscreteCosineTransform has run
+_INCIDENTAL = {"_inv", "_event_dim", "_validate_args", "_pyro_context", "_pyro_name"}
+_INCIDENTAL |= vars(Module()).keys() - {"_parameters", "_buffers", "_modules"}
+
+
+def is_incidental(attribute: str) -> bool:
+    """A cache or a piece of bookkeeping, which does not change what a transform computes."""
+    return attribute in _INCIDENTAL or attribute.startswith("_cache")
+
+
+def is_inverse(transform: Any) -> bool:
+    return type(transform) is td.transforms._InverseTransform
+
+
+def uncached(transform: td.Transform) -> Callable[[Tensor], Tensor]:
+    return transform._call
+
+
+def mask_of(masked: Any) -> Tensor | bool:
+    return masked._mask
+
+
+def categorical_of(d: td.OneHotCategorical | td.Multinomial) -> td.Categorical:
+    return d._categorical
+
+
+def main_parameter(d: td.Distribution) -> Tensor | None:
+    """`probs` or `logits`, as given; but `logits` after an `expand` with both cached."""
+    return vars(d).get("_param")
+
+
+def sampling_factor(d: td.MultivariateNormal) -> Tensor:
+    """The Cholesky factor that it samples with. Reading `scale_tril` would cache that."""
+    return vars(d)["_unbroadcasted_scale_tril"]
+
+
+def factor_of_precision(precision: Tensor) -> Tensor:
+    """Bit for bit the `sampling_factor` of a Normal with this precision matrix."""
+    return td.multivariate_normal._precision_to_scale_tril(precision)
+
+
 # The param store
 
 
@@ -129,6 +204,10 @@ def set_buffer(module: Module, name: str, value: Tensor) -> None:
     module._buffers[name] = value
 
 
+def has_hooks(x: Any) -> bool:
+    return isinstance(x, Module) and bool(x._forward_hooks or x._forward_pre_hooks)
+
+
 def own_child(module: Module, name: str) -> Module | None:
     return module._modules.get(name)
 
@@ -174,6 +253,28 @@ class OperationMode(TorchDispatchMode):
     @classmethod
     def _should_skip_dynamo(cls) -> bool:
         return False  # or the first operation would import torch's compiler
+
+
+def unwatched() -> AbstractContextManager[Any]:
+    """Hides operations from every `TorchFunctionMode`."""
+    return torch._C.DisableTorchFunction()
+
+
+def watched() -> AbstractContextManager[Any]:
+    """Undoes `unwatched`."""
+    return torch._C._EnableTorchFunction()
+
+
+def unwrapped(tensor: Tensor) -> Tensor:
+    """The tensor behind the stand-in that `vmap` or `grad` hands to a function."""
+    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+        tensor = torch._C._functorch.get_unwrapped(tensor)
+    return tensor
+
+
+def was_written(tensor: Tensor) -> bool:
+    """In place, since it was made. Inference mode keeps no count."""
+    return not tensor.is_inference() and tensor._version > 0
 
 
 def memory_of(tensor: Tensor) -> int:

@@ -14,7 +14,7 @@ from torch import distributions as td
 
 from .._errors import NotProductError
 from .._site import VECTOR_KINDS, Site
-from . import injectivity
+from . import injectivity, internals
 from .bijections import fingerprints, is_library
 from .dispatch import adapt, compact, copy64, read_site, scalar_site
 from .torch_parameters import gaussian_matrix, probs_or_logits
@@ -80,7 +80,7 @@ def _categorical(d: td.Categorical) -> Site:
 
 @family(td.OneHotCategorical)
 def _one_hot(d: td.OneHotCategorical) -> Site:
-    return replace(_categorical(d._categorical), family=_name(d))
+    return replace(_categorical(internals.categorical_of(d)), family=_name(d))
 
 
 @family(td.Multinomial)
@@ -90,7 +90,7 @@ def _multinomial(d: td.Multinomial) -> Site:
             f"Multinomial over {d.total_count} trials is no product: its counts share a total. "
             f"Categorical(probs).expand([{d.total_count}]) is at the same distance."
         )
-    return replace(_categorical(d._categorical), family=_name(d))
+    return replace(_categorical(internals.categorical_of(d)), family=_name(d))
 
 
 @family(td.Binomial)
@@ -182,7 +182,7 @@ def _independent(d: td.Independent) -> Site:
 
 @family(pd.MaskedDistribution)
 def _masked(d: pd.MaskedDistribution) -> Site:
-    return read_site(d.base_dist).masked(d._mask)
+    return read_site(d.base_dist).masked(internals.mask_of(d))
 
 
 @family(ExpandedDistribution)

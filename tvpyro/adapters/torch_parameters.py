@@ -5,9 +5,9 @@ from __future__ import annotations
 import torch
 from torch import Tensor
 from torch import distributions as td
-from torch.distributions.multivariate_normal import _precision_to_scale_tril
 from torch.distributions.utils import logits_to_probs, probs_to_logits
 
+from . import internals
 from .dispatch import compact
 
 
@@ -16,7 +16,7 @@ def probs_or_logits(d: td.Distribution, binary: bool = True) -> dict[str, Tensor
     stored = vars(d)
     names = [name for name in stored if name in ("probs", "logits")]
     # The first one stored is the original, except that `expand` always copies probs first.
-    if names == ["probs", "logits"] and stored.get("_param") is not stored["probs"]:
+    if names == ["probs", "logits"] and internals.main_parameter(d) is not stored["probs"]:
         names = [_source(stored["probs"], stored["logits"], binary)]
     return {names[0]: stored[names[0]]}
 
@@ -32,8 +32,8 @@ def _source(probs: Tensor, logits: Tensor, binary: bool) -> str:
         return "probs"
     if reproduces(logits_to_probs(logits, binary), probs):
         return "logits"
-    if not probs.is_inference() and (probs._version == 0) != (logits._version == 0):
-        return "probs" if probs._version else "logits"
+    if internals.was_written(probs) != internals.was_written(logits):
+        return "probs" if internals.was_written(probs) else "logits"
     raise ValueError(
         "its cached probs and logits disagree, so the original is unknown. "
         "Build the distribution again from its current parameter."
@@ -42,10 +42,10 @@ def _source(probs: Tensor, logits: Tensor, binary: bool) -> str:
 
 def gaussian_matrix(d: td.MultivariateNormal) -> dict[str, Tensor]:
     """The matrix from which torch computed the Cholesky factor that it samples with."""
-    stored, tril = vars(d), d._unbroadcasted_scale_tril  # type: ignore[attr-defined]
+    stored, tril = vars(d), internals.sampling_factor(d)
     forms = {
         "covariance_matrix": ("covariance", lambda x: torch.linalg.cholesky_ex(x).L),
-        "precision_matrix": ("precision", _precision_to_scale_tril),
+        "precision_matrix": ("precision", internals.factor_of_precision),
     }
     cached = [name for name in stored if name in forms or name == "scale_tril"]
     for name in cached:

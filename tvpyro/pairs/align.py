@@ -76,7 +76,7 @@ def check(name: str, p: Site, q: Site, matched: Matched) -> None:
             "Expand one to match, or use batched_tv_distance, which broadcasts."
         )
     if p.mask is not None or q.mask is not None:
-        everything = torch.ones(p.value_shape, dtype=torch.bool)
+        everything = torch.ones(p.value_shape, dtype=torch.bool, device="cpu")
         p_mask, q_mask = (
             everything if x.value_mask is None else x.value_mask.cpu() for x in (p, q)
         )

@@ -8,24 +8,20 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
-from pyro.infer.autoguide import AutoContinuous, AutoNormal
 from torch import Tensor
 from torch.distributions import Transform, biject_to
 
 from ..._errors import NotProductError
 from ..._site import Site
+from .. import internals
 from ..torch_families import transformed
 
 
 def stands_for(name: str, modules: Iterable[Any]) -> dict[str, Any]:
     """The model's sites, as Pyro's prototypes, for which the auxiliary site `name` is drawn."""
     for guide in reversed(list(modules)):
-        if isinstance(guide, AutoNormal | AutoContinuous) and guide.prototype_trace is not None:
-            if isinstance(guide, AutoContinuous):
-                if name == f"_{guide._pyro_name}_latent":
-                    return dict(guide.prototype_trace.iter_stochastic_nodes())
-            elif (base := name.removesuffix("_unconstrained")) in guide._event_dims:
-                return {base: guide.prototype_trace.nodes[base]}
+        if prototypes := internals.prototypes_behind(guide, name):
+            return prototypes
     return {}
 
 

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..computation import tensors_in
+from ..internals import unwrapped
 
 Sources = frozenset[str]
 NONE: Sources = frozenset()
@@ -62,12 +63,12 @@ class Tracker(TorchFunctionMode):
         self.other_streams = _other_streams()
 
     def label(self, tensor: Tensor, sources: Sources, is_view: bool = False) -> None:
-        owner = _plain(tensor) if is_view else _memory(_plain(tensor))
+        owner = unwrapped(tensor) if is_view else _memory(unwrapped(tensor))
         self.labels[id(owner)] = weakref.ref(owner), sources
 
     def sources(self, tensors: list[Tensor]) -> Sources:
         found = NONE
-        for tensor in map(_plain, tensors if self.labels else ()):
+        for tensor in map(unwrapped, tensors if self.labels else ()):
             for owner in (tensor, _memory(tensor)):
                 entry = self.labels.get(id(owner))
                 if entry is not None and entry[0]() is owner:
@@ -113,19 +114,14 @@ class Tracker(TorchFunctionMode):
                 sources |= {RESIZED}
             for output in tensors_in([result]):
                 if not any(output is x for x in inputs):
-                    memory = _memory(_plain(output))
-                    self.label(output, sources, any(memory is _memory(_plain(x)) for x in inputs))
+                    memory = _memory(unwrapped(output))
+                    self.label(
+                        output, sources, any(memory is _memory(unwrapped(x)) for x in inputs)
+                    )
 
 
 def _few(sources: Sources) -> Sources:
     return sources if len(sources) <= MOST else frozenset(sorted(sources)[:MOST])
-
-
-def _plain(tensor: Tensor) -> Tensor:
-    """The tensor behind the stand-in that `vmap` or `grad` hands to a function."""
-    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
-        tensor = torch._C._functorch.get_unwrapped(tensor)
-    return tensor
 
 
 def _memory(tensor: Tensor) -> Any:

@@ -14,8 +14,8 @@ from torch.overrides import TorchFunctionMode
 from ..._site import Site, stack
 from ...pairs import tables
 from ...pairs.numerics import log_sigmoid
-from ..bijections import is_inverse
 from ..dispatch import read_site
+from ..internals import is_inverse, mask_of
 from . import messages
 
 FINITE = td.Bernoulli, td.Categorical, td.OneHotCategorical, td.Binomial, pd.BetaBinomial
@@ -43,7 +43,7 @@ def _unwrapped(fn: Any) -> tuple[Any, int, list[tuple[Any, int]]]:
         if isinstance(fn, td.Independent):
             stripped += fn.reinterpreted_batch_ndims
         else:
-            masks.append((fn._mask, stripped))
+            masks.append((mask_of(fn), stripped))
         fn = fn.base_dist
     return fn, stripped, masks
 

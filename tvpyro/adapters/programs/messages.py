@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 import hashlib
-import sys
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
-import pyro
 import pyro.distributions as pd
 import torch
 from pyro.poutine.util import site_is_subsample
@@ -15,6 +13,7 @@ from torch import Tensor
 
 from ..._errors import check_cells, listing
 from ..._site import Site
+from .. import internals
 from ..computation import as_bytes
 from ..dispatch import read_site
 from .sandbox import MinibatchError, Sandbox
@@ -23,7 +22,7 @@ from .sandbox import MinibatchError, Sandbox
 def is_variable(msg: Any) -> bool:
     """Plates, `pyro.factor` and `pyro.deterministic` all appear as sample sites."""
     is_factor = isinstance(msg["fn"], pd.Unit)
-    return not (site_is_subsample(msg) or is_factor or msg["infer"].get("_deterministic"))
+    return not (site_is_subsample(msg) or is_factor or internals.is_deterministic(msg))
 
 
 def is_weight(msg: Any) -> bool:
@@ -35,6 +34,13 @@ def is_point(fn: Any) -> bool:
     while hasattr(fn, "base_dist"):
         fn = fn.base_dist
     return isinstance(fn, pd.Delta)
+
+
+def is_discrete(fn: Any) -> bool:
+    try:
+        return bool(fn.support.is_discrete)
+    except (AttributeError, NotImplementedError):  # it states no support
+        return False
 
 
 def same_value(a: Any, b: Any) -> bool:
@@ -58,10 +64,10 @@ def stands_for_its_law(msg: Any) -> bool:
     fn, value, infer = msg["fn"], msg["value"], msg["infer"]
     if is_point(fn):
         return same_value(fn.sample(), value)
-    if "_enumerate_dim" not in infer:
+    if (dim := internals.enumerated_dim(msg)) is None:
         return False
     # replay copies `infer` along with the value, so only the value's own shape can tell.
-    axis = infer["_enumerate_dim"] - len(fn.event_shape)
+    axis = dim - len(fn.event_shape)
     count = infer.get("num_samples") or len(fn.enumerate_support(expand=False))
     return value.dim() >= -axis and value.shape[axis] == count
 
@@ -74,19 +80,11 @@ def check_rows(msg: Any, box: Sandbox) -> None:
     """A minibatch of several rows fails at full size, but one row would be copied to them all."""
     for plate in msg["cond_indep_stack"]:
         if plate.vectorized and box.enlarged.get(plate.name) == 1:
-            shape = getattr(_as_written(msg), "batch_shape", ())
+            shape = getattr(internals.as_written(msg), "batch_shape", ())
             if msg["is_observed"] and isinstance(msg["value"], Tensor):
                 shape = msg["value"].shape[: msg["value"].dim() - len(msg["fn"].event_shape)]
             if len(shape) >= -plate.dim and shape[plate.dim] == 1:
                 raise MinibatchError([plate.name], f"{msg['name']!r} has only one of its rows")
-
-
-def _as_written(msg: Any) -> Any:
-    """The distribution before plates expanded it, which no message keeps."""
-    frame: Any = sys._getframe()
-    while frame and frame.f_code is not pyro.sample.__code__:
-        frame = frame.f_back
-    return frame.f_locals["fn"] if frame else msg["fn"]
 
 
 def sample_shape(msg: Any) -> tuple[int, ...]:

@@ -24,6 +24,7 @@ from ..._product import Product
 from ..._site import Site
 from ..._threads import fork_safe
 from ..._validation import validate
+from .. import internals
 from . import messages
 from .log_terms import Latent, as_latent, log_terms
 from .sandbox import Sandbox, sandbox
@@ -88,7 +89,7 @@ class _Run(Messenger):
         msg["value"], msg["done"] = latent.value(choice), True
 
     def _pyro_post_sample(self, msg: Any) -> None:
-        if not site_is_subsample(msg) and not msg["infer"].get("_deterministic"):
+        if not site_is_subsample(msg) and not internals.is_deterministic(msg):
             if msg["name"] in self.terms:
                 messages.refuse_repeat(msg["name"])
             with blaming(site_label(msg["name"])):

@@ -18,10 +18,8 @@ from ...pairs import steps
 from ..dispatch import adapt
 from . import messages
 from .dependence import Tracker
-from .recorder import Misread, Recorder
+from .recorder import Recorder
 from .sandbox import Sandbox, sandbox
-
-FORCED_RUNS = ("first", "last", "uniform", "uniform")
 
 
 @fork_safe
@@ -60,11 +58,12 @@ def snapshot(
     with sandbox(fn, args, kwargs, params) as box:
         # The first run also creates lazy parameters, and shows which modules need saved ones.
         Recorder(box, (), fixed).run()
-        factors = {} if assume_independent else _tracked_run(box, wanted, fixed).factors
-        # torch leaves its fused kernels while it is tracked, and then rounds differently.
-        reading = Recorder(box, wanted, fixed).run()
-        for force in () if assume_independent else FORCED_RUNS:
-            _check_unchanged(reading, Recorder(box, wanted, fixed, force=force))
+        # The laws come from an untracked run, since tracking turns torch's fused kernels off.
+        reading, factors = Recorder(box, wanted, fixed).run(), {}
+        if not assume_independent:
+            factors = _tracked_run(box, wanted, fixed).factors
+            for force in ["first", "last"] + ["uniform"] * (2 if reading.has_discrete_draws else 1):
+                _check_unchanged(reading, Recorder(box, wanted, fixed, force=force))
         messages.check_given(fixed, reading.latent)
         if wanted is not None:
             known_names(wanted, reading.latent | reading.observed)
@@ -74,7 +73,7 @@ def snapshot(
                 "with sites=[...]."
             )
         validate(reading.sites)
-    if factors:
+    if factors and not reading.is_guide_over_model:
         warnings.warn(
             f"pyro.factor {listing(factors)} weights the latent sites, but a snapshot holds their "
             "distributions without it. To include it, use tvpyro.exact_posterior(model). To leave "
@@ -94,7 +93,7 @@ def _tracked_run(box: Sandbox, wanted: dict[str, None] | None, given: dict[str, 
         reading = Recorder(box, wanted, given, tracker).run()
     if reading.parents:
         causes = sorted({cause for parents in reading.parents.values() for cause in parents})
-        if all(reading.sites[name].kind == "point" for name in reading.parents):
+        if all(reading.chosen[name] for name in reading.parents):
             # Leaving these out would compare only the noise, which may be the same in every fit.
             raise NotProductError(
                 f"{listing(reading.parents)} is a Delta computed from {', '.join(causes[:6])}, so "
@@ -107,7 +106,7 @@ def _tracked_run(box: Sandbox, wanted: dict[str, None] | None, given: dict[str, 
     if wanted is None and (escaped := tracker.reaching()):
         _refuse(f"the value of {', '.join(sorted(escaped))} reaches Python, and may add sites")
     if tracker.used_other_streams():
-        _refuse(f"{listing(reading.sites)} may depend on draws from numpy.random or random")
+        _refuse(f"{listing(reading.chosen)} may depend on draws from numpy.random or random")
     return reading
 
 
@@ -115,9 +114,9 @@ def _check_unchanged(reading: Recorder, other: Recorder) -> None:
     expected = reading.sites.keys()
     try:
         other.run()
-    except Misread:
-        raise
     except Exception:  # a forced value may be impossible; what ran before the failure still counts
+        if other.is_misread:
+            raise
         expected = other.sites.keys()
     changed = [name for name in expected if name not in other.sites]
     changed += [k for k, site in other.sites.items() if not _same(site, reading.sites.get(k))]

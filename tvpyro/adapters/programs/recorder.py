@@ -13,6 +13,7 @@ from torch.distributions import biject_to, constraints
 
 from ..._errors import NotProductError, blaming, listing, site_label
 from ..._site import Site
+from .. import internals
 from . import autoguides, messages
 from .dependence import NOISE, Sources, Tracker
 from .sandbox import Sandbox
@@ -30,12 +31,11 @@ UNLIKE_ITS_LATENT = (
 )
 
 
-class Misread(NotProductError):
-    """A site's value does not follow the law that was recorded for it."""
-
-
 class Recorder(Messenger):
-    """`force` replaces draws by their "first" or "last" value, or a "uniform" one."""
+    """Records the laws of the wanted sites or, with a `tracker`, their parents.
+
+    `force` replaces draws by their "first" or "last" value, or a "uniform" one.
+    """
 
     def __init__(
         self,
@@ -49,6 +49,7 @@ class Recorder(Messenger):
         self.box, self.wanted, self.given = box, wanted, given
         self.tracker, self.force = tracker, force
         self.sites: dict[str, Site] = {}
+        self.chosen: dict[str, bool] = {}  # the sites to be read, and whether each is a Delta
         self.parents: dict[str, Sources] = {}
         self.fixed: dict[str, Tensor] = {}
         self.latent: dict[str, None] = {}
@@ -57,6 +58,7 @@ class Recorder(Messenger):
         self.unenumerated: dict[str, None] = {}  # marked for enumeration, and drawn once
         self.drawn: list[tuple[list[str], Any, Any]] = []  # names, message, and the value it got
         self.derived: dict[str, Callable[[], Tensor]] = {}  # what an autoguide has yet to show
+        self.is_misread = False  # a value did not follow the law recorded for it
         self.is_inside = False  # after an error: it came from here, not from the program
 
     def run(self) -> Recorder:
@@ -71,7 +73,7 @@ class Recorder(Messenger):
                 "pass poutine.enum(guide, first_available_dim=-1 - max_plate_nesting)."
             ) from error
         # A handler inside the program can still replace a value after this one has seen it.
-        with torch._C.DisableTorchFunction():
+        with internals.unwatched():
             for names, msg, value in self.drawn:
                 if not messages.same_value(msg["value"], value):
                     self._refuse_if_read(names, REPLACED)
@@ -80,7 +82,7 @@ class Recorder(Messenger):
 
     def _pyro_sample(self, msg: Any) -> None:
         self.is_inside = True
-        with torch._C.DisableTorchFunction():  # the tracker follows only the program itself
+        with internals.unwatched():  # the tracker follows only the program itself
             if messages.is_variable(msg):
                 self._visit(msg["name"], msg)
             elif messages.is_weight(msg) and self._is_random(msg["fn"]):
@@ -91,7 +93,7 @@ class Recorder(Messenger):
         prototypes, names = {}, []
         if name in self.derived:
             expected = self.derived.pop(name)
-            if name in self.sites and not messages.is_point_at(msg, expected()):
+            if name in self.chosen and not messages.is_point_at(msg, expected()):
                 self._refuse_if_read([name], UNLIKE_ITS_LATENT)
         else:
             if msg["infer"].get("is_auxiliary"):
@@ -99,7 +101,7 @@ class Recorder(Messenger):
             names = list(prototypes or [name])
             self._record(name, msg, names, prototypes)
         if msg["is_observed"]:
-            if name in self.sites:  # a coordinate is random, whatever was observed there
+            if name in self.chosen:  # a coordinate is random, whatever was observed there
                 self._draw(msg, names)
         elif name in self.given:
             self.fixed[name] = messages.fix(msg, self.given[name])
@@ -110,12 +112,22 @@ class Recorder(Messenger):
         if prototypes:
             self.derived.update(autoguides.values(name, msg["value"].clone(), prototypes))
 
+    @property
+    def has_discrete_draws(self) -> bool:
+        return any(messages.is_discrete(msg["fn"]) for _, msg, _ in self.drawn)
+
+    @property
+    def is_guide_over_model(self) -> bool:
+        """A `GuideMessenger` runs the model's own statements, and keeps each prior it replaces."""
+        return any("prior" in msg["infer"] for _, msg, _ in self.drawn)
+
     def _is_random(self, fn: Any) -> bool:
         return bool(self.tracker and self.tracker.reaching(fn) - {NOISE})
 
     def _refuse_if_read(self, names: list[str], cause: str) -> None:
-        if read := [name for name in names if name in self.sites]:
-            raise Misread(cause.format(listing(read)))
+        if read := [name for name in names if name in self.chosen]:
+            self.is_misread = True
+            raise NotProductError(cause.format(listing(read)))
 
     def _record(self, name: str, msg: Any, names: list[str], prototypes: dict[str, Any]) -> None:
         for key in names:
@@ -128,6 +140,11 @@ class Recorder(Messenger):
             chosen = [key for key in names if key in self.wanted]
         if not chosen:
             return
+        self.chosen.update(dict.fromkeys(chosen, messages.is_point(msg["fn"])))
+        if self.tracker:
+            if parents := self.tracker.reaching(msg["fn"], msg["mask"]):
+                self.parents.update(dict.fromkeys(chosen, parents))
+            return
         messages.check_rows(msg, self.box)
         with blaming(site_label(chosen[0])):
             site = messages.law_of(msg)
@@ -138,8 +155,6 @@ class Recorder(Messenger):
                     "marginal law of the other sites."
                 )
         self.sites.update((key, laws[key]) for key in chosen)
-        if self.tracker and (parents := self.tracker.reaching(msg["fn"], msg["mask"])):
-            self.parents.update(dict.fromkeys(chosen, parents))
 
     def _draw(self, msg: Any, names: list[str]) -> None:
         if msg["value"] is None:

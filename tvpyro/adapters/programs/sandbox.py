@@ -66,7 +66,7 @@ class Sandbox(Messenger):
     def at_full_size(self, name: str, size: Any, count: Any, indices: Any) -> None:
         """Vet a plate that is about to lose its subsample."""
         if indices is not None and not torch.equal(
-            torch.as_tensor(indices).cpu(), torch.arange(size)
+            torch.as_tensor(indices, device="cpu"), torch.arange(size, device="cpu")
         ):
             if len(indices) in (1, size):  # data cut to these indices would fit, and be misplaced
                 raise MinibatchError([name], "its data may be cut or reordered to match subsample=")
