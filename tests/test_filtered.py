@@ -202,9 +202,10 @@ def test_the_progress_bar(backend, capsys):
 def test_the_torch_back_end_stays_on_its_device():
     """Meta tensors hold no data: reading one back, or mixing it with a CPU tensor, fails."""
     p, q = map(tv.as_product, mixed())
+    on_cpu = build.pair(align(p._sites, q._sites), torch.device("cpu")).blocks
     blocks = [
         replace(block, **{k: x.to("meta") for k, x in vars(block).items() if torch.is_tensor(x)})
-        for block in build.pair(align(p._sites, q._sites), torch.device("cpu")).blocks
+        for block in map(replace, on_cpu)  # copies without the cached properties
     ]
     pair = Pair(blocks, 1, torch.device("meta"))
     (draws,) = filtered.draws(pair, 100, np.random.default_rng(0), "torch")

@@ -22,6 +22,7 @@ from .engines.overlap.leaves import Source
 from .pairs import build
 from .pairs.align import Matched, align
 from .pairs.blocks import Continuous
+from .pairs.numerics import BEYOND_FLOAT64
 
 
 @fork_safe
@@ -43,8 +44,8 @@ def warned(result: LogOverlap, eps: float, p: Caveats, q: Caveats) -> LogOverlap
     result = replace(result, _notes=notes(p, q, "an upper bound"))
     if result.eps > eps:
         warnings.warn(
-            f"log_overlap cannot reach eps={eps:g} within its work limit. Its interval still holds "
-            f"the true value: {result}. Raise eps, or compare fewer sites.",
+            f"log_overlap cannot reach eps={eps:g} within its work limit and float64. Its interval "
+            f"still holds the true value: {result}. Raise eps, or compare fewer sites.",
             stacklevel=4,
         )
     return result
@@ -56,7 +57,7 @@ def enclose(matched: Matched, eps: float, work: int = overlap.MAX_WORK) -> LogOv
     pair = build.pair(matched, cpu)
     bounds = one_pass.bounds(pair)
     most = float(bounds.widen(bounds.low, bounds.high)[1][0])
-    low, high = -math.inf, 0.0
+    low, high = -math.inf, math.log1p(-bounds.least[0])
     # Unless the overlap is small, a relative error in TV gives one in the overlap.
     if (tv_eps := eps * min(1.0, 0.9 * (1 - most) / max(most, 0.1))) >= eps / 50:
         with suppress(LimitError):
@@ -66,10 +67,12 @@ def enclose(matched: Matched, eps: float, work: int = overlap.MAX_WORK) -> LogOv
         sources: list[Source] = [x for x in pair.blocks if isinstance(x, Continuous)]
         sources += build.log_tables(matched)
         below, above = overlap.enclose(sources, eps, work) if sources else (0.0, 0.0)
+        if math.isnan(below) or math.isnan(above):
+            raise LimitError(BEYOND_FLOAT64)
         low, high = max(low, below), min(high, above)
     if high == low:
         return LogOverlap(low + 0.0, low + 0.0, high + 0.0, eps)
     # The harmonic mean of the ends is within the same relative error of both.
     reached = math.tanh((high - low) / 2)
-    estimate = low + math.log1p(reached) if reached <= eps else max(low, -1e300) / 2 + high / 2
+    estimate = min(low + math.log1p(reached), high)
     return LogOverlap(float(estimate), float(low), float(high), max(eps, reached))

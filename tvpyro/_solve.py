@@ -9,12 +9,14 @@ import numpy as np
 
 from . import _costs
 from ._errors import LimitError
-from ._guarantee import paper_recipe, sample_count
+from ._guarantee import paper_recipe, rough_count, sample_count
 from ._request import Request
 from ._results import TVResult
 from .engines import certified, exact, filtered, one_pass
 from .engines.one_pass import Bounds
 from .pairs.blocks import Atoms, Pair
+from .pairs.numerics import BEYOND_FLOAT64
+from .pairs.smooth import Smooth
 
 
 @dataclass(frozen=True)
@@ -28,6 +30,10 @@ class Answers:
     delta: float = 0.0
     num_samples: int = 0
     seed: int | None = None
+
+    def __post_init__(self) -> None:
+        if np.isnan(self.estimate + self.low + self.high).any():
+            raise LimitError(BEYOND_FLOAT64)
 
     def eps(self, asked: float) -> np.ndarray:
         """`asked`, or the relative error that the interval supports where that is larger."""
@@ -45,11 +51,11 @@ class Answers:
 def solve(pair: Pair, request: Request) -> Answers:
     bounds = one_pass.bounds(pair)
     if not bounds.high.any():  # nothing differs, as far as floating point can tell
-        return _enclosed(bounds, bounds.low, bounds.high, request.eps, "exact")
+        return _in_one_pass(pair, bounds, request)
     if request.method != "auto":
         return ENGINES[request.method](pair, bounds, request)
     if bounds.coordinates.max() == 1:
-        return _enclosed(bounds, bounds.low, bounds.high, request.eps, "exact")
+        return _in_one_pass(pair, bounds, request)
     first, *fallbacks = _costs.ranking(pair, bounds, request)
     try:
         return ENGINES[first](pair, bounds, request)
@@ -73,6 +79,12 @@ def _enclosed(
     return Answers(np.clip(estimate, low, high), low, high, method)
 
 
+def _in_one_pass(pair: Pair, bounds: Bounds, request: Request) -> Answers:
+    by_quadrature = any(isinstance(block, Smooth) for block in pair.blocks)
+    method = "certified" if by_quadrature else "exact"
+    return _enclosed(bounds, bounds.low, bounds.high, request.eps, method)
+
+
 def _exact(pair: Pair, bounds: Bounds, request: Request) -> Answers:
     if not all(isinstance(block, Atoms) for block in pair.blocks):
         raise ValueError(
@@ -84,7 +96,9 @@ def _exact(pair: Pair, bounds: Bounds, request: Request) -> Answers:
 
 
 def _certified(pair: Pair, bounds: Bounds, request: Request) -> Answers:
-    low, high = certified.enclose(pair, bounds, request.eps)
+    paths = 1.25 * rough_count(request.eps, request.delta)  # at least `sample_count`
+    can_sample = _costs.samplable(pair) and filtered.within_limits(paths, bounds.coordinates.sum())
+    low, high = certified.enclose(pair, bounds, request.eps, "filtered" if can_sample else None)
     return _enclosed(bounds, low, high, request.eps, "certified")
 
 
@@ -118,7 +132,8 @@ def _sampled(
     estimate, low, high = np.clip(
         [means, means / (1 + eps), means / (1 - eps)], bounds.low, bounds.high
     )
-    return Answers(estimate, *bounds.widen(low, high), method, request.delta, count, seed)
+    low, high = bounds.widen(low, high)
+    return Answers(np.maximum(estimate, low), low, high, method, request.delta, count, seed)
 
 
 def check_samplable(pair: Pair) -> None:

@@ -4,9 +4,11 @@ from __future__ import annotations
 
 import functools
 import os
+import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
 from pathlib import Path
 from typing import ParamSpec, TypeVar
 
@@ -52,7 +54,8 @@ def fork_safe(function: Callable[P, T]) -> Callable[P, T]:
             if limits:
                 _outer.threads = torch.get_num_threads()
                 torch.set_num_threads(1)
-            return function(*args, **kwargs)
+            with _keeping_denormals():
+                return function(*args, **kwargs)
         except SystemError as error:
             cause: BaseException = error
             while isinstance(cause, SystemError) and cause.__cause__:
@@ -64,6 +67,19 @@ def fork_safe(function: Callable[P, T]) -> Callable[P, T]:
                 _outer.threads = 0
 
     return call
+
+
+@contextmanager
+def _keeping_denormals() -> Iterator[None]:
+    """Suspend `torch.set_flush_denormal`, under which a parameter of 1e-310 would read as 0."""
+    if sys.float_info.min / 2:
+        yield
+        return
+    torch.set_flush_denormal(False)
+    try:
+        yield
+    finally:
+        torch.set_flush_denormal(True)
 
 
 def run(jobs: Sequence[Iterator[float]], threads: int, report: Callable[[float], None]) -> None:

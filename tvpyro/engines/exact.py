@@ -37,10 +37,11 @@ def _distance(pair: Pair) -> float:
         halves.sort(key=lambda half: half.shape[1])
         halves[0] = _product(halves[0], row)
     left, right = halves[0].T, halves[1].flip(0)
-    parts = (
-        (left[part] @ right).abs_().sum(1) for part in slices(len(left), right.shape[1], 2**17)
-    )
-    return math.fsum(torch.cat(list(parts)).tolist())
+    # One array for all sums: small ones kept between the large temporaries would pin the heap.
+    sums = left.new_empty(len(left))
+    for part in slices(len(left), right.shape[1], 2**17):
+        sums[part] = (left[part] @ right).abs_().sum(1)
+    return math.fsum(sums.cpu().numpy())
 
 
 def _product(a: Tensor, b: Tensor) -> Tensor:

@@ -59,6 +59,10 @@ class Block(ABC):
         """Each coordinate's sqrt(1 - BC), where BC is the Bhattacharyya coefficient."""
         return self._hellinger().clamp(max=1)
 
+    def least_distance(self) -> Tensor:
+        """A lower bound on each coordinate's own TV that holds for the unrounded parameters."""
+        return (self.distance - self.noise).clamp(min=0) / (1 + self.precision)
+
     @abstractmethod
     def _distance(self) -> Tensor: ...
 
@@ -84,7 +88,7 @@ class Atoms(Block):
     ) -> Atoms:
         """From total = P + Q and an accurate gap = P - Q."""
         floor = total.new_full((1,), FLOOR * total.shape[1]).expand(len(total))
-        bias = (gap / total).nan_to_num_(0.0).clamp_(-1, 1)
+        bias = (gap / total).masked_fill_(total == 0, 0.0).clamp_(-1, 1)
         return cls(owner, floor if noise is None else floor + noise, precision, total / 2, bias)
 
     @property
@@ -119,6 +123,11 @@ class Continuous(Block):
     """Pairs of densities on the line, which can be cut into cells."""
 
     POINTS_PER_CELL: ClassVar[int] = 1  # the memory that `cells` needs
+
+    @property
+    def overlap_error(self) -> Tensor:
+        """Rounding a coordinate moves ln(1 - TV) by at most this times 1 + |log_affinity|."""
+        return self.noise + self.precision
 
     @abstractmethod
     def cells(self, count: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -11,13 +11,14 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from .._errors import blaming, check_cells, listing
+from .._errors import LimitError, blaming, check_cells, listing
 from .._site import Site, concatenate, stack
 from .._validation import check_dimension
 from . import counts, gaussian, smooth, tables
 from .align import DISCRETE_KINDS, Matched
 from .blocks import Block, Continuous, LogTables, Pair, slices
 from .normal import Normals
+from .numerics import BEYOND_FLOAT64, row_logsumexp
 
 
 class Group(NamedTuple):
@@ -69,8 +70,15 @@ def pair(
     for group in groups(matched, owners):
         with blaming(f"site {listing(group.names, 3)}"):
             for part in group.parts():
-                blocks += blocks_of(part)
+                blocks += map(_vetted, blocks_of(part))
     return Pair(blocks, size, device)
+
+
+def _vetted(block: Block) -> Block:
+    """Every block passes here, so that an overflow anywhere in `pairs` ends in a refusal."""
+    if math.isnan((block.distance + block.hellinger + block.noise).sum() + block.precision):
+        raise LimitError(BEYOND_FLOAT64)
+    return block
 
 
 def blocks_of(group: Group) -> Iterator[Block]:
@@ -112,12 +120,15 @@ def _log_tables_of(group: Group) -> Iterator[tuple[Tensor, LogTables]]:
 def log_affinities(p: Site, q: Site, chosen: Tensor) -> Tensor:
     """ln BC of chosen coordinates on which the sites differ, even where BC underflows."""
     cpu = torch.device("cpu")
-    result = torch.full((int(chosen.sum()),), -math.inf, dtype=torch.float64)
+    result = torch.full((int(chosen.sum()),), -math.inf, dtype=torch.float64, device=cpu)
     p, q = (stack([replace(site.to(cpu), mask=chosen)]) for site in (p, q))
-    for part in Group([], p, q, torch.arange(p.size)).parts():
+    for part in Group([], p, q, torch.arange(p.size, device=cpu)).parts():
         if p.kind in DISCRETE_KINDS:
-            for owner, source in _log_tables_of(part):
-                result[owner] = ((source.log_p + source.log_q) / 2).logsumexp(1)
+            try:
+                for owner, source in _log_tables_of(part):
+                    result[owner] = row_logsumexp((source.log_p + source.log_q) / 2)
+            except LimitError:
+                result[part.owner] = counts.rough_log_affinity(part.p, part.q)
         else:
             for block in blocks_of(part):
                 assert isinstance(block, Continuous)
@@ -166,7 +177,7 @@ def linked_blocks(matched: Matched, owners: Mapping[str, Tensor] | None = None) 
         check_dimension(sum(matched[name][0].first.numel() for name in names), label)
         a, b = (gaussian.joint([matched[name][side] for name in names]) for side in (0, 1))
         if a.rounded or b.rounded or not all(map(torch.equal, a[:3], b[:3])):
-            owner = torch.zeros(1) if owners is None else owners[names[0]].flatten()[:1]
+            owner = a.loc.new_zeros(1) if owners is None else owners[names[0]].flatten()[:1]
             with blaming(label):
-                block = gaussian.diagonalise(a, b, owner.to(a.loc.device, torch.long))
+                block = _vetted(gaussian.diagonalise(a, b, owner.to(a.loc.device, torch.long)))
             yield block

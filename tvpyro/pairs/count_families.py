@@ -53,7 +53,9 @@ class Chance:
 
     def log_over(self, other: Chance) -> Tensor:
         a, b = self.logit, other.logit
-        return log_ratio(sigmoid(a), sigmoid(b), sigmoid_gap(a, b))
+        underflows = (torch.minimum(a, b) < -600) & (a != b)
+        close = log_ratio(sigmoid(a), sigmoid(b), sigmoid_gap(a, b))
+        return torch.where(underflows, self.log() - other.log(), close)
 
 
 class Count(NamedTuple):
@@ -99,7 +101,7 @@ def beta_binomial(total_count: Tensor, concentration1: Tensor, concentration0: T
         failures = Linear(concentration0, total_count - k - 1, power=-1)
         return [Linear(total_count, -k), Linear(concentration1, k), failures]
 
-    mean = total_count * concentration1 / (concentration1 + concentration0)
+    mean = total_count / (1 + concentration0 / concentration1)  # their sum may overflow
     return Count(mean, total_count**2, 1.0, total_count, step)  # heavy tails: keep every value
 
 

@@ -15,7 +15,7 @@ from .._site import Site
 from . import tables
 from .blocks import Atoms, buckets, slices
 from .count_families import FAMILIES, Count
-from .numerics import UNIT
+from .numerics import UNIT, row_logsumexp
 from .tables import Law
 
 MAX_WINDOW = 2**25
@@ -38,9 +38,15 @@ def _window(site: Site, depth: Tensor) -> tuple[Tensor, Tensor]:
         return torch.full_like(depth, low), torch.full_like(depth, high)
     count, shift = _count(site)
     reach = (2 * count.variance * depth[:, None]).sqrt() + count.jump * depth[:, None]
+    reach = reach + 16 * UNIT * count.mean  # or a huge mean would absorb it
     low_end = (count.mean - reach).floor().clamp(min=0)
     high_end = (count.mean + reach).ceil().clamp(max=count.last)  # type: ignore[arg-type]
     return (low_end + shift)[:, 0], (high_end + shift)[:, 0]
+
+
+def _apart(p: Site, q: Site, depth: Tensor) -> Tensor:
+    (p_low, p_high), (q_low, q_high) = _window(p, depth), _window(q, depth)
+    return (p_high < q_low) | (q_high < p_low)
 
 
 def _windows(p: Site, q: Site, depth: Tensor, rows: Tensor) -> Windows:
@@ -49,15 +55,19 @@ def _windows(p: Site, q: Site, depth: Tensor, rows: Tensor) -> Windows:
     low = torch.minimum(p_low, q_low)[rows]
     width = torch.maximum(p_high, q_high)[rows] - low + 1
     if not (width <= MAX_WINDOW).all():
+        span = width.nan_to_num(math.inf, math.inf).max()
         raise LimitError(
-            f"{p.family} against {q.family} spans {width.max():.3g} values, above the limit of "
+            f"{p.family} against {q.family} spans {span:.3g} values, above the limit of "
             f"{MAX_WINDOW:,}. Keep the other sites with as_product(x).select([...]), or use a "
             "continuous family."
         )
     check_cells(float(width.sum()))
     for members, size in buckets(width, per_octave=2):
         for part in slices(len(members), size):
-            yield rows[members[part]], low[members[part], None] + torch.arange(size).to(low)
+            yield (
+                rows[members[part]],
+                low[members[part], None] + torch.arange(size, device=low.device),
+            )
 
 
 def _outward(steps: Tensor, anchor: Tensor) -> Tensor:
@@ -124,9 +134,7 @@ def atoms(p: Site, q: Site, owner: Tensor, depth: Tensor | None = None) -> Itera
     """Tables whose `noise` includes the tails, which are cut deeper for a smaller distance."""
     p, q, first_try = _as_count(p), _as_count(q), depth is None
     depth = p.first.new_full((p.size,), DEPTH) if depth is None else depth
-    (p_low, p_high), (q_low, q_high) = _window(p, depth), _window(q, depth)
-    tails = 8 * (-depth).exp()
-    apart = (p_high < q_low) | (q_high < p_low)
+    tails, apart = 8 * (-depth).exp(), _apart(p, q, depth)
     if apart.any():
         total = depth.new_ones(int(apart.sum()), 2)
         yield Atoms.of(owner[apart], total, total * depth.new_tensor([1, -1]), 0.0, tails[apart])
@@ -161,7 +169,7 @@ def laws(
     for rows, values in _windows(p, q, depth, torch.arange(p.size, device=depth.device)):
         a, b = p.take(rows), q.take(rows)
         both = _law(a, values), _law(b, values)
-        overlap = torch.minimum(*(law.log.log_softmax(1) for law in both)).logsumexp(1)
+        overlap = row_logsumexp(torch.minimum(*(law.log.log_softmax(1) for law in both)))
         cut = _is_cut(a, values) | _is_cut(b, values)
         shallow = cut & overlap.isfinite() & (MARGIN - overlap > DEPTH) & first_try
         if shallow.any():
@@ -172,10 +180,23 @@ def laws(
             yield owner[rows][~shallow], x, y
 
 
+def rough_log_affinity(p: Site, q: Site) -> Tensor:
+    """About ln BC, and no less, for far laws with too many values between them to sum over.
+
+    Where the windows of some depth are apart, BC is at most about exp(-depth/2).
+    """
+    p, q = _as_count(p), _as_count(q)
+    depth = p.first.new_full((p.size,), 26.0)
+    for power in range(9, -9, -1):  # bisects ln(depth)
+        deeper = depth * math.exp(2.0**power)
+        depth = torch.where(_apart(p, q, deeper), deeper, depth)
+    return -depth / 2
+
+
 def probabilities(site: Site) -> Tensor:
     """A flat Binomial or BetaBinomial site in full, from its least value on."""
     low, high = _window(site, site.first.new_full((site.size,), 1e300))
     start, stop = (int(low.min()), int(high.max()) + 1) if site.size else (0, 1)
     check_cells(site.size * (stop - start))
-    values = torch.arange(start, stop).to(low).expand(site.size, -1)
+    values = torch.arange(start, stop, device=low.device).to(low).expand(site.size, -1)
     return _law(site, values).probs[:, :-1]

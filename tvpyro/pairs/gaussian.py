@@ -2,16 +2,19 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
+from itertools import accumulate
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
+from .._errors import LimitError
 from .._site import Site, stack
 from .normal import Normals
-from .numerics import UNIT
+from .numerics import BEYOND_FLOAT64, UNIT
 
 NORMAL_KINDS = ("normal", "gaussian", "linked")
 MAX_ROUNDING = 1 / 16  # relative, in the narrowest direction; first-order bounds fail beyond it
@@ -72,7 +75,7 @@ def joint(sites: Sequence[Site]) -> Moments:
         rests.append(rest)
     sources = [site.link or index for index, site in enumerate(sites)]
     widths = {source: root.shape[1] for source, root in zip(sources, roots, strict=True)}
-    ends = dict(zip(widths, torch.tensor(list(widths.values())).cumsum(0).tolist(), strict=True))
+    ends = dict(zip(widths, accumulate(widths.values()), strict=True))
     total = sum(widths.values())
     padded = [
         torch.nn.functional.pad(root, (ends[source] - root.shape[1], total - ends[source]))
@@ -98,10 +101,11 @@ def diagonalise(p: Moments, q: Moments, owner: Tensor, same_precision: bool = Fa
     growth, axes[near] = torch.linalg.eigh(whitened[near])
     log_scale[near] = growth.log1p() / 2
     # Far pairs: singular values keep the small scales, which that change would lose.
-    axes[~near], scales, _ = torch.linalg.svd(q_inverse[~near] @ p_factor[~near])
+    if not (quotient := q_inverse[~near] @ p_factor[~near]).isfinite().all():
+        raise LimitError(BEYOND_FLOAT64)
+    axes[~near], scales, _ = torch.linalg.svd(quotient)
     log_scale[~near] = scales.log()
-    shift = (axes.mT @ q_inverse @ (p.loc - q.loc)[..., None])[..., 0]
-    shift = shift * (-log_scale.clamp(min=0)).exp()
+    shift = _shift(axes.mT @ q_inverse * (-log_scale.clamp(min=0)).exp()[..., None], p, q)
 
     # First-order bounds for backward-stable linear algebra; docs/families.md has the terms.
     unit = torch.maximum(p_unit, q_unit)
@@ -111,26 +115,62 @@ def diagonalise(p: Moments, q: Moments, owner: Tensor, same_precision: bool = Fa
     if (p.rounded or q.rounded) and not same_precision:
         size = size + dimension**0.5 + (p.loc.abs() / scale[..., 0]).sum(1)
     spread = (log_scale.amax(1) - log_scale.amin(1)).exp()
+    strain = unit + 16 * UNIT * (dimension * _condition(q_factor, q_inverse)) ** 0.5 * spread
     whitening = (shift.abs() + log_scale.abs()).sum(1).clamp(max=99)
-    noise = unit * (torch.where(near, size, dimension**0.5 * spread) + whitening)
+    noise = torch.where(near, unit * size, dimension**0.5 * strain) + unit * whitening
+    strain = torch.where(strain < 0.25, strain, math.inf)  # first-order bounds need it small
+    least = torch.zeros_like(shift)
+    least[:, 0] = _least_distance(p, q, p_factor, q_factor, unit)
     noise = ((noise + _underflow(q_inverse)) / dimension).repeat_interleave(dimension)
-    return Normals.of(
+    log_scale = log_scale.clamp(min=-1500)  # a singular value may round to 0
+    block = Normals.of(
         owner.repeat_interleave(dimension), shift.flatten(), -log_scale.flatten(), noise
     )
+    return replace(block, strain=strain.repeat_interleave(dimension), least=least.flatten())
 
 
-def _factor(x: Moments) -> tuple[Tensor, Tensor, Tensor]:
+def _shift(matrix: Tensor, p: Moments, q: Moments) -> Tensor:
+    """matrix @ (p.loc - q.loc), in larger units where that would overflow into nan."""
+
+    def in_units(size: float) -> Tensor:
+        return (matrix @ (p.loc / size - q.loc / size)[..., None])[..., 0] * size
+
+    plain = in_units(1.0)
+    return torch.where(plain.isfinite(), plain, in_units(2.0**600))
+
+
+def _least_distance(
+    p: Moments, q: Moments, p_factor: Tensor, q_factor: Tensor, unit: Tensor
+) -> Tensor:
+    """1 - BC, rounded down. Determinants keep their digits where principal axes lose them."""
+    mean = p.covariance / 2 + q.covariance / 2
+    factor, inverse, own_unit = _factor(Moments(p.loc, p.root[..., :0], mean, False), strict=False)
+    unit = unit + own_unit
+    p_log, q_log, log = (x.diagonal(dim1=1, dim2=2).log() for x in (p_factor, q_factor, factor))
+    shift = _shift(inverse, p, q).clamp(-1e100, 1e100).norm(dim=1)
+    if p.rounded or q.rounded:
+        shift -= (inverse.abs() @ (4 * UNIT * (p.loc.abs() + q.loc.abs()))[..., None]).sum((1, 2))
+    exponent = (log - (p_log + q_log) / 2).sum(1) + shift.clamp(min=0) ** 2 / 8
+    exponent = exponent * (1 - 2 * unit) - (2 * unit + 2.0**-40) * mean.shape[1]
+    return torch.where((unit < 0.25) & (exponent > 0), -torch.expm1(-exponent), 0.0)
+
+
+def _factor(x: Moments, strict: bool = True) -> tuple[Tensor, Tensor, Tensor]:
     """The Cholesky factor, its inverse, and the relative error of whitening with them."""
     factor, failed = torch.linalg.cholesky_ex(x.covariance)
-    identity = torch.eye(factor.shape[1]).to(factor)
+    identity = torch.eye(factor.shape[1], dtype=factor.dtype, device=factor.device)
     inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
     unit = 16 * UNIT * len(identity) ** 0.5 * _condition(factor, inverse) + _underflow(inverse)
     # Rounding can make a singular covariance factorise, so success alone proves nothing.
-    if (singular := (failed != 0) | ~(unit < MAX_ROUNDING)).any():
+    unit = torch.where(failed == 0, unit, math.inf)
+    if strict and (singular := ~(unit < MAX_ROUNDING)).any():
         raise ValueError(
             f"the covariance at index {singular.nonzero()[0].item()} is singular in float64. "
             "Add to its diagonal, or keep the other sites with as_product(x).select([...])."
         )
+    if x.rounded:  # a precision can be worse conditioned than its inverse; this trace bounds both
+        trace = (inverse * factor.norm(dim=2)[:, None]).square().sum((1, 2))
+        unit = unit + (8 + len(identity) ** 0.5) * UNIT * trace
     return factor, inverse, unit
 
 

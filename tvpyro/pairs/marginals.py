@@ -15,12 +15,14 @@ def marginal(site: Site) -> Site:
     """A site of the same value shape, whose coordinates are independent copies of this one's."""
     if site.kind not in DEPENDENT_KINDS:
         return site
-    if site.kind == "dirichlet":
+    if site.kind == "dirichlet" and site.first.shape[-1] == 1:
+        kind, params = "point", {"value": torch.ones_like(site.first)}
+    elif site.kind == "dirichlet":
         x = site.first
         before, after = (
             torch.nn.functional.pad(y.cumsum(-1), (1, 0))[..., :-1] for y in (x, x.flip(-1))
         )
-        rest = (before + after.flip(-1)).clamp(min=1e-6)
+        rest = before + after.flip(-1)
         kind, params = "beta", {"concentration1": x, "concentration0": rest}
     else:
         kind, params = "normal", {"loc": site.first, "scale": _variance(site).sqrt()}

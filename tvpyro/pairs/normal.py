@@ -25,6 +25,9 @@ class Normals(Continuous):
     sign: Tensor  # +1 where P is the narrower, else -1
     shift: Tensor
     log_scale: Tensor  # -ln(ratio), which is never negative
+    # For the principal axes of a correlated Normal, which are rounded together:
+    strain: Tensor | None = None  # the relative error of the covariances, in any direction
+    least: Tensor | None = None  # a lower bound on the whole vector's TV, in its first row
 
     @classmethod
     def of(
@@ -52,6 +55,13 @@ class Normals(Continuous):
         elif "median" in p or "median" in q:
             noise = (2 * UNIT * (p if "median" in p else q)["loc"].abs() / wider).clamp(max=1)
         return cls.of(owner, shift, log_ratio(q["scale"], p["scale"]), noise)
+
+    def least_distance(self) -> Tensor:
+        return super().least_distance() if self.least is None else self.least
+
+    @property
+    def overlap_error(self) -> Tensor:
+        return super().overlap_error + (0.0 if self.strain is None else 2 * self.strain)
 
     @property
     def ratio(self) -> Tensor:

@@ -9,6 +9,10 @@ from torch import Tensor
 
 UNIT = 2.0**-53  # the relative error of one rounding
 FLOOR = 1e-305  # covers underflow in one cell
+BEYOND_FLOAT64 = (
+    "These parameters overflow float64 on the way to a distance. Bring the most extreme ones "
+    "nearer to 1 on both sides, or keep the other sites with as_product(x).select([...])."
+)
 
 
 def log_ratio(a: Tensor, b: Tensor, difference: Tensor | None = None) -> Tensor:
@@ -83,6 +87,12 @@ def normal_gap(x: Tensor, step: Tensor) -> Tensor:
 
 def row_sum(x: Tensor) -> Tensor:
     return x.sum(1, keepdim=True)
+
+
+def row_logsumexp(x: Tensor) -> Tensor:
+    """Leaves out the exponentials that would underflow, which are many times slower."""
+    top = x.amax(1)
+    return top + (x - top[:, None]).nan_to_num_(0.0).clamp_(min=-700).exp_().sum(1).log()
 
 
 def narrow_first(x: Tensor) -> Tensor:

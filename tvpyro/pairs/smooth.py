@@ -25,7 +25,7 @@ from .numerics import FLOOR, UNIT, exp_gap, log_ratio, row_sum
 QUADRATURE = 2.0**-34  # the relative error allowed for the integrals over cells
 SUBTRACTION = 2.0**-44  # the absolute error of ln(P/Q), where it is a difference of log-densities
 # Distances from a knee, where an exponential term dies away more quickly than z-scores show.
-KNEE = torch.tensor([-2, -1, 0, 1, 2, 3.5, 5.5, 8, 11, 15, 20, 27, 36], dtype=torch.float64)
+KNEE = (-2, -1, 0, 1, 2, 3.5, 5.5, 8, 11, 15, 20, 27, 36)
 
 
 @dataclass
@@ -85,7 +85,7 @@ class Gamma(Member):
         return _gamma_reach(self.a, z)
 
     def knees(self) -> Tensor:
-        return -self.a.log() - KNEE.to(self.a)
+        return -self.a.log() - self.a.new_tensor(KNEE)
 
 
 class Beta(Member):
@@ -103,7 +103,7 @@ class Beta(Member):
         return _gamma_reach(self.a, z) - _gamma_reach(self.b, -z)
 
     def knees(self) -> Tensor:
-        away = (self.a + self.b).clamp(min=1).log() + KNEE.to(self.a)
+        away = (self.a + self.b).clamp(min=1).log() + self.a.new_tensor(KNEE)
         return torch.cat([-away, away], 1) - (self.a / self.b).log()
 
 

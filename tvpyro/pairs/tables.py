@@ -164,7 +164,8 @@ def from_laws(p: Law, q: Law, owner: Tensor, ratio: Callable[[Tensor], Law] | No
         usable = p.log.isfinite() & q.log.isfinite() & log.isfinite()
         difference = torch.where(usable, exp_gap(weights, q_probs, log), weights - q_probs)
         gap = torch.where(near[:, None], _normalised_gap(difference, scale, q_probs), gap)
-        spoilt = torch.where(usable, total * error, 0.0).sum(1) * 4
+        # Where one side underflows, even a wild error in the ratio leaves the gap as it is.
+        spoilt = torch.where(usable & (p_probs > 0) & (q_probs > 0), total * error, 0.0).sum(1) * 4
         spoilt += difference.abs().sum(1) / scale[:, 0] * (4 * drift + 16 * UNIT)
         noise = torch.where(near, spoilt, noise)
     return Atoms.of(owner, total, gap, _precision(total.shape[1]) + 4 * float(drift.max()), noise)

@@ -6,6 +6,7 @@ from collections import defaultdict
 from collections.abc import Iterable
 from dataclasses import replace
 
+import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 
@@ -17,6 +18,7 @@ from ..pairs.blocks import slices
 from ..pairs.marginals import probabilities
 
 MAX_CLASSES = 4096
+SCIPY_CLASSES = 512  # its solver takes cubic time when classes are alike, and ignores Ctrl-C
 
 
 def class_count(p: Site, q: Site) -> int | None:
@@ -46,16 +48,25 @@ def best_permutation(matched: Matched, names: list[str]) -> tuple[int, ...]:
     alike = defaultdict(list)
     for name in names:
         alike[matched[name][0].layout, matched[name][1].layout].append(matched[name])
-    affinity = torch.zeros(count, count, dtype=torch.float64)
+    affinity = torch.zeros(count, count, dtype=torch.float64, device="cpu")
     for sides in alike.values():
         p, q = (stack(side) for side in zip(*sides, strict=True))
         for rows in slices(p.size, count):
             a, b = probabilities(p.take(rows)), probabilities(q.take(rows))
             assert a is not None and b is not None
-            affinity += a.sqrt().T.cpu() @ b.sqrt().cpu()
-    order = linear_sum_assignment(affinity.numpy(), maximize=True)[1].tolist()
-    is_gain = affinity[range(count), order].sum() > affinity.trace()
+            affinity.addmm_(a.sqrt().T.cpu(), b.sqrt().cpu())
+    gain = affinity.numpy()
+    order = _assignment(gain).tolist()
+    is_gain = gain[range(count), order].sum() > gain.trace()
     return tuple(order if is_gain else range(count))
+
+
+def _assignment(gain: np.ndarray) -> np.ndarray:
+    if len(gain) <= SCIPY_CLASSES:
+        return linear_sum_assignment(gain, maximize=True)[1]
+    from ..engines import auction  # loads numba
+
+    return auction.assignment(gain)
 
 
 def relabelled(matched: Matched, names: Iterable[str], order: tuple[int, ...]) -> Matched:

@@ -18,8 +18,10 @@ MAX_ROUNDS = 12
 CONTINUOUS_BITS = 14
 
 
-def enclose(pair: Pair, bounds: Bounds, eps: float) -> tuple[np.ndarray, np.ndarray]:
-    """Bounds on each problem's distance, for the pair as rounded."""
+def enclose(
+    pair: Pair, bounds: Bounds, eps: float, instead: str | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Bounds on each problem's distance, for the pair as rounded. Giving up advises `instead`."""
     low, high = bounds.low, bounds.high
     tolerance = first_tolerance(pair, bounds, eps)
     for _ in range(MAX_ROUNDS):
@@ -48,8 +50,8 @@ def enclose(pair: Pair, bounds: Bounds, eps: float) -> tuple[np.ndarray, np.ndar
     reached = bounds.widen(low, high)
     raise LimitError(
         f"method='certified' cannot reach eps={eps:g} within its limit of {MAX_WORK:.3g} products; "
-        f"it got to [{reached[0][worst]:.6g}, {reached[1][worst]:.6g}]. Raise eps, or use "
-        "method='filtered'."
+        f"it got to [{reached[0][worst]:.6g}, {reached[1][worst]:.6g}]. Raise eps"
+        + (f", or use method={instead!r}." if instead else ".")
     )
 
 

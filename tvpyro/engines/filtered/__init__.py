@@ -32,8 +32,12 @@ MAX_STEPS = 2**44  # paths times coordinates
 ROUND = 2**17  # paths at a time, which bounds the memory
 
 
+def within_limits(paths: float, coordinates: float) -> bool:
+    return paths <= MAX_SAMPLES and paths * coordinates <= MAX_STEPS
+
+
 def check_work(paths: int, coordinates: float) -> None:
-    if paths > MAX_SAMPLES or paths * coordinates > MAX_STEPS:
+    if not within_limits(paths, coordinates):
         raise LimitError(
             f"Sampling needs {paths:.3g} paths of {coordinates:.3g} steps, above the limit of "
             f"{MAX_SAMPLES:.3g} paths and {MAX_STEPS:.3g} steps in all. Raise eps, or use "

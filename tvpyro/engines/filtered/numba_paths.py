@@ -74,8 +74,11 @@ def _order(bias: np.ndarray) -> np.ndarray:
     """Each row's argsort, by a plain sort, which is faster, with the column in the lowest bits.
 
     Biases that agree in all other bits may swap, and that is within the block's `precision`.
+    The keys are integers: as floats, those of a bias of 0 would be denormal, and might be flushed.
     """
     low = (1 << (bias.shape[1] - 1).bit_length()) - 1
-    keys = bias.view(np.int64) & ~low | np.arange(bias.shape[1])
-    keys.view(np.float64).sort(1)
+    bits = bias.view(np.int64)
+    rising = bits ^ ((bits >> 63) & (2**63 - 1))  # a negative float's bits run backwards
+    keys = rising & ~low | np.arange(bias.shape[1])
+    keys.sort(1)
     return keys & low

@@ -66,7 +66,7 @@ def enclose(sources: Sequence[Source], eps: float, work: int = MAX_WORK) -> tupl
 def _rounding(source: Source, s: float) -> float:
     size = 1 + log_affinity(source, s).abs()
     if isinstance(source, Continuous):
-        return float(((source.noise + source.precision) * size).sum())
+        return float((source.overlap_error * size).sum())
     assert isinstance(source, LogTables)
     weight = (s * source.log_p + (1 - s) * source.log_q).softmax(1)
     error = source.error + 8 * UNIT * (source.log_p.abs() + source.log_q.abs()).nan_to_num(0, 0)

@@ -6,6 +6,7 @@ There the tilted law may put nothing near l = 0, and the lattice's rounding woul
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
@@ -26,10 +27,10 @@ def bounds(sources: Sequence[Source]) -> tuple[float, float]:
         if not isinstance(source, LogTables) or len(rows) > MAX_DISTINCT_ROWS:
             return -math.inf, 0.0
         both = np.hstack([source.log_p.numpy(), source.log_q.numpy()])
-        for row, count in zip(*np.unique(both, axis=0, return_counts=True), strict=True):
-            log_p, log_q = np.split(row, 2)
+        for row, count in Counter(map(np.ndarray.tobytes, both)).items():
+            log_p, log_q = np.split(np.frombuffer(row), 2)
             shared = np.isfinite(log_p) & np.isfinite(log_q)
-            rows.append((log_q[shared], log_p[shared] - log_q[shared], int(count)))
+            rows.append((log_q[shared], log_p[shared] - log_q[shared], count))
     if len(rows) > MAX_DISTINCT_ROWS:
         return -math.inf, 0.0
     quantum = max(sum(np.abs(ratio).max() * count for _, ratio, count in rows), 1.0) * 2.0**-52

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ...pairs import quadrature
 from ...pairs.blocks import Continuous, LogTables, Tilted, buckets, slices
+from ...pairs.numerics import row_logsumexp
 
 Source = LogTables | Continuous
 DEPTH = 36.0  # of the tilted law's tails, which are counted as lost
@@ -34,7 +35,7 @@ def log_affinity(source: Source, s: float) -> Tensor:
     """ln Z for each row."""
     if isinstance(source, Continuous):
         return source.log_affinity(s)
-    return (s * source.log_p + (1 - s) * source.log_q).logsumexp(1)
+    return row_logsumexp(s * source.log_p + (1 - s) * source.log_q)
 
 
 def _table_leaves(source: LogTables, s: float) -> Leaves:
@@ -81,9 +82,8 @@ def leaves(source: Source, s: float, step: float) -> Iterator[tuple[Leaves, Leav
     for rows, count in buckets(counts):
         for part in slices(len(rows), count * quadrature.ORDER):
             law = source.take(rows[part]).tilted(s)
-            yield _cells(
-                law, law.edges(torch.linspace(-reach, reach, count, dtype=torch.float64)), s
-            )
+            z = torch.linspace(-reach, reach, count, dtype=torch.float64, device="cpu")
+            yield _cells(law, law.edges(z), s)
 
 
 def _cells(law: Tilted, edges: Tensor, s: float) -> tuple[Leaves, Leaves, float]:
