@@ -59,3 +59,13 @@ def test_loaded_products_and_comparisons():
 
 def test_an_expanded_site_stays_small():
     assert size(tv.as_product(dist.Normal(0.0, 1.0).expand([10**5]))) < 2000
+
+
+def test_a_refusal_can_leave_a_worker_process():
+    def guide():
+        with pyro.plate("rows", 10, subsample=torch.tensor([3])):
+            pyro.sample("z", dist.Bernoulli(0.5))
+
+    with pytest.raises(ValueError, match="subsampled") as error:
+        tv.snapshot(guide)
+    assert str(pickle.loads(pickle.dumps(error.value))) == str(error.value)

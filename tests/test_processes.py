@@ -14,6 +14,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from saved_inputs import every_form, every_kind
 
 import tvpyro as tv
 from tvpyro import _threads
@@ -105,6 +106,36 @@ def test_ctrl_c_in_a_kernel_is_a_keyboard_interrupt():
     finally:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
         signal.signal(signal.SIGVTALRM, before)
+
+
+def test_cpu_inputs_under_another_default_device():
+    kinds = every_kind() | {f"form {name}": x for name, x in every_form().items()}
+    p = kinds | {"own": dist.MultivariateNormal(torch.zeros(2), torch.eye(2))}
+    q = kinds | {"own": dist.MultivariateNormal(torch.ones(2), torch.eye(2))}
+
+    def outputs():
+        tv.as_product(p).save("fit.npz")
+        loaded = tv.Product.load("fit.npz")
+        marginals = [loaded.marginals(name) for name in loaded.sites]
+        report = pickle.loads(pickle.dumps(tv.compare(loaded, q, seed=0)))
+        return repr([report, report.log_overlap, marginals, tv.assert_close(loaded, q, 0.9)])
+
+    expected = outputs()
+    with torch.device("meta"):
+        assert outputs() == expected
+
+
+def test_a_cpu_program_under_another_default_device():
+    half, scale, data = torch.full((3,), 0.5), torch.ones(3), torch.tensor([0.0, 1.0, 2.0])
+
+    def model():
+        with pyro.plate("rows", 3, device="cpu"):
+            z = pyro.sample("z", dist.Bernoulli(half))
+            pyro.sample("x", dist.Normal(z, scale), obs=data)
+
+    expected = tv.tv_distance(model, tv.exact_posterior(model))
+    with torch.device("meta"):
+        assert tv.tv_distance(model, tv.exact_posterior(model)) == expected
 
 
 HELPER = "from tvpyro.engines.compiled import part\n@part\ndef helper(): return {}\n"

@@ -83,6 +83,9 @@ class MinibatchError(ValueError):
             "parameters for every row."
         )
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        return ValueError, self.args  # a pickle, as from a worker process, cannot call __init__
+
 
 @contextmanager
 def sandbox(
