@@ -42,10 +42,13 @@ class Answers:
         # A sampled interval is widened by the rounding allowance, which is not charged to eps.
         return np.where(reached > asked * (1.001 if self.delta else 1 + 1e-9), reached, asked)
 
-    def results(self, asked: float, selected: bool = False) -> list[TVResult]:
+    def results(self, asked: float) -> list[TVResult]:
         columns = (x.tolist() for x in (self.estimate, self.low, self.high, self.eps(asked)))
-        shared = self.delta, self.method, self.num_samples, self.seed, selected
-        return [TVResult(*row, *shared, row[3] > asked) for row in zip(*columns, strict=True)]  # type: ignore[call-arg, arg-type]
+        shared = self.delta, self.method, self.num_samples, self.seed
+        return [
+            TVResult(estimate, low, high, eps, *shared, _unresolved=eps > asked)
+            for estimate, low, high, eps in zip(*columns, strict=True)
+        ]
 
 
 def solve(pair: Pair, request: Request) -> Answers:
