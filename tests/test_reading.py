@@ -9,6 +9,7 @@ import torch
 from pyro import poutine
 from pyro.contrib.easyguide import easy_guide
 from pyro.infer import autoguide, config_enumerate, infer_discrete
+from pyro.infer.reparam import LocScaleReparam
 from pyro.poutine.messenger import Messenger
 
 import tvpyro as tv
@@ -136,6 +137,11 @@ def test_a_factor_on_the_latents_is_named():
     assert tv.exact_posterior(tilted).marginals("z").tolist() == pytest.approx([0.25, 0.75])
     assert tv.snapshot(poutine.block(tilted, hide=["tilt"])).marginals("z")[1] == 0.5
     assert tv.snapshot(tilted, kwargs={"has_rsample": False}).marginals("z")[1] == 0.5
+
+
+def test_a_reparameterised_site_is_not_left_out_in_silence():
+    with pytest.warns(UserWarning, match="'a' is computed from other sites.*'a_decentered', 'b'"):
+        tv.snapshot(poutine.reparam(two_normals, {"a": LocScaleReparam(0.0)}))
 
 
 def test_a_factor_of_the_model_is_no_part_of_its_guide():

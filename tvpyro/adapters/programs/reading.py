@@ -59,9 +59,9 @@ def snapshot(
         # The first run also creates lazy parameters, and shows which modules need saved ones.
         Recorder(box, (), fixed).run()
         # The laws come from an untracked run, since tracking turns torch's fused kernels off.
-        reading, factors = Recorder(box, wanted, fixed).run(), {}
+        reading, notes = Recorder(box, wanted, fixed).run(), []
         if not assume_independent:
-            factors = _tracked_run(box, wanted, fixed).factors
+            notes = _left_out(_tracked_run(box, wanted, fixed))
             for force in ["first", "last"] + ["uniform"] * (2 if reading.has_discrete_draws else 1):
                 _check_unchanged(reading, Recorder(box, wanted, fixed, force=force))
         messages.check_given(fixed, reading.latent)
@@ -73,13 +73,8 @@ def snapshot(
                 "with sites=[...]."
             )
         validate(reading.sites)
-    if factors and not reading.is_guide_over_model:
-        warnings.warn(
-            f"pyro.factor {listing(factors)} weights the latent sites, but a snapshot holds their "
-            "distributions without it. To include it, use tvpyro.exact_posterior(model). To leave "
-            f"it out on purpose, pass poutine.block(model, hide={list(factors)[:6]}).",
-            stacklevel=3,
-        )
+    for note in notes:
+        warnings.warn(note, stacklevel=3)
     caveats = Caveats(
         selected=wanted is not None,
         assumed_independent=bool(assume_independent),
@@ -108,6 +103,24 @@ def _tracked_run(box: Sandbox, wanted: dict[str, None] | None, given: dict[str, 
     if tracker.used_other_streams():
         _refuse(f"{listing(reading.chosen)} may depend on draws from numpy.random or random")
     return reading
+
+
+def _left_out(run: Recorder) -> list[str]:
+    """Warnings for what shapes the program's distribution, and is in none of its sites."""
+    notes = []
+    if run.factors:
+        notes.append(
+            f"pyro.factor {listing(run.factors)} weights the latent sites, but a snapshot holds "
+            "their distributions without it. To include it, use tvpyro.exact_posterior(model). To "
+            f"leave it out on purpose, pass poutine.block(model, hide={list(run.factors)[:6]})."
+        )
+    if run.reparameterised:
+        notes.append(
+            f"{listing(run.reparameterised)} is computed from other sites, as poutine.reparam "
+            f"does, and is left out. Only {listing(run.chosen)} is read, which may be the same in "
+            "two programs that differ. Pass the program without poutine.reparam."
+        )
+    return [] if run.is_guide_over_model else notes
 
 
 def _check_unchanged(reading: Recorder, other: Recorder) -> None:

@@ -55,6 +55,7 @@ class Recorder(Messenger):
         self.latent: dict[str, None] = {}
         self.observed: dict[str, None] = {}
         self.factors: dict[str, None] = {}  # those that weight random values
+        self.reparameterised: dict[str, None] = {}  # observed Deltas at random values
         self.unenumerated: dict[str, None] = {}  # marked for enumeration, and drawn once
         self.drawn: list[tuple[list[str], Any, Any]] = []  # names, message, and the value it got
         self.derived: dict[str, Callable[[], Tensor]] = {}  # what an autoguide has yet to show
@@ -101,6 +102,12 @@ class Recorder(Messenger):
             names = list(prototypes or [name])
             self._record(name, msg, names, prototypes)
         if msg["is_observed"]:
+            if (
+                self.wanted is None
+                and messages.is_point(msg["fn"])
+                and self._is_random(msg["value"])
+            ):
+                self.reparameterised[name] = None
             if name in self.chosen:  # a coordinate is random, whatever was observed there
                 self._draw(msg, names)
         elif name in self.given:
@@ -121,8 +128,8 @@ class Recorder(Messenger):
         """A `GuideMessenger` runs the model's own statements, and keeps each prior it replaces."""
         return any("prior" in msg["infer"] for _, msg, _ in self.drawn)
 
-    def _is_random(self, fn: Any) -> bool:
-        return bool(self.tracker and self.tracker.reaching(fn) - {NOISE})
+    def _is_random(self, x: Any) -> bool:
+        return bool(self.tracker and self.tracker.reaching(x) - {NOISE})
 
     def _refuse_if_read(self, names: list[str], cause: str) -> None:
         if read := [name for name in names if name in self.chosen]:
