@@ -12,11 +12,13 @@ from scipy import optimize, special, stats
 from truth import assert_holds, close_tables, f64
 
 import tvpyro as tv
-from tvpyro import _solve
-from tvpyro._errors import LimitError
-from tvpyro.engines import auction, certified, filtered
+from tvpyro.core.errors import LimitError
+from tvpyro.engines import filtered
+from tvpyro.engines import solve as _solve
+from tvpyro.engines import tree as certified
 from tvpyro.engines.filtered import numba_paths
-from tvpyro.pairs import tables
+from tvpyro.families.shared import tables
+from tvpyro.products import auction
 
 
 @pytest.fixture

@@ -25,11 +25,11 @@ from truth import (
 )
 
 import tvpyro as tv
-from tvpyro import _threads
+from tvpyro.core.blocks import Pair
+from tvpyro.core.threads import run_jobs
 from tvpyro.engines import filtered
-from tvpyro.pairs import build
-from tvpyro.pairs.align import align
-from tvpyro.pairs.blocks import Pair
+from tvpyro.products import build
+from tvpyro.products.matching import align
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
@@ -185,7 +185,7 @@ def test_an_error_starts_no_waiting_job():
         yield from itertools.repeat(1.0)
 
     with pytest.raises(KeyboardInterrupt):
-        _threads.run([job(k) for k in range(50)], 2, lambda work: None)
+        run_jobs([job(k) for k in range(50)], 2, lambda work: None)
     assert len(started) <= 3
 
 

@@ -11,7 +11,7 @@ from truth import assert_holds, case, close_tables, f64
 
 import tvpyro as tv
 from benchmarks.baselines import fourier
-from tvpyro.engines import certified
+from tvpyro.engines import tree as certified
 
 
 @pytest.mark.parametrize("eps", [0.1, 1e-3, 1e-5])

@@ -17,7 +17,7 @@ import torch
 from saved_inputs import every_form, every_kind
 
 import tvpyro as tv
-from tvpyro import _threads
+from tvpyro.core import threads
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 
@@ -51,13 +51,13 @@ def test_calls_after_a_fork():
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux tells")
 def test_a_fork_before_the_import_is_noticed():
     def imports():
-        assert runpy.run_path(_threads.__file__)["_HOME"] is None
+        assert runpy.run_path(threads.__file__)["_HOME"] is None
 
     assert succeeds_in_a_fork(imports)
 
 
 def test_a_fork_while_another_thread_compiles():
-    from tvpyro.engines.compiled import global_compiler_lock as lock
+    from tvpyro.core.compiled import global_compiler_lock as lock
 
     held = threading.Event()
 
@@ -138,8 +138,8 @@ def test_a_cpu_program_under_another_default_device():
         assert tv.tv_distance(model, tv.exact_posterior(model)) == expected
 
 
-HELPER = "from tvpyro.engines.compiled import part\n@part\ndef helper(): return {}\n"
-KERNEL = """from tvpyro.engines.compiled import kernel
+HELPER = "from tvpyro.core.compiled import part\n@part\ndef helper(): return {}\n"
+KERNEL = """from tvpyro.core.compiled import kernel
 from cached_helper import helper
 @kernel
 def answer(): return helper()
@@ -147,7 +147,7 @@ def answer(): return helper()
 
 
 def test_a_damaged_or_stale_cache_is_rebuilt(monkeypatch):
-    from tvpyro.engines import compiled
+    from tvpyro.core import compiled
 
     def run():
         """As a new process would: the answer, and whether it came from the cache."""

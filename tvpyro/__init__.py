@@ -1,15 +1,16 @@
 """Total variation distance between factorised distributions, to a chosen relative error."""
 
-from ._checks import Monitor, assert_close
-from ._distance import batched_tv_distance, filtered_samples, tv_distance
-from ._errors import NotProductError
-from ._guarantee import sample_count
-from ._overlap import log_overlap
-from ._product import Product
-from ._results import TVResult
+from . import _pickles  # noqa: F401
 from .adapters import as_product
 from .adapters.programs import exact_posterior, snapshot
-from .report.comparison import Comparison, compare
+from .api.checks import Monitor, assert_close
+from .api.comparison import Comparison, compare
+from .api.distance import batched_tv_distance, filtered_samples, tv_distance
+from .api.overlap import log_overlap
+from .core.errors import NotProductError
+from .core.results import TVResult
+from .engines.filtered.guarantee import sample_count
+from .products.product import Product
 
 __all__ = [
     "Comparison",

@@ -22,7 +22,7 @@ from torch.distributions import Distribution, transforms
 from torch.distributions.constraints import Constraint
 from torch.distributions.utils import lazy_property
 
-from ..pairs.steps import OR, ORDER
+from ..products.steps import OR, ORDER
 from . import internals
 from .computation import Computation, as_bytes, as_numbers
 from .internals import is_incidental, is_inverse

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._caveats import Caveats, joined
-from .._errors import blaming, check_cells, site_label
-from .._product import Product
-from .._site import Site, compact
+from ..core.caveats import Caveats, joined
+from ..core.errors import blaming, check_cells, site_label
+from ..core.site import Site, compact
+from ..products.product import Product
 from .dispatch import adapt, copy64, read
 
 

@@ -9,11 +9,11 @@ from typing import Any, Protocol, cast
 import torch
 from torch import Tensor
 
-from .._errors import check_cells
-from .._product import Product
-from .._site import Site, compact
-from .._threads import fork_safe
-from .._validation import validate
+from ..core.errors import check_cells
+from ..core.site import Site, compact
+from ..core.threads import fork_safe
+from ..products.product import Product
+from ..products.validation import validate
 
 
 @functools.singledispatch

@@ -12,8 +12,8 @@ from scipy import stats
 from torch import Tensor
 from torch.distributions import ExpTransform, PowerTransform
 
-from .._errors import check_cells
-from .._site import Site
+from ..core.errors import check_cells
+from ..core.site import Site
 from .bijections import affine_fingerprint, fingerprints
 from .dispatch import adapt, copy64, scalar_site
 

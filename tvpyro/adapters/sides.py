@@ -5,8 +5,8 @@ from __future__ import annotations
 import warnings
 from typing import Any
 
-from .._errors import blaming, listing
-from .._product import Product
+from ..core.errors import blaming, listing
+from ..products.product import Product
 from .dispatch import as_product
 from .programs.sandbox import live_parameters
 

@@ -12,11 +12,11 @@ import torch
 from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import distributions as td
 
-from .._errors import NotProductError
-from .._site import VECTOR_KINDS, Site
+from ..core.errors import NotProductError
+from ..core.site import VECTOR_KINDS, Site, compact
 from . import injectivity, internals
 from .bijections import fingerprints, is_library
-from .dispatch import adapt, compact, copy64, read_site, scalar_site
+from .dispatch import adapt, copy64, read_site, scalar_site
 from .torch_parameters import gaussian_matrix, probs_or_logits
 
 Reader = Callable[[Any], Site]

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._errors import LimitError
-from ..pairs.blocks import Atoms, Pair, slices
+from ..core.blocks import Atoms, Pair, slices
+from ..core.errors import LimitError
 
 MAX_LOG2_STATES = 30
 

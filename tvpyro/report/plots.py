@@ -15,11 +15,11 @@ except ImportError as error:
         "tvpyro, or pip install matplotlib."
     ) from error
 
-from .._results import TVResult
+from ..core.results import TVResult
 from .text import coordinate_name, leading_sites, shown
 
 if TYPE_CHECKING:
-    from .comparison import Comparison
+    from ..api.comparison import Comparison
 
 ROWS = 12
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # site names are not TeX

@@ -7,11 +7,11 @@ import textwrap
 from html import escape
 from typing import TYPE_CHECKING
 
-from .._errors import listing
-from .._results import estimate_text, interval_text
+from ..core.errors import listing
+from ..core.results import estimate_text, interval_text
 
 if TYPE_CHECKING:
-    from .comparison import Comparison, Coordinate
+    from ..api.comparison import Comparison, Coordinate
 
 Table = list[tuple[str, ...]]  # the first row is the heading
 SITES, COORDINATES, NAME_WIDTH = 6, 3, 32

@@ -11,8 +11,8 @@ from typing import Any
 from torch import Tensor
 from torch.distributions import Transform, biject_to
 
-from ..._errors import NotProductError
-from ..._site import Site
+from ...core.errors import NotProductError
+from ...core.site import Site
 from .. import internals
 from ..torch_families import transformed
 

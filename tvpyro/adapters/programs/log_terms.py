@@ -11,9 +11,9 @@ from torch import Tensor
 from torch import distributions as td
 from torch.overrides import TorchFunctionMode
 
-from ..._site import Site, stack
-from ...pairs import tables
-from ...pairs.numerics import log_sigmoid
+from ...core.numerics import log_sigmoid
+from ...core.site import Site, stack
+from ...families.shared import tables
 from ..dispatch import read_site
 from ..internals import is_inverse, mask_of
 from . import messages

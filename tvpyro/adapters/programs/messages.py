@@ -11,8 +11,8 @@ import torch
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ..._errors import check_cells, listing
-from ..._site import Site
+from ...core.errors import check_cells, listing
+from ...core.site import Site
 from .. import internals
 from ..computation import as_bytes
 from ..dispatch import read_site

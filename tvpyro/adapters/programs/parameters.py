@@ -20,7 +20,7 @@ from torch.distributions.constraints import Constraint
 from torch.nn import Module, Parameter
 from torch.nn.parameter import is_lazy
 
-from ..._errors import listing
+from ...core.errors import listing
 from .. import internals
 from .keeper import Keeper
 from .saved_params import SavedParams

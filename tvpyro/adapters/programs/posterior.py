@@ -18,12 +18,12 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ..._caveats import Caveats
-from ..._errors import LimitError, NotProductError, blaming, check_cells, listing, site_label
-from ..._product import Product
-from ..._site import Site
-from ..._threads import fork_safe
-from ..._validation import validate
+from ...core.caveats import Caveats
+from ...core.errors import LimitError, NotProductError, blaming, check_cells, listing, site_label
+from ...core.site import Site
+from ...core.threads import fork_safe
+from ...products.product import Product
+from ...products.validation import validate
 from .. import internals
 from . import messages
 from .log_terms import Latent, as_latent, log_terms

@@ -8,13 +8,13 @@ from typing import Any, NoReturn
 
 import torch
 
-from ..._caveats import Caveats
-from ..._errors import NotProductError, listing
-from ..._product import Product, known_names
-from ..._site import Site
-from ..._threads import fork_safe
-from ..._validation import validate
-from ...pairs import steps
+from ...core.caveats import Caveats
+from ...core.errors import NotProductError, listing
+from ...core.site import Site
+from ...core.threads import fork_safe
+from ...products import steps
+from ...products.product import Product, known_names
+from ...products.validation import validate
 from ..dispatch import adapt
 from . import messages
 from .dependence import Tracker

@@ -20,7 +20,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.nn import Module, Parameter
 
-from ..._errors import LimitError, listing
+from ...core.errors import LimitError, listing
 from .. import internals
 from .dependence import held_by
 from .keeper import Keeper, refill

@@ -24,8 +24,8 @@ from contextlib import contextmanager
 import numpy as np
 from torch import Tensor
 
-from ..._errors import LimitError
-from ...pairs.blocks import Pair
+from ...core.blocks import Pair
+from ...core.errors import LimitError
 
 MAX_SAMPLES = 2**30
 MAX_STEPS = 2**44  # paths times coordinates

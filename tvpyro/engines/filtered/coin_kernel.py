@@ -7,7 +7,7 @@ associative, so a path far from U = 0, where every C is 0, can take eight coins 
 
 import numpy as np
 
-from ..compiled import Int, kernel, part
+from ...core.compiled import Int, kernel, part
 from .generator import U, advance, load, next_word, store
 from .table_kernel import combine, observe
 

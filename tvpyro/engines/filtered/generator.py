@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from ..compiled import part
+from ...core.compiled import part
 
 U = np.uint64
 State = tuple[np.uint64, np.uint64, np.uint64, np.uint64]

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
-from ...pairs.normal import REACH
-from ..compiled import kernel, part
+from ...core.compiled import kernel, part
+from ...core.normals import REACH
 from .generator import U, fill, finish_normal, layer_point
 
 RELEVANT = 9.0  # z-scores beyond this hold under 1e-17 of a coordinate's distance

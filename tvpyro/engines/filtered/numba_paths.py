@@ -8,9 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ... import _threads
-from ...pairs.blocks import Atoms, Block, Pair, slices
-from ...pairs.normal import Normals
+from ...core.blocks import Atoms, Block, Pair, slices
+from ...core.normals import Normals
+from ...core.threads import run_jobs, thread_count
 from . import coin_kernel, normal_kernel, table_kernel
 from .generator import ZIGGURAT, seeded
 
@@ -31,7 +31,7 @@ class Walker:
         count = len(is_plus)
         states = seeded(random, count)
         result = np.empty(count)
-        threads = _threads.thread_count() if count * self.coordinates > THREADED_STEPS else 1
+        threads = thread_count() if count * self.coordinates > THREADED_STEPS else 1
 
         def job(paths: np.ndarray, sign: float) -> Iterator[float]:
             state = states.take(paths, axis=1)
@@ -48,7 +48,7 @@ class Walker:
             for sign, chosen in ((1.0, is_plus), (-1.0, ~is_plus))
             for paths in np.array_split(np.flatnonzero(chosen), groups)
         ]
-        _threads.run(jobs, threads, report)
+        run_jobs(jobs, threads, report)
         return torch.from_numpy(result)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from ..compiled import Int, kernel, part
+from ...core.compiled import Int, kernel, part
 from .generator import U, fill
 
 DIRECT_WIDTH = 32  # wider rows come sorted by bias, for a binary search

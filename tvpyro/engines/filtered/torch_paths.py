@@ -13,9 +13,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...pairs.blocks import Atoms, Block, Pair, slices
-from ...pairs.normal import Normals
-from ...pairs.numerics import normal_tail
+from ...core.blocks import Atoms, Block, Pair, slices
+from ...core.normals import Normals
+from ...core.numerics import normal_tail
 
 PATHS = 4096
 DIRECT_WIDTH = 16  # up to here, a pass over the classes beats a binary search

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._errors import listing, site_label
+from ...core.errors import listing, site_label
 from ...core.joint import DENSITY, POINT, Joint, Score, Values
 
 FALSE_ALARM = 1e-12  # for each test, over a whole run

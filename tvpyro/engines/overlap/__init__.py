@@ -13,8 +13,8 @@ from collections.abc import Sequence
 import numpy as np
 from scipy import optimize
 
-from ...pairs.blocks import Continuous, LogTables
-from ...pairs.numerics import UNIT
+from ...core.blocks import Continuous, LogTables
+from ...core.numerics import UNIT
 from . import enumeration, lattice
 from .leaves import OutOfWork, Source, log_affinity, moments
 

@@ -12,7 +12,7 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import logsumexp
 
-from ...pairs.blocks import LogTables
+from ...core.blocks import LogTables
 from .leaves import OutOfWork, Source
 
 MAX_DISTINCT_ROWS = 64

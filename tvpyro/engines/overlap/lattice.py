@@ -11,8 +11,8 @@ import torch
 from scipy import fft
 from torch import Tensor
 
-from ...pairs.blocks import buckets, slices
-from ...pairs.numerics import UNIT
+from ...core.blocks import buckets, slices
+from ...core.numerics import UNIT
 from .leaves import Leaves, OutOfWork, Source, leaves, log_affinity, spread
 
 MAX_WIDTH = 2**23

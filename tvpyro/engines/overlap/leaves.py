@@ -10,9 +10,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...pairs import quadrature
-from ...pairs.blocks import Continuous, LogTables, Tilted, buckets, slices
-from ...pairs.numerics import row_logsumexp
+from ...core import quadrature
+from ...core.blocks import Continuous, LogTables, Tilted, buckets, slices
+from ...core.numerics import row_logsumexp
 
 Source = LogTables | Continuous
 DEPTH = 36.0  # of the tilted law's tails, which are counted as lost

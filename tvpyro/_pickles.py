@@ -1,0 +1,22 @@
+"""A pickle names the module of each class in it. These are the modules that releases have named."""
+
+import sys
+from types import ModuleType
+
+from .api.checks import Monitor
+from .api.comparison import Coordinate
+from .core.results import BatchedTVResult, LogOverlap, TVResult
+from .core.site import Site
+from .products.product import Product
+
+FORMER_MODULES = {
+    "_checks": [Monitor],
+    "_product": [Product],
+    "_results": [BatchedTVResult, LogOverlap, TVResult],
+    "_site": [Site],
+    "report.comparison": [Coordinate],
+}
+
+for name, classes in FORMER_MODULES.items():
+    module = sys.modules[f"tvpyro.{name}"] = ModuleType(f"tvpyro.{name}")
+    vars(module).update({cls.__name__: cls for cls in classes})

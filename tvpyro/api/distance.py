@@ -1,0 +1,174 @@
+"""`tv_distance`, its batched form, and the raw draws behind it."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..adapters.sides import products
+from ..core.caveats import notes
+from ..core.errors import LimitError, check_cells, site_label
+from ..core.request import Device, Request, check_count
+from ..core.results import BatchedTVResult, TVResult
+from ..core.site import Site
+from ..core.threads import fork_safe
+from ..engines import filtered
+from ..engines.solve import check_samplable, solve
+from ..products import build
+from ..products.matching import Matched, align, by_name
+
+MAX_RAW_SAMPLES = 2**27
+
+
+@fork_safe
+def tv_distance(
+    p: Any,
+    q: Any,
+    eps: float = 0.05,
+    delta: float = 0.01,
+    *,
+    method: str = "auto",
+    seed: int | None = None,
+    device: Device = None,
+    backend: str = "auto",
+    progress: bool | None = None,
+) -> TVResult:
+    """The total variation distance between two factorised distributions.
+
+    Every batch and event dimension is a coordinate of one joint distribution.
+
+    Args:
+        p, q: Anything that `as_product` reads, with matching sites and shapes.
+        eps: The relative error allowed.
+        delta: The chance allowed of missing it. Only sampling uses it.
+        method: "filtered" (Algorithm 1), "median_of_means" (the paper's own recipe), "exact",
+            "certified", or "auto" for the cheapest that meets the request.
+        seed: Reproduces a sampled result on one back end, and leaves global random state alone.
+            None draws one from torch's global stream, if sampling is needed.
+        device: Where to compute. The default is where the inputs are.
+        backend: What runs Algorithm 1: "torch", "numba" (CPU only) or "auto".
+        progress: A bar while sampling. None shows it after two seconds in a terminal or notebook.
+
+    Reference: Anand, Benford and Guo, "Linear time approximation of the TV distance between
+    product distributions".
+
+    >>> p = dist.Bernoulli(torch.full((1000,), 0.50))
+    >>> q = dist.Bernoulli(torch.full((1000,), 0.51))
+    >>> round(tv.tv_distance(p, q, eps=0.001).estimate, 2)
+    0.25
+    """
+    request = Request(eps, delta, method, seed, device, backend, progress)
+    p, q = products(p, q)
+    pair = build.pair(align(p._sites, q._sites), request.device_for(p, q))
+    (result,) = solve(pair, request).results(request.eps)
+    return replace(result, _notes=notes(p._caveats, q._caveats))
+
+
+@fork_safe
+def filtered_samples(
+    p: Any,
+    q: Any,
+    num_samples: int,
+    *,
+    seed: int | None = None,
+    device: Device = None,
+    backend: str = "auto",
+) -> Tensor:
+    """Independent draws of Algorithm 1's estimator A, whose mean is TV, as a float64 tensor.
+
+    >>> p, q = dist.Bernoulli(0.5).expand([10]), dist.Bernoulli(0.6).expand([10])
+    >>> round(tv.filtered_samples(p, q, 100_000, seed=0).mean().item(), 1)
+    0.3
+    """
+    request = Request(seed=seed, device=device, backend=backend)
+    count = check_count("num_samples", num_samples, least=1)
+    if count > MAX_RAW_SAMPLES:
+        raise LimitError(
+            f"num_samples={count:,} is above the limit of {MAX_RAW_SAMPLES:,}. "
+            "Draw them in several calls, with different seeds."
+        )
+    p, q = products(p, q)
+    pair = build.pair(align(p._sites, q._sites), request.device_for(p, q))
+    check_samplable(pair)
+    filtered.check_work(count, sum(map(len, pair.blocks)))
+    random = np.random.default_rng(request.some_seed())
+    return torch.cat(list(filtered.draws(pair, count, random, request.backend_on(pair.device))))
+
+
+@fork_safe
+def batched_tv_distance(
+    p: Any,
+    q: Any,
+    eps: float = 0.05,
+    delta: float = 0.01,
+    *,
+    method: str = "auto",
+    seed: int | None = None,
+    device: Device = None,
+    backend: str = "auto",
+    progress: bool | None = None,
+) -> BatchedTVResult:
+    """One distance for each batch entry, broadcast as `torch.distributions.kl_divergence` does.
+
+    Event dimensions are coordinates; a table's last two axes are (coordinates, classes). `delta`
+    holds for each entry. The options are those of `tv_distance`.
+
+    >>> rates = torch.tensor([[0.1, 0.2], [0.1, 0.6]])
+    >>> rows, columns = dist.Bernoulli(rates[:, None]), dist.Bernoulli(rates[None])
+    >>> tv.batched_tv_distance(rows.to_event(1), columns.to_event(1)).estimate
+    tensor([[0.0000, 0.4000],
+            [0.4000, 0.0000]], dtype=torch.float64)
+    """
+    request = Request(eps, delta, method, seed, device, backend, progress)
+    p, q = products(p, q)
+    where = request.device_for(p, q)
+    batch, matched = _broadcast(by_name(p._sites, q._sites))
+    problem = torch.arange(math.prod(batch), device=where)
+    owners = {
+        name: problem.reshape(batch + (1,) * (len(site.value_shape) - len(batch)))
+        for name, (site, _) in matched.items()
+    }
+    answers = solve(build.pair(matched, where, owners, len(problem)), request)
+    estimate, low, high = (
+        torch.from_numpy(x).reshape(batch).to(where)
+        for x in (answers.estimate, answers.low, answers.high)
+    )
+    worst = float(answers.eps(request.eps).max(initial=request.eps))
+    shared = answers.delta, answers.method, answers.num_samples, answers.seed
+    return BatchedTVResult(estimate, low, high, worst, *shared, notes(p._caveats, q._caveats))
+
+
+def _broadcast(matched: Matched) -> tuple[tuple[int, ...], Matched]:
+    for name, (p, q) in matched.items():
+        events = [list(site.value_shape[len(site.batch_shape) :]) for site in (p, q)]
+        if events[0] != events[1]:
+            raise ValueError(
+                f"{site_label(name)} has event shape {events[0]} in p and {events[1]} in q. "
+                "Make them equal with .to_event(n)."
+            )
+    shapes = {site.batch_shape for sides in matched.values() for site in sides}
+    try:
+        batch = tuple(torch.broadcast_shapes(*shapes))
+    except RuntimeError:
+        raise ValueError(
+            f"The batch shapes {sorted(map(list, shapes))} do not broadcast. Move the axes that "
+            "are coordinates into the event with .to_event(n)."
+        ) from None
+    if batch and any(site.link for sides in matched.values() for site in sides):
+        raise ValueError(
+            "A guide with one covariance over all its sites has no independent batch entries. "
+            "Use tv_distance, or compare for each site."
+        )
+
+    def expanded(side: int) -> dict[str, Site]:
+        sites = {name: sides[side] for name, sides in matched.items()}
+        sites = {name: x.expand(batch + x.shape[len(x.batch_shape) :]) for name, x in sites.items()}
+        check_cells(max(sum(site.cells for site in sites.values()), math.prod(batch)))
+        return sites
+
+    return batch, align(expanded(0), expanded(1))

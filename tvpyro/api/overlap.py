@@ -1,0 +1,78 @@
+"""`log_overlap`: the distance's complement, on a scale that tells 0.999 from 1 - 1e-390."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from contextlib import suppress
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from ..adapters.sides import products
+from ..core.blocks import Continuous
+from ..core.caveats import Caveats, notes
+from ..core.errors import LimitError
+from ..core.numerics import BEYOND_FLOAT64
+from ..core.request import Request
+from ..core.results import LogOverlap
+from ..core.threads import fork_safe
+from ..engines import overlap
+from ..engines.overlap.leaves import Source
+from ..engines.solve import solve
+from ..products import build, one_pass
+from ..products.matching import Matched, align
+
+
+@fork_safe
+def log_overlap(p: Any, q: Any, eps: float = 0.05) -> LogOverlap:
+    """Certified bounds on ln(1 - TV) that give the overlap within a factor 1 ± eps.
+
+    If that is beyond its work limit, it warns and returns the wider interval that it reached.
+
+    >>> p, q = dist.Bernoulli(0.1).expand([2000]), dist.Bernoulli(0.9).expand([2000])
+    >>> round(tv.log_overlap(p, q).estimate)
+    -1025
+    """
+    eps = Request(eps).eps
+    p, q = products(p, q)
+    return warned(enclose(align(p._sites, q._sites), eps), eps, p._caveats, q._caveats)
+
+
+def warned(result: LogOverlap, eps: float, p: Caveats, q: Caveats) -> LogOverlap:
+    result = replace(result, _notes=notes(p, q, "an upper bound"))
+    if result.eps > eps:
+        warnings.warn(
+            f"log_overlap cannot reach eps={eps:g} within its work limit and float64. Its interval "
+            f"still holds the true value: {result}. Raise eps, or compare fewer sites.",
+            stacklevel=4,
+        )
+    return result
+
+
+@fork_safe
+def enclose(matched: Matched, eps: float, work: int = overlap.MAX_WORK) -> LogOverlap:
+    cpu = torch.device("cpu")
+    pair = build.pair(matched, cpu)
+    bounds = one_pass.bounds(pair)
+    most = float(bounds.widen(bounds.low, bounds.high)[1][0])
+    low, high = -math.inf, math.log1p(-bounds.least[0])
+    # Unless the overlap is small, a relative error in TV gives one in the overlap.
+    if (tv_eps := eps * min(1.0, 0.9 * (1 - most) / max(most, 0.1))) >= eps / 50:
+        with suppress(LimitError):
+            answers = solve(pair, Request(tv_eps, method="certified"))
+            low, high = math.log1p(-answers.high[0]), math.log1p(-answers.low[0])
+    if high - low > 2 * math.atanh(eps):
+        sources: list[Source] = [x for x in pair.blocks if isinstance(x, Continuous)]
+        sources += build.log_tables(matched)
+        below, above = overlap.enclose(sources, eps, work) if sources else (0.0, 0.0)
+        if math.isnan(below) or math.isnan(above):
+            raise LimitError(BEYOND_FLOAT64)
+        low, high = max(low, below), min(high, above)
+    if high == low:
+        return LogOverlap(low + 0.0, low + 0.0, high + 0.0, eps)
+    # The harmonic mean of the ends is within the same relative error of both.
+    reached = math.tanh((high - low) / 2)
+    estimate = min(low + math.log1p(reached), high)
+    return LogOverlap(float(estimate), float(low), float(high), max(eps, reached))

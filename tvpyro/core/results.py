@@ -1,0 +1,121 @@
+"""What the public functions return."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+
+from torch import Tensor
+
+from .caveats import IF_GIVEN_ALIKE
+
+NEAR_ONE = 0.99
+
+
+def interval_text(low: float, high: float) -> str:
+    """Rounded outward, so that the printed interval holds too."""
+    digits = _digits(low, high) + 1
+    ends = [
+        float(Context(digits, rounding).create_decimal_from_float(end))
+        for end, rounding in ((low, ROUND_FLOOR), (high, ROUND_CEILING))
+    ]
+    return f"[{ends[0]:.{digits}g}, {ends[1]:.{digits}g}]"
+
+
+def estimate_text(estimate: float, low: float, high: float) -> str:
+    return f"{estimate:.{_digits(low, high) + 1}g}"
+
+
+def _digits(low: float, high: float) -> int:
+    size = max(abs(low), abs(high))
+    if not 0 < high - low < math.inf:
+        return 7
+    return min(max(math.ceil(math.log10(size / (high - low))), 2), 7)
+
+
+@dataclass(frozen=True)
+class TVResult:
+    """A total variation distance with its guarantee.
+
+    With probability at least `1 - delta`, `low <= TV <= high` and `estimate` is within a factor
+    `1 ± eps` of TV. `eps` exceeds the one asked for only where floating point cannot resolve the
+    distance. `seed` replays a sampled result, and is None for the others.
+
+    >>> result = tv.tv_distance(dist.Bernoulli(0.5), dist.Bernoulli(0.75))
+    >>> result
+    TV = 0.25 in [0.24999999, 0.25000001] (exact)
+    >>> float(result), result.delta
+    (0.25, 0.0)
+    """
+
+    estimate: float
+    low: float
+    high: float
+    eps: float
+    delta: float
+    method: str
+    num_samples: int
+    seed: int | None
+    _selected: bool = field(default=False, compare=False)  # in pickles that have no `_notes`
+    _unresolved: bool = field(default=False, compare=False)
+    _notes: tuple[str, ...] = field(default=(), compare=False)
+
+    def __float__(self) -> float:
+        return self.estimate
+
+    def __format__(self, spec: str) -> str:
+        return format(self.estimate, spec) if spec else repr(self)
+
+    def __repr__(self) -> str:
+        how = self.method
+        if self.delta:
+            how += f", {self.num_samples:,} paths, wrong with probability at most {self.delta:g}"
+        if self._unresolved:
+            how += "; floating point cannot resolve it to eps"
+        if self._selected:
+            how += f"; selected sites, so a lower bound for the whole{IF_GIVEN_ALIKE}"
+        how = "; ".join([how, *self._notes])
+        if self.estimate > NEAR_ONE:
+            how += "; near 1, see tvpyro.log_overlap"
+        estimate = estimate_text(self.estimate, self.low, self.high)
+        return f"TV = {estimate} in {interval_text(self.low, self.high)} ({how})"
+
+
+@dataclass(frozen=True, eq=False)
+class BatchedTVResult:
+    """The fields of a `TVResult` for each batch entry. `eps` is the largest of any entry."""
+
+    estimate: Tensor
+    low: Tensor
+    high: Tensor
+    eps: float
+    delta: float
+    method: str
+    num_samples: int
+    seed: int | None
+    _notes: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        shown = (f"{name}={value!r}" for name, value in vars(self).items() if name != "_notes")
+        notes = f" ({'; '.join(self._notes)})" if self._notes else ""
+        return f"BatchedTVResult({', '.join(shown)}){notes}"
+
+
+@dataclass(frozen=True)
+class LogOverlap:
+    """`low <= ln(1 - TV) <= high`, and exp(estimate) is within a factor `1 ± eps` of 1 - TV."""
+
+    estimate: float
+    low: float
+    high: float
+    eps: float
+    _notes: tuple[str, ...] = field(default=(), compare=False)
+
+    def __float__(self) -> float:
+        return self.estimate
+
+    def __repr__(self) -> str:
+        estimate = estimate_text(self.estimate, self.low, self.high)
+        how = "; ".join(["certified", *self._notes])
+        return f"ln(1 - TV) = {estimate} in {interval_text(self.low, self.high)} ({how})"

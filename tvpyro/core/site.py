@@ -1,0 +1,143 @@
+"""A site: independent rows of one kind of factor, with the parameters as the user stored them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .threads import fork_safe
+
+VECTOR_KINDS = ("dirichlet", "gaussian")  # one row spans the last axis of the site's value
+
+
+@dataclass(frozen=True, eq=False)
+class Site:
+    """The law of one named value. docs/file-format.md lists the kinds and their parameters."""
+
+    kind: str
+    family: str  # what the user called it, for messages
+    shape: tuple[int, ...]  # one row for each index
+    params: dict[str, Tensor]  # float64, each of shape `shape` + its own trailing axes
+    event_dims: int = 0  # the last so many axes of `shape` are no batch axes
+    mask: Tensor | None = None  # of shape `shape`; False leaves a row out
+    values: tuple[float, ...] | None = None  # a table's support, if it is not 0, 1, 2, ...
+    transform: tuple[str, ...] = ()  # fingerprints of the bijections applied to each draw
+    link: str | None = None  # "linked" sites with one link share the columns of `root`
+
+    @fork_safe
+    def __getstate__(self) -> dict[str, Any]:
+        params = {name: _trimmed(x) for name, x in self.params.items()}
+        mask = None if self.mask is None else _trimmed(self.mask)
+        return vars(self) | {"params": params, "mask": mask}
+
+    @property
+    def first(self) -> Tensor:
+        return next(iter(self.params.values()))
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def cells(self) -> int:
+        return max(param.numel() for param in self.params.values())
+
+    @property
+    def value_shape(self) -> tuple[int, ...]:
+        return tuple(self.first.shape) if self.kind in VECTOR_KINDS else self.shape
+
+    @property
+    def value_mask(self) -> Tensor | None:
+        if self.mask is None or self.kind not in VECTOR_KINDS:
+            return self.mask
+        return self.mask[..., None].expand(self.value_shape)
+
+    @property
+    def batch_shape(self) -> tuple[int, ...]:
+        return self.shape[: len(self.shape) - self.event_dims]
+
+    @property
+    def layout(self) -> Hashable:
+        """Sites with equal layouts can be stacked."""
+        skip = len(self.shape)
+        trailing = tuple((name, param.shape[skip:]) for name, param in self.params.items())
+        return self.kind, self.values, self.first.device, trailing
+
+    def expand(self, shape: Sequence[int]) -> Site:
+        shape, skip = tuple(shape), len(self.shape)
+        if shape == self.shape:
+            return self
+        params = {name: x.expand(shape + x.shape[skip:]) for name, x in self.params.items()}
+        mask = None if self.mask is None else self.mask.expand(shape)
+        return replace(self, shape=shape, params=params, mask=mask)
+
+    def masked(self, mask: Tensor | bool | None) -> Site:
+        """Leave out the batch entries where `mask` is False."""
+        if mask is None or mask is True:
+            return self
+        keep = torch.as_tensor(mask, device=self.first.device).to(torch.bool, copy=True)
+        try:
+            keep = keep.reshape(keep.shape + (1,) * self.event_dims).expand(self.shape)
+        except RuntimeError:
+            raise ValueError(
+                f"a mask of shape {tuple(keep.shape)} does not fit the batch shape "
+                f"{self.batch_shape}. Expand the distribution to the mask's shape."
+            ) from None
+        return replace(self, mask=keep if self.mask is None else keep & self.mask)
+
+    def to(self, device: torch.device) -> Site:
+        if self.first.device == device:
+            return self
+        params = {name: param.to(device) for name, param in self.params.items()}
+        mask = None if self.mask is None else self.mask.to(device)
+        return replace(self, params=params, mask=mask)
+
+    def rows(self, tensor: Tensor) -> Tensor:
+        """The unmasked rows of a tensor whose leading axes are `shape`, along one axis."""
+        skip = len(self.shape)
+        if self.mask is not None:
+            return tensor[self.mask]
+        return tensor if skip == 1 else tensor.reshape(self.size, *tensor.shape[skip:])
+
+    def take(self, index: Tensor | slice | int) -> Site:
+        """Index the first axis."""
+        params = {name: param[index] for name, param in self.params.items()}
+        lead = next(iter(params.values()))
+        shape = tuple(lead.shape[: lead.dim() - self.first.dim() + len(self.shape)])
+        mask = None if self.mask is None else self.mask[index]
+        return replace(self, shape=shape, params=params, mask=mask)
+
+
+def compact(tensor: Tensor) -> Tensor:
+    """Undo `expand`."""
+    if 0 not in tensor.stride():
+        return tensor
+    return tensor[tuple(slice(None) if stride else slice(1) for stride in tensor.stride())]
+
+
+def _trimmed(tensor: Tensor) -> Tensor:
+    """A pickle of a view would hold all of the tensor that it is cut from."""
+    small = compact(tensor)
+    is_view = small.nbytes < tensor.untyped_storage().nbytes()
+    return small.clone().expand(tensor.shape) if is_view else tensor
+
+
+def concatenate(tensors: Sequence[Tensor]) -> Tensor:
+    return tensors[0] if len(tensors) == 1 else torch.cat(list(tensors))
+
+
+def stack(sites: Sequence[Site]) -> Site:
+    """The unmasked rows of sites with one layout, as one flat site."""
+    head = sites[0]
+    if len(sites) == 1 and len(head.shape) == 1 and head.mask is None:
+        return head
+    params = {
+        name: concatenate([site.rows(site.params[name]) for site in sites]) for name in head.params
+    }
+    rows = len(next(iter(params.values())))
+    return replace(head, shape=(rows,), params=params, mask=None, event_dims=0)

@@ -1,0 +1,300 @@
+"""Pairs of Gammas or of Betas, on the log or logit scale, where their densities are log-concave.
+
+Both have log-density a * T1(t) + b * T2(t), with the mode at ln(a/b). Measuring t from a mode
+keeps every digit at large shapes, and differences of (a, b) give ln(P/Q) without cancellation.
+"""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from ...core import quadrature
+from ...core.blocks import Continuous, Tilted, hellinger_of, slices
+from ...core.errors import LimitError
+from ...core.normals import z_scores
+from ...core.numerics import FLOOR, UNIT, exp_gap, log_ratio, row_sum
+from ...core.site import Site
+
+QUADRATURE = 2.0**-34  # the relative error allowed for the integrals over cells
+SUBTRACTION = 2.0**-44  # the absolute error of ln(P/Q), where it is a difference of log-densities
+# Distances from a knee, where an exponential term dies away more quickly than z-scores show.
+KNEE = (-2, -1, 0, 1, 2, 3.5, 5.5, 8, 11, 15, 20, 27, 36)
+
+
+@dataclass
+class Member(ABC):
+    """One distribution for each row, with t measured from its mode. Fields are columns."""
+
+    a: Tensor
+    b: Tensor
+
+    @abstractmethod
+    def statistics(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """T1 and T2, both 0 at the mode."""
+
+    @abstractmethod
+    def reach(self, z: Tensor) -> Tensor:
+        """Points at which the log-density has fallen by z^2/2, or a little more."""
+
+    @abstractmethod
+    def knees(self) -> Tensor: ...
+
+    def log_density(self, t: Tensor) -> Tensor:
+        first, second = self.statistics(t)
+        return self.a * first + self.b * second
+
+    def edges(self, z: Tensor) -> Tensor:
+        points = self.reach(z)
+        return _with_inner(points, self.knees())
+
+    def log_total(self, z: Tensor) -> Tensor:
+        """ln of the integral of exp(log_density)."""
+        t, weight = quadrature.nodes(self.edges(z).sort(1).values)
+        return row_sum(weight * self.log_density(t).exp()).log()
+
+    def offset_from(self, other: Member) -> Tensor:
+        """This mode, measured from the other's."""
+        return log_ratio(self.a, other.a) - log_ratio(self.b, other.b)
+
+
+def _with_inner(edges: Tensor, more: Tensor) -> Tensor:
+    """Add edges, without widening the range that each row covers."""
+    ends = edges.amin(1, keepdim=True), edges.amax(1, keepdim=True)
+    return torch.cat([edges, more.clamp(*ends)], 1)
+
+
+def _gamma_reach(shape: Tensor, z: Tensor) -> Tensor:
+    w = z.abs() / shape.sqrt()
+    return torch.where(z > 0, (w + w * w / 2).log1p(), -(w + w * w / 2))
+
+
+class Gamma(Member):
+    """Shape a and rate b, in t = ln x."""
+
+    def statistics(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        return t, -torch.expm1(t.clamp(max=400)) * (self.a / self.b)
+
+    def reach(self, z: Tensor) -> Tensor:
+        return _gamma_reach(self.a, z)
+
+    def knees(self) -> Tensor:
+        return -self.a.log() - self.a.new_tensor(KNEE)
+
+
+class Beta(Member):
+    """Shapes a and b, in t = logit x: the difference of two Gamma variables' logarithms."""
+
+    def statistics(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        def log_mix(own: Tensor, other: Tensor, t: Tensor) -> Tensor:
+            """ln((other + own * e^t)/(other + own))."""
+            far = torch.logaddexp(-(own / other).log1p(), t - (other / own).log1p())
+            return torch.where(t.abs() < 1, (torch.expm1(t) * (own / (own + other))).log1p(), far)
+
+        return -log_mix(self.b, self.a, -t), -log_mix(self.a, self.b, t)
+
+    def reach(self, z: Tensor) -> Tensor:
+        return _gamma_reach(self.a, z) - _gamma_reach(self.b, -z)
+
+    def knees(self) -> Tensor:
+        away = (self.a + self.b).clamp(min=1).log() + self.a.new_tensor(KNEE)
+        return torch.cat([-away, away], 1) - (self.a / self.b).log()
+
+
+@dataclass(frozen=True, eq=False)
+class Smooth(Continuous):
+    """Two members of one family, with t measured from P's mode."""
+
+    POINTS_PER_CELL = 4 * quadrature.ORDER
+    member: type[Member]
+    depth: float  # tails beyond this fall in log-density are cut off, and counted in `noise`
+    p: Tensor  # (a, b) for each row
+    q: Tensor
+    difference: Tensor  # p - q, from the original parameters
+
+    @cached_property
+    def sides(self) -> tuple[Member, Member]:
+        return self.member(*self.p.split(1, 1)), self.member(*self.q.split(1, 1))
+
+    @cached_property
+    def offset(self) -> Tensor:
+        return self.sides[1].offset_from(self.sides[0])
+
+    @cached_property
+    def levels(self) -> Tensor:
+        return quadrature.levels(self.depth).to(self.p)
+
+    @cached_property
+    def log_totals(self) -> tuple[Tensor, Tensor]:
+        return self.sides[0].log_total(self.levels), self.sides[1].log_total(self.levels)
+
+    def log_densities(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        (p, q), (p_total, q_total) = self.sides, self.log_totals
+        return p.log_density(t) - p_total, q.log_density(t - self.offset) - q_total
+
+    def rise(self, about: Member, t: Tensor) -> Tensor:
+        """ln(P/Q) at t from the mode of `about`, less its value at that mode."""
+        first, second = about.statistics(t)
+        return self.difference[:, :1] * first + self.difference[:, 1:] * second
+
+    def turn(self, about: Member) -> Tensor:
+        """Where ln(P/Q) turns, measured from the mode of `about`; 0 if it is monotone."""
+        da, db = self.difference.split(1, 1)
+        point = da.abs().log() - db.abs().log() - (about.a.log() - about.b.log())
+        return torch.where(da.sign() * db.sign() > 0, point, 0.0)
+
+    def _edges(self, z: Tensor, *more: Tensor) -> Tensor:
+        p, q = self.sides
+        edges = torch.cat([p.edges(z), q.edges(z) + self.offset], 1)
+        return torch.cat([_with_inner(edges, self.turn(p)), *more], 1).sort(1).values
+
+    @cached_property
+    def _calibration(self) -> tuple[Tensor, Tensor]:
+        """Which rows are near, and for those ln(P/Q) at P's mode, from the integral of P - Q."""
+        t, weight = quadrature.nodes(self._edges(self.levels))
+        log_p, log_q = self.log_densities(t)
+        p, q = weight * log_p.exp(), weight * log_q.exp()
+        at_mode = torch.sub(*self.log_densities(torch.zeros_like(self.offset)))
+        excess = row_sum(exp_gap(p * (-at_mode).exp(), q, self.rise(self.sides[0], t)))
+        # At small shapes a mode holds little mass, so close laws can be far apart there.
+        near = (row_sum((p - q).abs()) < 0.1) & (at_mode.abs() < 1)
+        return near, -(excess / row_sum(q)).log1p()
+
+    def ratio(self, t: Tensor, logs: tuple[Tensor, Tensor] | None = None) -> Tensor:
+        """ln(P/Q)."""
+        near, at_mode = self._calibration
+        close = self.rise(self.sides[0], t) + at_mode
+        if near.all():
+            return close
+        return torch.where(near, close, torch.sub(*(logs or self.log_densities(t))))
+
+    @cached_property
+    def crossings(self) -> Tensor:
+        """The two points, at most, where the densities are equal."""
+        edges = self._edges(self.levels)
+        above = self.ratio(edges) > 0
+        changes = (above[:, 1:] != above[:, :-1]).double()
+        last = changes.shape[1] - 1 - changes.flip(1).argmax(1)
+        cell = torch.stack([changes.argmax(1), last], 1)
+        side = above.gather(1, cell)
+        low, high = edges.gather(1, cell), edges.gather(1, cell + 1)
+        return _bisect(lambda t: (self.ratio(t) > 0) == side, low, high)
+
+    def _nodes(self, edges: Tensor) -> tuple[Tensor, Tensor]:
+        t, weight = quadrature.nodes(edges)
+        logs = self.log_densities(t)
+        return weight * (logs[0].exp() + logs[1].exp()) / 2, (self.ratio(t, logs) / 2).tanh()
+
+    def cells(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
+        edges = self._edges(torch.cat([self.levels, z_scores(count).to(self.p)]), self.crossings)
+        weight, bias = map(quadrature.by_cell, self._nodes(edges))
+        mass = weight.sum(2)
+        mean = ((weight * bias).sum(2) / mass).nan_to_num_(0.0).clamp_(-1, 1)
+        return mass, mean, (self.ratio(edges) / 2).tanh()
+
+    def _hellinger(self) -> Tensor:
+        return hellinger_of(*self._nodes(self._edges(self.levels)), self.distance)
+
+    def _mixture(self, s: float) -> Member:
+        return self.member(*(s * self.p + (1 - s) * self.q).split(1, 1))
+
+    def log_affinity(self, s: float) -> Tensor:
+        mixture = self._mixture(s)
+        log_p, log_q = self.log_densities(mixture.offset_from(self.sides[0]))
+        return (s * log_p + (1 - s) * log_q + mixture.log_total(self.levels))[:, 0]
+
+    def tilted(self, s: float) -> Tilted:
+        return _TiltedMember(self, self._mixture(s))
+
+
+@dataclass
+class _TiltedMember(Tilted):
+    pair: Smooth
+    member: Member
+
+    def edges(self, z: Tensor) -> Tensor:
+        return _with_inner(self.member.edges(z), self.pair.turn(self.member)).sort(1).values
+
+    def log_density(self, t: Tensor) -> Tensor:
+        return self.member.log_density(t)
+
+    def ratio(self, t: Tensor) -> Tensor:
+        mode = self.member.offset_from(self.pair.sides[0])
+        return torch.sub(*self.pair.log_densities(mode)) + self.pair.rise(self.member, t)
+
+
+def _bisect(is_low: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:
+    for _ in range(26):  # the distance is stationary at a crossing, so half the digits suffice
+        middle = (low + high) / 2
+        below = is_low(middle)
+        low, high = torch.where(below, middle, low), torch.where(below, high, middle)
+    return (low + high) / 2
+
+
+def _blocks(
+    member: type[Member], p: Tensor, q: Tensor, difference: Tensor, owner: Tensor, noise: Tensor
+) -> Iterator[Smooth]:
+    change = (difference.abs() / torch.maximum(p, q)).amax(1)
+    differs = (change > 0) | (noise > 0)
+    p, q, difference, owner, noise, change = (
+        x[differs] for x in (p, q, difference, owner, noise, change)
+    )
+    for rows in slices(len(p), width=256):
+        depth = min(44 - math.log(max(float(change[rows].min()), 1e-300)), 720.0)
+        shapes = torch.maximum(p, q)[rows] if member is Beta else torch.maximum(p, q)[rows, :1]
+        # Rounding t, or the offset between the modes, is magnified by the narrowness of a law.
+        offsets = (p[rows].log() - q[rows].log()).abs().sum(1)
+        magnified = float((shapes.amin(1).sqrt() * (1 + offsets)).max())
+        precision = QUADRATURE + 1024 * UNIT * magnified
+        lost = noise[rows] + 8 * math.exp(-depth) + 1000 * FLOOR
+        lost += SUBTRACTION * (offsets > 1)
+        yield Smooth(
+            owner[rows], lost, precision, member, depth, p[rows], q[rows], difference[rows]
+        )
+
+
+def gammas(p: Site, q: Site, owner: Tensor) -> Iterator[Smooth]:
+    """Only the ratio of the rates matters, so they are replaced by two with product 1."""
+    powers = {"rate": 1, "scale": -1, "deviation": -2}
+    ((p_form,), (q_form,)) = (site.params.keys() & powers.keys() for site in (p, q))
+    x, y = p.params[p_form], q.params[q_form]
+    a, b = p.params["concentration"], q.params["concentration"]
+    if p_form == q_form:
+        log_rates, noise = powers[p_form] * log_ratio(x, y), torch.zeros_like(a)
+    else:
+        log_rates = powers[p_form] * x.log() - powers[q_form] * y.log()
+        noise = 8 * UNIT * (x.log().abs() + y.log().abs()) * (1 + a.sqrt())
+    if (log_rates.abs() > 300).any():
+        raise LimitError(
+            f"{p.family} against {q.family}: rates more than a factor exp(300) apart are beyond "
+            "the limit. Keep the other sites with as_product(x).select([...])."
+        )
+    half = log_rates / 2
+    sides = torch.stack([a, half.exp()], 1), torch.stack([b, (-half).exp()], 1)
+    return _blocks(Gamma, *sides, torch.stack([a - b, 2 * half.sinh()], 1), owner, noise)
+
+
+def betas(p: Site, q: Site, owner: Tensor) -> Iterator[Smooth]:
+    a, b = (torch.stack(list(site.params.values()), 1) for site in (p, q))
+    return _blocks(Beta, a, b, a - b, owner, torch.zeros_like(a[:, 0]))
+
+
+def dirichlets(p: Site, q: Site, owner: Tensor) -> Iterator[Smooth]:
+    """Stick-breaking, one bijection for both sides, turns each Dirichlet into independent Betas."""
+
+    def sticks(x: Tensor) -> Tensor:
+        rest = x.flip(1).cumsum(1).flip(1)
+        return torch.stack([x[:, :-1], rest[:, 1:]], 2).flatten(0, 1)
+
+    a, b, classes = p.first, q.first, p.first.shape[1]
+    rounding = classes * UNIT * sticks((a - b).abs())[:, 1]  # of the summed differences
+    first, rest = torch.minimum(sticks(a), sticks(b)).unbind(1)
+    noise = 4 * rounding * (first / (first + rest)).sqrt() * (rest.rsqrt() + 1 / rest)
+    owner = owner.repeat_interleave(classes - 1)
+    return _blocks(Beta, sticks(a), sticks(b), sticks(a - b), owner, noise)

@@ -1,0 +1,1 @@
+"""`Product`, its file, and the matching of two into a pair."""

@@ -1,0 +1,172 @@
+"""The header of a saved product: how it is written, and what each of its fields must hold."""
+
+from __future__ import annotations
+
+import json
+import math
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import asdict, fields
+from itertools import pairwise
+from numbers import Integral
+from typing import Any
+
+from torch import Tensor
+
+from ..core.caveats import Caveats
+from ..core.site import Site
+
+FORMAT, VERSION = "tvpyro.Product", 2
+
+# The parameters of each kind, in their order.
+FORMS = {
+    "table": "probs|logits",
+    "coin": "probs|logits",
+    "binomial": "total_count (probs|logits)( shift)?",
+    "poisson": "rate( shift)?",
+    "negative_binomial": "total_count (probs|stop_probs|logits)( shift)?",
+    "beta_binomial": "total_count concentration1 concentration0( shift)?",
+    "normal": "loc scale( median)?",
+    "gamma": "concentration (rate|scale|deviation)",
+    "beta": "concentration1 concentration0",
+    "dirichlet": "concentration",
+    "gaussian": "loc (covariance|precision|root( diagonal)?)",
+    "linked": "loc root( diagonal)?",
+    "point": "value",
+}
+SITE_KEYS = "name kind family shape event_dims params masked values transform link"
+
+Take = Callable[[tuple[int, ...]], Tensor]  # the next tensor of this shape in the file
+
+
+class NewerVersion(Exception):
+    pass
+
+
+def encode(sites: Mapping[str, Site], caveats: Caveats) -> bytes:
+    entries = [
+        {
+            "name": _plain(name),
+            "kind": site.kind,
+            "family": site.family,
+            "shape": site.shape,
+            "event_dims": min(site.event_dims, len(site.shape)),
+            "params": [[key, x.shape[len(site.shape) :]] for key, x in site.params.items()],
+            "masked": site.mask is not None,
+            "values": site.values,
+            "transform": site.transform,
+            "link": site.link,
+        }
+        for name, site in sites.items()
+    ]
+    given = caveats.given and [(_plain(name), digest) for name, digest in caveats.given]
+    record = {key: bool(flag) for key, flag in asdict(caveats).items()} | {"given": given}
+    header = {"format": FORMAT, "version": VERSION, "caveats": record, "sites": entries}
+    return json.dumps(header).encode("ascii")
+
+
+def _plain(name: Any) -> Any:
+    """Pyro takes any hashable as a site's name."""
+    if isinstance(name, tuple):
+        return [_plain(part) for part in name]
+    if name is None or isinstance(name, str | bool | float):
+        return name
+    if isinstance(name, Integral):
+        return int(name)
+    raise TypeError(
+        f"The site name {name!r} cannot be saved. Use strings, numbers or tuples of them."
+    )
+
+
+def _hashable(name: Any) -> Any:
+    require(not isinstance(name, dict), "name")
+    return tuple(map(_hashable, name)) if isinstance(name, list) else name
+
+
+def require(holds: object, what: str) -> None:
+    if not holds:
+        raise ValueError(f"bad {what}")
+
+
+def _is_list(x: Any, of: type) -> bool:
+    return type(x) is list and all(type(item) is of for item in x)
+
+
+def _axes(x: Any) -> tuple[int, ...]:
+    require(_is_list(x, int) and min(x, default=0) >= 0, "shape")
+    return tuple(x)
+
+
+def parse(text: bytes) -> dict[str, Any]:
+    header = json.loads(text)
+    version = header["version"]
+    require(header["format"] == FORMAT and type(version) is int and version >= 1, "format")
+    if version > VERSION:
+        raise NewerVersion(version)
+    keys = {"format", "version", "sites", "selected" if version == 1 else "caveats"}
+    require(header.keys() == keys, "header")
+    return header
+
+
+def read_caveats(header: dict[str, Any]) -> Caveats:
+    if header["version"] == 1:
+        flags, given = {"selected": header["selected"]}, None
+    else:
+        flags = dict(header["caveats"])
+        require(flags.keys() == {field.name for field in fields(Caveats)}, "caveats")
+        given = flags.pop("given")
+    require(_is_list(list(flags.values()), bool), "caveats")
+    if given is not None:
+        require(_is_list(given, list) and all(type(digest) is str for _, digest in given), "given")
+        given = tuple((_hashable(name), digest) for name, digest in given)
+    return Caveats(**flags, given=given)
+
+
+def read_sites(header: dict[str, Any], numbers: Take, masks: Take) -> dict[str, Site]:
+    entries = header["sites"]
+    require(entries and _is_list(entries, dict), "sites")
+    sites = {_hashable(entry["name"]): _site(entry, numbers, masks) for entry in entries}
+    require(len(sites) == len(entries), "names: one is repeated")
+    forms = {(x.link, x.params["root"].shape[-1], len(x.params)) for x in sites.values() if x.link}
+    require(len(forms) == len({link for link, *_ in forms}), "link: its sites do not fit together")
+    return sites
+
+
+def _site(entry: dict[str, Any], numbers: Take, masks: Take) -> Site:
+    require(entry.keys() == set(SITE_KEYS.split()), "site")
+    kind, shape, values, link = entry["kind"], _axes(entry["shape"]), entry["values"], entry["link"]
+    names = [key for key, _ in entry["params"]]
+    require(re.fullmatch(FORMS[kind], " ".join(names)), "params")
+    axes = {key: _axes(x) for key, x in entry["params"]}
+    require(_fit_together(kind, axes), "params: their axes")
+    require(type(entry["family"]) is str, "family")
+    require(type(entry["masked"]) is bool, "masked")
+    require(_is_list(entry["transform"], str), "transform")
+    event_dims = entry["event_dims"]
+    require(type(event_dims) is int and 0 <= event_dims <= len(shape), "event_dims")
+    require(type(link) is str and link if kind == "linked" else link is None, "link")
+    if values is not None:
+        require(kind == "table" and _is_list(values, float), "values")
+        rising = all(a < b for a, b in pairwise([-math.inf, *values, math.inf]))
+        require(rising and (len(values),) == axes[names[0]], "values")
+    return Site(
+        kind=kind,
+        family=entry["family"],
+        shape=shape,
+        params={key: numbers(shape + axes[key]) for key in names},
+        event_dims=event_dims,
+        mask=masks(shape) if entry["masked"] else None,
+        values=None if values is None else tuple(values),
+        transform=tuple(entry["transform"]),
+        link=link,
+    )
+
+
+def _fit_together(kind: str, axes: dict[str, tuple[int, ...]]) -> bool:
+    """Whether the parameters have the axes, beyond the site's shape, that their kind needs."""
+    row = next(iter(axes.values()))
+    wanted = dict.fromkeys(axes, row)
+    for name in axes.keys() & {"covariance", "precision", "root"}:
+        is_square = kind == "gaussian" and "diagonal" not in axes
+        wanted[name] = row + (row if is_square else axes[name][-1:] or (1,))
+    return axes == wanted and len(row) == (kind in ("table", "dirichlet", "gaussian"))

@@ -1,0 +1,96 @@
+"""Matching class labels between two fits."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+import torch
+from scipy.optimize import linear_sum_assignment
+
+from ..core.blocks import slices
+from ..core.errors import LimitError, listing, site_label
+from ..core.site import Site, stack
+from ..families.shared import tables
+from .marginals import probabilities
+from .matching import Matched
+
+MAX_CLASSES = 4096
+SCIPY_CLASSES = 512  # its solver takes cubic time when classes are alike, and ignores Ctrl-C
+
+
+def class_count(p: Site, q: Site) -> int | None:
+    """How many labels the two sides share, if their values are labels at all."""
+    if p.kind not in tables.FINITE_KINDS or q.kind not in tables.FINITE_KINDS:
+        return None
+    return len(tables.support(p)) if tuple(tables.support(p)) == tuple(tables.support(q)) else None
+
+
+def best_permutation(matched: Matched, names: list[str]) -> tuple[int, ...]:
+    """Class k of p goes with class permutation[k] of q, which maximises the summed affinity."""
+    counts = set()
+    for name in names:
+        if (count := class_count(*matched[name])) is None:
+            raise ValueError(
+                f"{site_label(name)} ({matched[name][0].family}) has no class labels that both "
+                "sides share. Name Categorical or Bernoulli sites in align=."
+            )
+        counts.add(count)
+    if len(counts) > 1:
+        raise ValueError(
+            f"The sites {listing(names)} have {sorted(counts)} classes, so they cannot share "
+            "labels. Name sites with one class count in align=."
+        )
+    if (count := counts.pop()) > MAX_CLASSES:
+        raise LimitError(f"align= takes at most {MAX_CLASSES:,} classes, not {count:,}.")
+    alike = defaultdict(list)
+    for name in names:
+        alike[matched[name][0].layout, matched[name][1].layout].append(matched[name])
+    affinity = torch.zeros(count, count, dtype=torch.float64, device="cpu")
+    for sides in alike.values():
+        p, q = (stack(side) for side in zip(*sides, strict=True))
+        for rows in slices(p.size, count):
+            a, b = probabilities(p.take(rows)), probabilities(q.take(rows))
+            assert a is not None and b is not None
+            affinity.addmm_(a.sqrt().T.cpu(), b.sqrt().cpu())
+    gain = affinity.numpy()
+    order = _assignment(gain).tolist()
+    is_gain = gain[range(count), order].sum() > gain.trace()
+    return tuple(order if is_gain else range(count))
+
+
+def _assignment(gain: np.ndarray) -> np.ndarray:
+    if len(gain) <= SCIPY_CLASSES:
+        return linear_sum_assignment(gain, maximize=True)[1]
+    from . import auction  # loads numba
+
+    return auction.assignment(gain)
+
+
+def relabelled(matched: Matched, names: Iterable[str], order: tuple[int, ...]) -> Matched:
+    if order == tuple(range(len(order))):
+        return matched
+    return matched | {
+        name: (matched[name][0], _permuted(matched[name][1], order)) for name in names
+    }
+
+
+def _permuted(site: Site, order: tuple[int, ...]) -> Site:
+    ((form, x),) = site.params.items()
+    if site.kind == "table":
+        return replace(site, params={form: x[..., list(order)]})
+    if form == "logits":
+        return replace(site, params={form: -x})
+    # As a table, because a coin with probs 1 - x would forget a tiny x.
+    return replace(site, kind="table", params={form: torch.stack([x, 1 - x], -1)})
+
+
+def candidates(matched: Matched) -> list[list[str]]:
+    """Sets of sites that might share labels, the largest first."""
+    groups = defaultdict(list)
+    for name, sides in matched.items():
+        if 1 < (count := class_count(*sides) or 0) <= 256:
+            groups[count].append(name)
+    return sorted(groups.values(), key=lambda names: -sum(matched[k][0].size for k in names))[:3]

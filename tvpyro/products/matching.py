@@ -1,0 +1,91 @@
+"""Match two products site by site, or say why they cannot be compared."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+
+import torch
+
+from ..core.errors import listing, site_label
+from ..core.site import Site
+from ..families.gaussian import NORMAL_KINDS
+from ..families.shared.count_terms import FAMILIES
+from ..families.shared.tables import FINITE_KINDS
+from . import steps
+
+Matched = dict[str, tuple[Site, Site]]
+DISCRETE_KINDS = (*FINITE_KINDS, *FAMILIES)
+
+
+def align(p: Mapping[str, Site], q: Mapping[str, Site]) -> Matched:
+    matched = by_name(p, q)
+    for name, (a, b) in matched.items():
+        check(name, a, b, matched)
+    return matched
+
+
+def by_name(p: Mapping[str, Site], q: Mapping[str, Site]) -> Matched:
+    if p.keys() != q.keys():
+        p, q = _named_like(p, q), _named_like(q, p)
+    if p.keys() != q.keys():
+        raise ValueError(
+            f"the sites differ: only p has {listing(k for k in p if k not in q)}, and only q has "
+            f"{listing(k for k in q if k not in p)}. Compare those in common with "
+            "snapshot(guide, sites=[...]) or Product.select([...])."
+        )
+    return {name: (site, q[name]) for name, site in p.items()}
+
+
+def _named_like(own: Mapping[str, Site], other: Mapping[str, Site]) -> Mapping[str, Site]:
+    """A nameless factor takes the name of a lone site, or splits to meet a list."""
+    if list(own) != [""]:
+        return own
+    site, names = own[""], list(other)
+    is_list = site.shape[:1] == (len(names),) and names == [str(k) for k in range(len(names))]
+    if is_list and (len(names) > 1 or other["0"].value_shape == site.value_shape[1:]):
+        return {name: site.take(k) for k, name in enumerate(names)}
+    return {names[0]: site} if len(names) == 1 else own
+
+
+def check(name: str, p: Site, q: Site, matched: Matched) -> None:
+    label = site_label(name)
+    if "point" in (p.kind, q.kind) and not _same_point(p, q):
+        rest = [k for k, pair in matched.items() if all(site.kind != "point" for site in pair)]
+        raise ValueError(
+            f"{label} is a point mass ({p.family} against {q.family}) that differs between the "
+            "sides. That makes the distance 1, however close they are. Compare the other sites "
+            f"with snapshot(guide, sites=[{listing(rest) if rest else '...'}]), or fit AutoNormal."
+        )
+    same_class = any(
+        p.kind in kinds and q.kind in kinds for kinds in (DISCRETE_KINDS, NORMAL_KINDS)
+    )
+    same_steps = steps.same(p.transform, q.transform)
+    if (p.kind != q.kind and not same_class) or not same_steps:
+        cause, fix = "", "one family"
+        if p.transform and q.transform and not same_steps:
+            chains = " against ".join(steps.named(site.transform) for site in (p, q))
+            cause = f", because their transforms differ in kind or in parameters ({chains})"
+            fix = "one family and one transform"
+        raise ValueError(
+            f"{label}: the distance between {p.family} and {q.family} cannot be bounded{cause}. "
+            f"Use {fix} on both sides, or keep the other sites with as_product(x).select([...])."
+        )
+    if p.value_shape != q.value_shape:
+        raise ValueError(
+            f"{label} has shape {list(p.value_shape)} in p and {list(q.value_shape)} in q. "
+            "Expand one to match, or use batched_tv_distance, which broadcasts."
+        )
+    if p.mask is not None or q.mask is not None:
+        everything = torch.ones(p.value_shape, dtype=torch.bool, device="cpu")
+        p_mask, q_mask = (
+            everything if x.value_mask is None else x.value_mask.cpu() for x in (p, q)
+        )
+        if not torch.equal(p_mask, q_mask):
+            raise ValueError(
+                f"{label}: the masks differ at index {(p_mask != q_mask).nonzero()[0].tolist()}. "
+                "Give both sides the same mask."
+            )
+
+
+def _same_point(p: Site, q: Site) -> bool:
+    return p.kind == q.kind and torch.equal(p.rows(p.first).cpu(), q.rows(q.first).cpu())
