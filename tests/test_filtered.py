@@ -82,6 +82,9 @@ def test_the_lower_bound_instances(row, classes, options):
         q[row, cell : cell + 2] += np.array([1, -1]) / (2 * classes)
         result = tv.tv_distance(p, q, **options)
         assert result.estimate == pytest.approx(1 / (2 * classes), rel=1e-12)
+        if "backend" in options:  # a result is clipped to bounds that are tight here; draws are not
+            draws = tv.filtered_samples(p, q, 100, seed=0, backend=options["backend"])
+            assert draws.numpy() == pytest.approx(1 / (2 * classes), rel=1e-12)
 
 
 def test_results_say_what_ran():
