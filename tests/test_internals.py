@@ -2,9 +2,11 @@
 
 import copy
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 
 import pyro
 import pyro.distributions as dist
+import pytest
 import torch
 from pyro import poutine
 from pyro.infer import autoguide
@@ -71,6 +73,38 @@ def test_an_autoguide_is_blank_until_it_has_run_its_model_once():
     with internals.on_prototype(logging_to(calls)):
         part(), part()
     assert calls == [(part,)] and not internals.is_blank_autoguide(part)
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda module: module(torch.ones(1)),
+        lambda module: module.double(),
+        lambda module: module.weight,
+        lambda module: module.eval(),
+        lambda module: torch.func.functional_call(module, {"weight": torch.ones(1)}, torch.ones(1)),
+    ],
+)
+def test_a_module_is_seen_before_it_changes(use):
+    module, seen = nn.PReLU(), []
+    before = module.weight, torch.float32, True
+
+    def wrapper(original, module, *args, **kwargs):
+        weight = internals.own_parameters(module)["weight"]
+        seen.append((weight, weight.dtype, module.training))
+        return original(module, *args, **kwargs)
+
+    with ExitStack() as hooks:
+        for hook in internals.on_module_use(wrapper):
+            hooks.enter_context(hook)
+        use(module)
+    assert seen[0] == before
+
+
+def test_nothing_is_compiled_meanwhile():
+    compiled = torch.compile(torch.cos, backend=lambda graph, inputs: 1 / 0)
+    with internals.uncompiled():
+        assert compiled(torch.zeros(())) == 1
 
 
 def test_the_handler_stacks():
@@ -146,7 +180,8 @@ def test_the_context_remembers_a_run_and_holds_local_parameters():
     with pyro.settings.context(module_local_params=True), internals.on_context(entering):
         module = Rate()
         module(), module(lambda self: self())
-    assert seen == [False, True, False]
+        assert internals.are_params_local()
+    assert seen == [False, True, False] and not internals.are_params_local()
 
 
 def test_operations_are_seen_with_what_they_write():

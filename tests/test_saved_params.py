@@ -58,6 +58,11 @@ def built_inside():
     return lambda: normal(pyro.module("network", nn.Linear(2, 1), update_module_params=True)(X))
 
 
+def copied_inside():
+    network = nn.Linear(2, 1)
+    return lambda: normal(copy.deepcopy(pyro.module("network", network))(X))
+
+
 def blocked():
     return poutine.block(autoguide.AutoDiagonalNormal(model), hide=["AutoDiagonalNormal.loc"])
 
@@ -68,7 +73,7 @@ def scripted():
 
 @pytest.mark.parametrize(
     "make, cleared",
-    [(registered_in_the_model, False)]
+    [(registered_in_the_model, False), (copied_inside, True)]
     + [(make, x) for make in (with_unused_parts, built_inside, blocked, scripted) for x in (0, 1)],
 )
 def test_an_earlier_fit_comes_back_in_silence(make, cleared):
@@ -121,6 +126,13 @@ def test_a_parameter_that_goes_straight_into_a_likelihood_is_noticed():
     pyro.param("scale", torch.ones(()))
     with pytest.raises(ValueError, match="does not register 'a tensor of shape"):
         tv.snapshot(program, sites="x", params=state())
+
+
+def test_a_network_built_in_inference_mode():
+    with torch.inference_mode():
+        network = nn.Linear(2, 1)
+        truth = dist.Normal(network(X), 1.0)
+    assert tv.tv_distance(lambda: normal(network(X)), truth).high == 0
 
 
 def derived(derive):

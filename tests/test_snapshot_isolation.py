@@ -141,7 +141,7 @@ def reachable(x, path="", seen=None):
     seen[id(x)] = x
     parts = list(getattr(x, "__dict__", {}).items())
     if isinstance(x, torch.Tensor):
-        found[path] += nn.parameter.is_lazy(x) or x.tolist(), x.requires_grad
+        found[path] += nn.parameter.is_lazy(x) or x.tolist(), x.dtype, x.requires_grad
     elif isinstance(x, dict):
         parts += [(k if isinstance(k, str) else id(k), part) for k, part in x.items()]
     elif isinstance(x, list | tuple | set):
@@ -224,7 +224,24 @@ def held_tensors():
     return guide
 
 
+def functional():
+    network = nn.Linear(1, 1, bias=False)
+
+    def guide():
+        weight = pyro.param("weight", torch.ones(1, 1))
+        draw(torch.func.functional_call(network, {"weight": weight}, DATA[:1]))
+
+    return guide
+
+
+def converting():
+    network = nn.Linear(1, 1)
+    return lambda: draw(pyro.module("network", network.double())(DATA[:1].double()))
+
+
 ZOO = {
+    "functional_call": functional,
+    "converting": converting,
     "function": function_guide,
     "held tensors": held_tensors,
     "batch norm": network_guide,

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import functools
 import gc
 import inspect
+import sys
 import threading
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from types import GeneratorType
 from typing import Any
 
@@ -21,6 +23,7 @@ from torch import Tensor
 from torch import distributions as td
 from torch.distributions.constraints import Constraint
 from torch.nn import Module
+from torch.nn.utils import _named_member_accessor
 from torch.utils._python_dispatch import TorchDispatchMode
 
 # Interception
@@ -61,6 +64,19 @@ def on_param(wrapper: Callable[..., Any]) -> AbstractContextManager[None]:
 def on_prototype(wrapper: Callable[..., Any]) -> AbstractContextManager[None]:
     """Calls `wrapper(original, guide, ...)` when a new autoguide runs its model."""
     return intercepted(AutoGuide, "_setup_prototype", wrapper)
+
+
+def on_module_use(wrapper: Callable[..., Any]) -> Iterator[AbstractContextManager[None]]:
+    """Hooks that call `wrapper(original, module, ...)` before a module is run, read or changed."""
+    for name in ("_call_impl", "_apply", "__getattr__", "__setattr__"):
+        yield intercepted(Module, name, wrapper)
+    yield intercepted(_named_member_accessor, "swap_tensor", wrapper)  # for `functional_call`
+
+
+def uncompiled() -> AbstractContextManager[Any]:
+    """`torch.compile` would compile the hooks too. To ask torch first would import its compiler."""
+    is_loaded = "torch._dynamo" in sys.modules
+    return torch.compiler.set_stance("force_eager") if is_loaded else nullcontext()
 
 
 def on_context(wrapper: Callable[..., Any]) -> AbstractContextManager[None]:
@@ -212,6 +228,11 @@ def own_child(module: Module, name: str) -> Module | None:
     return module._modules.get(name)
 
 
+def are_params_local() -> bool:
+    """The setting `module_local_params`. `pyro.settings.get` is too slow for every attribute."""
+    return pyro.nn.module._MODULE_LOCAL_PARAMS
+
+
 def is_running(module: PyroModule) -> bool:
     return bool(module._pyro_context.active)
 
@@ -282,6 +303,7 @@ def memory_of(tensor: Tensor) -> int:
     return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
 
 
+@functools.cache
 def operation_name(operation: Any) -> str:
     return str(operation._schema.name).rpartition("::")[2]
 

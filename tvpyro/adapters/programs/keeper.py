@@ -33,9 +33,9 @@ class Keeper:
 
     def keep_attributes(self, owner: Any) -> None:
         state = vars(owner)
-        for container in (state, *state.values()):
-            if isinstance(container, dict | list | set):
-                self.undo.callback(refill, container, copy.copy(container))
+        containers = [x for x in (state, *state.values()) if isinstance(x, dict | list | set)]
+        # Most are a module's empty tables of hooks, and copying those is slow.
+        self.undo.callback(_refill_all, containers, [copy.copy(x) if x else () for x in containers])
 
     def keep_owners(self, fn: Callable[..., Any]) -> None:
         """The objects whose method the program is, also behind `partial` and Pyro's handlers."""
@@ -83,7 +83,8 @@ class Keeper:
         self.tensors[id(tensor)], data = tensor, tensor.data
         self.undo.callback(refill, vars(tensor), dict(vars(tensor)))
         self.undo.callback(_set_class, tensor, type(tensor))
-        self.undo.callback(setattr, tensor, "requires_grad", tensor.requires_grad)
+        if not (is_lazy(tensor) or tensor.is_inference()):
+            self.undo.callback(setattr, tensor, "requires_grad", tensor.requires_grad)
         self.undo.callback(setattr, tensor, "data", data)
         if is_lazy(tensor):
             self.lazy.append(tensor)
@@ -92,6 +93,9 @@ class Keeper:
             self.lend(tensor, data.clone())
 
     def lend(self, tensor: Tensor, data: Tensor) -> None:
+        if tensor.is_inference():  # it can hold only data of its own kind
+            with torch.inference_mode():
+                data = data.clone()
         tensor.data = data
         self.lent[internals.memory_of(data)] = tensor, data
 
@@ -105,6 +109,12 @@ class Keeper:
 def refill(container: Any, contents: Any) -> None:
     container.clear()
     (container.extend if isinstance(container, list) else container.update)(contents)
+
+
+def _refill_all(containers: list[Any], contents: list[Any]) -> None:
+    for container, content in zip(containers, contents, strict=True):
+        if container or content:
+            refill(container, content)
 
 
 def _set_class(x: Any, cls: type) -> None:

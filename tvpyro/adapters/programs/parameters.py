@@ -65,8 +65,8 @@ class Parameters:
         self.store.set_state({"params": {name: value}, "constraints": {name: rule}})
 
     def _restore(self, saved: SavedParams, name: str, parameter: Tensor) -> None:
-        self.keeper.lend(parameter, value := saved.copy_of(name, parameter)[0])
-        self.restored[internals.memory_of(value)] = value
+        self.keeper.lend(parameter, saved.copy_of(name, parameter)[0])
+        self.restored[internals.memory_of(parameter)] = parameter.data
 
     def on_param(self, name: str, initial: Any) -> None:
         """Before each `pyro.param` statement."""
@@ -88,32 +88,30 @@ class Parameters:
 
     def on_attribute(self, module: PyroModule, attribute: str) -> None:
         """Before a `PyroModule` looks up a parameter or a part, and registers it if running."""
-        if not internals.is_constructed(module):
+        if not internals.is_constructed(module) or attribute.endswith("_unconstrained"):
             return
-        found = internals.pyro_param(module, attribute)
-        name = None
-        if internals.is_running(module):
+        if found := internals.pyro_param(module, attribute):
+            if id(found[0]) in self.keeper.tensors:
+                self._bind_constrained(module, attribute, *found)
+        elif internals.are_params_local() and internals.is_running(module):  # no statement follows
             name = internals.name_in_store(module, attribute)
-        if found and id(found[0]) in self.keeper.tensors:
-            if name is not None:
-                self._bind(name, *found)
-            self._share_constraint(module, attribute, found[0], found[1], name is not None)
-        elif name is not None and _are_local() and not attribute.endswith("_unconstrained"):
             child = internals.own_child(module, attribute)
             if child is not None and not isinstance(child, PyroModule):
                 self.on_network(name, child)
             elif (parameter := internals.own_parameters(module).get(attribute)) is not None:
                 self.on_param(name, parameter)
 
-    def _share_constraint(
-        self, module: PyroModule, attribute: str, parameter: Tensor, rule: Constraint, running: bool
+    def _bind_constrained(
+        self, module: PyroModule, attribute: str, parameter: Tensor, rule: Constraint
     ) -> None:
-        """A saved value means what it did only under the bounds that it was saved with."""
+        name = internals.name_in_store(module, attribute) if internals.is_running(module) else None
+        if name is not None:
+            self._bind(name, parameter, rule)
         if self.saved and internals.memory_of(parameter) in self.restored:
+            # A saved value means what it did only under the bounds that it was saved with.
             rule = self.saved.constraint_of(self.names[id(parameter)], parameter)
             internals.set_constraint(module, attribute, rule)
-        if running and not _are_local():  # or Pyro would swap in the store's tensor
-            name = internals.name_in_store(module, attribute)
+        if name is not None and not internals.are_params_local():  # or Pyro swaps in the store's
             self.store.set_state({"params": {name: parameter}, "constraints": {name: rule}})
 
     def before_assignment(self, module: PyroModule, attribute: str, value: Any) -> None:
@@ -133,14 +131,13 @@ class Parameters:
                 )
 
     def after_assignment(self, module: PyroModule, attribute: str, value: Any) -> None:
-        if _are_local():
+        if internals.are_params_local():
             name = internals.name_in_store(module, attribute)
             found = internals.pyro_param(module, attribute)
             if self.saved is None:
                 self.local.append(name)
             elif found:
-                self._bind(name, *found)
-                self._share_constraint(module, attribute, *found, running=True)
+                self._bind_constrained(module, attribute, *found)
             else:
                 self._bind(name, value, constraints.real)
 
@@ -256,7 +253,3 @@ class Parameters:
                 "derived tensors. If these have changed, keep each fit with snapshot(guide).save()."
             )
         return notes
-
-
-def _are_local() -> bool:
-    return pyro.settings.get("module_local_params")

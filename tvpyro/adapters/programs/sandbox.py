@@ -103,6 +103,7 @@ def sandbox(
         # Tensors made in inference mode could not be trained afterwards.
         undo.enter_context(torch.inference_mode(False))
         undo.enter_context(torch.no_grad())
+        undo.enter_context(internals.uncompiled())
         saved = None if params is None else read_params(params)
         for stack in internals.handler_stacks():
             undo.callback(refill, stack, list(stack))
@@ -181,9 +182,9 @@ def _module_hooks(box: Sandbox) -> Iterator[AbstractContextManager[None]]:
             parameters.has_run |= internals.has_run_before(context)
         original(context)
 
-    yield internals.intercepted(Module, "__init__", build)
-    for name in ("__call__", "__getattr__", "__setattr__"):
-        yield internals.intercepted(Module, name, touch)
+    for name in ("__init__", "__setstate__"):
+        yield internals.intercepted(Module, name, build)
+    yield from internals.on_module_use(touch)
     yield internals.intercepted(PyroModule, "__getattr__", look_up)
     yield internals.intercepted(PyroModule, "__setattr__", assign)
     yield internals.on_context(start)
