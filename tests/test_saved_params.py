@@ -253,12 +253,12 @@ def test_a_store_saved_on_a_device_that_is_missing_loads(monkeypatch):
 
 def test_saved_values_and_bounds_follow_the_program_to_its_device():
     rule = constraints.interval(torch.tensor(0.0), torch.tensor(2.0))
-    pyro.param("rate", torch.tensor(1.0), rule)
+    pyro.param("rate", torch.tensor(1.0), rule), pyro.param("loc", torch.tensor(1.0))
     saved = state()
     STORE.clear()
 
     def guide():
-        assert pyro.param("rate", torch.empty((), device="meta")).is_meta
+        assert pyro.param("loc", torch.empty((), device="meta")).is_meta
         model()
 
     tv.snapshot(guide, params=saved)

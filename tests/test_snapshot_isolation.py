@@ -142,6 +142,7 @@ def reachable(x, path="", seen=None):
     parts = list(getattr(x, "__dict__", {}).items())
     if isinstance(x, torch.Tensor):
         found[path] += nn.parameter.is_lazy(x) or x.tolist(), x.dtype, x.requires_grad
+        parts += [("grad", x.grad)] if x.is_leaf else []
     elif isinstance(x, dict):
         parts += [(k if isinstance(k, str) else id(k), part) for k, part in x.items()]
     elif isinstance(x, list | tuple | set):
@@ -239,7 +240,19 @@ def converting():
     return lambda: draw(pyro.module("network", network.double())(DATA[:1].double()))
 
 
+def differentiating():
+    network = nn.Linear(1, 1)
+
+    def guide():
+        with torch.enable_grad():
+            pyro.module("network", network)(DATA[:1]).backward()
+        draw(DATA)
+
+    return guide
+
+
 ZOO = {
+    "differentiating": differentiating,
     "functional_call": functional,
     "converting": converting,
     "function": function_guide,

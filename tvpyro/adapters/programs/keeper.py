@@ -25,7 +25,7 @@ class Keeper:
         self.modules: dict[int, Module] = {}  # every module that the program touched
         self.tensors: dict[int, Tensor] = {}  # the parameters and buffers that it found in place
         self.labels: dict[int, str] = {}  # what to call those of modules
-        # By memory: the tensor that is using it, or was, and an alias that keeps it allocated.
+        # By memory: each copy, with the tensor that was given it; and the data that it replaced.
         self.lent: dict[int, tuple[Tensor, Tensor]] = {}
         self.set_aside: dict[int, Tensor] = {}
         self.blank: list[Module] = []  # autoguides that have no parameters yet
@@ -65,13 +65,14 @@ class Keeper:
             self.keep_tensor(parameter)
             self.labels[id(parameter)] = f"{type(module).__name__}.{name}"
         for name, buffer in internals.own_buffers(module).items():
+            label = self.labels[id(buffer)] = f"{type(module).__name__}.{name}"
             if is_lazy(buffer):
                 self.keep_tensor(buffer)
             else:  # a write to the buffer itself would spoil a backward pass that is under way
                 self.undo.callback(internals.set_buffer, module, name, buffer)
-                internals.set_buffer(module, name, buffer := buffer.clone())
-                self.lend(buffer, buffer)
-            self.labels[id(buffer)] = f"{type(module).__name__}.{name}"
+                internals.set_buffer(module, name, twin := buffer.clone())
+                self.lend(twin, twin)
+                self.labels[id(twin)] = label
         if isinstance(module, torch.jit.ScriptModule):  # its parts run where no hook sees them
             for child in module.children():
                 self.keep_module(child)
@@ -85,6 +86,8 @@ class Keeper:
         self.undo.callback(_set_class, tensor, type(tensor))
         if not (is_lazy(tensor) or tensor.is_inference()):
             self.undo.callback(setattr, tensor, "requires_grad", tensor.requires_grad)
+        if tensor.is_leaf:
+            self.undo.callback(setattr, tensor, "grad", tensor.grad)
         self.undo.callback(setattr, tensor, "data", data)
         if is_lazy(tensor):
             self.lazy.append(tensor)

@@ -1,4 +1,4 @@
-"""Which parameters a program sees while it is read, and what the user should know about them.
+"""Which parameters a program sees while it is read.
 
 A function guide reads the param store. A module owns its parameters, and Pyro would replace them
 with those of any other module that used the same names; here a module always keeps its own. With
@@ -7,7 +7,6 @@ with those of any other module that used the same names; here a module always ke
 
 from __future__ import annotations
 
-from collections.abc import Collection
 from typing import Any
 
 import pyro
@@ -20,7 +19,6 @@ from torch.distributions.constraints import Constraint
 from torch.nn import Module, Parameter
 from torch.nn.parameter import is_lazy
 
-from ...core.errors import listing
 from .. import internals
 from .keeper import Keeper
 from .saved_params import SavedParams
@@ -174,82 +172,3 @@ class Parameters:
 
     def label(self, tensor: Tensor) -> str | None:
         return self.names.get(id(tensor)) or self.keeper.labels.get(id(tensor))
-
-    def review(self, read: Collection[Tensor]) -> list[str]:
-        """After a run that computed with `read`: raise if `params` did not take effect, and return
-        any warnings."""
-        created = [name for name in self.store.keys() if name not in self.known]  # noqa: SIM118
-        if self.saved is not None:
-            return self._review_saved(self.saved, created, read)
-        if self.has_run:
-            owned = {self.names[key] for key in self.bound}
-            created = [name for name in created if name not in owned]
-        created += self.local
-        created += [str(self.label(x)) for x in self.keeper.lazy if not is_lazy(x)]
-        notes = []
-        if created:
-            notes.append(
-                f"The parameters {listing(dict.fromkeys(created))} were not in the param store, so "
-                "these are initial values and not a fit. Fit the guide first, or pass params=."
-            )
-        elif self.keeper.blank and self.asked:
-            notes.append(
-                "This autoguide has never run, so it took its parameters from the param store. "
-                "If that is what you want, pass params=pyro.get_param_store()."
-            )
-        if self.contested and not (self.has_run and self._store_holds_another_guide()):
-            notes.append(
-                f"The param store holds other values for {listing(self.contested)} "
-                "than the module does, and the module's own were read. For those of the store, "
-                "pass params=pyro.get_param_store()."
-            )
-        return notes
-
-    def _store_holds_another_guide(self) -> bool:
-        """Tells that from values which the user brought back for this one, by load or by scope."""
-        others = [self.live[name] for name in self.contested]
-        is_trained = internals.was_trained_in_place(others[0])
-        if is_trained and any(map(internals.was_read_from_store, others)):
-            return True  # the usual case, which spares the slow questions below
-        if internals.is_in_scope(self.store):
-            return False
-        return is_trained or internals.belongs_to_a_module(others[0])
-
-    def _review_saved(
-        self, saved: SavedParams, created: list[str], read: Collection[Tensor]
-    ) -> list[str]:
-        if missing := sorted({*created, *(self.asked - self.known)}):
-            raise ValueError(
-                f"params cannot take effect: it lacks {listing(missing)}, and holds "
-                f"{listing(saved.values)}. Pass the fit of this same guide."
-            )
-        unrestored = [x for x in read if internals.memory_of(x) not in self.restored]
-        trainable: list[str] = []
-        fixed: list[str] = []
-        for tensor in unrestored:
-            # Other tensors are data, unless they were derived from a parameter beforehand.
-            source = self.keeper.set_aside.get(internals.memory_of(tensor), tensor)
-            label = self.label(source)
-            if label or tensor.requires_grad or isinstance(tensor, Parameter):
-                is_trainable = isinstance(tensor, Parameter) and tensor.requires_grad
-                label = label or f"a tensor of shape {list(tensor.shape)} made outside the program"
-                (trainable if is_trainable else fixed).append(label)
-        if trainable or not self.asked and len(unrestored) == len(read):
-            cause = f"does not register {listing(trainable)}" if trainable else "reads no parameter"
-            raise ValueError(
-                f"params cannot take effect: the program {cause}. Use pyro.param or pyro.module "
-                "inside it, or freeze a fixed network with requires_grad_(False)."
-            )
-        notes = []
-        if saved.follows_training:
-            notes.append(
-                "params shares its tensors with the live param store, so it has followed any "
-                "training since get_state(). Keep a fit with copy.deepcopy(store.get_state())."
-            )
-        if fixed:
-            notes.append(
-                f"params could not restore {listing(dict.fromkeys(fixed))}, so the current values "
-                "were used. A param store holds no buffers, running statistics, frozen layers or "
-                "derived tensors. If these have changed, keep each fit with snapshot(guide).save()."
-            )
-        return notes

@@ -7,24 +7,23 @@ import random
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
-import pyro
 import torch
 from pyro.infer import TracePosterior
-from pyro.nn import PyroModule, PyroParam
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
-from torch.nn import Module, Parameter
 
 from ...core.errors import LimitError, listing
 from .. import internals
 from .dependence import held_by
+from .hooks import module_hooks, statement_hooks
 from .keeper import Keeper, refill
 from .parameters import Parameters
+from .review import review
 from .saved_params import read_params
 from .watcher import Watcher
 
@@ -113,10 +112,10 @@ def sandbox(
         keeper.keep_owners(fn)
         box = Sandbox(lambda: fn(*args, **(kwargs or {})), parameters)
         with ExitStack() as hooks:
-            for hook in (*_module_hooks(box), *_statement_hooks(box)):
+            for hook in (*module_hooks(box), *statement_hooks(box)):
                 hooks.enter_context(hook)
             yield box
-        notes = parameters.review(read := box.watcher.read.values())
+        notes = review(parameters, read := box.watcher.read.values())
         if saved is None:
             labels = {x: parameters.label(x) for x in read if x.requires_grad}
             _live_parameters.get({}).update({x: label for x, label in labels.items() if label})
@@ -144,93 +143,3 @@ def _fork_random_streams(undo: ExitStack) -> None:
         undo.callback(torch.cuda.set_rng_state_all, torch.cuda.get_rng_state_all())
     if torch.backends.mps.is_available():
         undo.callback(torch.mps.set_rng_state, torch.mps.get_rng_state())
-
-
-def _module_hooks(box: Sandbox) -> Iterator[AbstractContextManager[None]]:
-    """No handler is told which modules a program touches, or which one a parameter is from."""
-    parameters, keeper, aside = box.parameters, box.parameters.keeper, box.watcher.not_counting
-    contexts: set[Any] = set()
-
-    def build(original: Any, module: Module, /, *args: Any, **kwargs: Any) -> None:
-        keeper.ignore(module)
-        original(module, *args, **kwargs)
-
-    def touch(original: Any, module: Module, /, *args: Any, **kwargs: Any) -> Any:
-        if id(module) not in keeper.modules:
-            with aside():
-                keeper.keep_module(module)
-        return original(module, *args, **kwargs)
-
-    def look_up(original: Any, module: PyroModule, attribute: str) -> Any:
-        with aside():
-            keeper.keep_module(module)
-            parameters.on_attribute(module, attribute)
-        return original(module, attribute)
-
-    def assign(original: Any, module: PyroModule, attribute: str, value: Any) -> None:
-        if not (isinstance(value, PyroParam | Parameter) and internals.is_running(module)):
-            return touch(original, module, attribute, value)
-        parameters.before_assignment(module, attribute, value)
-        touch(original, module, attribute, value)
-        with aside():
-            parameters.after_assignment(module, attribute, value)
-
-    def start(original: Any, context: Any) -> None:
-        if context not in contexts:
-            contexts.add(context)
-            keeper.keep_attributes(context)
-            parameters.has_run |= internals.has_run_before(context)
-        original(context)
-
-    for name in ("__init__", "__setstate__"):
-        yield internals.intercepted(Module, name, build)
-    yield from internals.on_module_use(touch)
-    yield internals.intercepted(PyroModule, "__getattr__", look_up)
-    yield internals.intercepted(PyroModule, "__setattr__", assign)
-    yield internals.on_context(start)
-
-
-def _statement_hooks(box: Sandbox) -> Iterator[AbstractContextManager[None]]:
-    """A handler misses blocked parameters and frozen ones, and cannot resize a plate."""
-    parameters, aside = box.parameters, box.watcher.not_counting
-
-    def param(original: Any, key: str, /, *initial: Any, **options: Any) -> Any:
-        with aside():
-            parameters.on_param(key, initial[0] if initial else None)
-        if key not in parameters.store:
-            initial = tuple(map(_own_copy, initial))
-        return original(key, *initial, **options)
-
-    def module(original: Any, name: str, nn_module: Any, *args: Any, **kwargs: Any) -> Any:
-        if isinstance(nn_module, Module):
-            with aside():
-                parameters.on_network(name, nn_module)
-        return original(name, nn_module, *args, **kwargs)
-
-    def plate(original: Any, name: str, size: Any, count: Any, indices: Any, *rest: Any) -> Any:
-        if box.enlarges and size is not None:
-            box.at_full_size(name, size, count, indices)
-            count = indices = None
-        return original(name, size, count, indices, *rest)
-
-    def prototype(original: Any, /, *args: Any, **kwargs: Any) -> None:
-        """A new autoguide runs its model only to learn the sites, as it would in training."""
-        before, box.enlarges = box.enlarges, False
-        try:
-            with aside():
-                original(*args, **kwargs)
-        finally:
-            box.enlarges = before
-
-    yield internals.on_param(param)
-    for namespace in (pyro, pyro.primitives):
-        yield internals.intercepted(namespace, "module", module)
-    yield internals.on_plate(plate)
-    yield internals.on_prototype(prototype)
-
-
-def _own_copy(initial: Any) -> Any:
-    """The store would make the user's own initial tensor require a gradient."""
-    if callable(initial):
-        return lambda: _own_copy(initial())
-    return initial.clone() if type(initial) is Tensor else initial

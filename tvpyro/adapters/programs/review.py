@@ -1,0 +1,96 @@
+"""What the user should know about the parameters with which a program has run."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Iterator
+
+from torch import Tensor
+from torch.nn import Parameter
+from torch.nn.parameter import is_lazy
+
+from ...core.errors import listing
+from .. import internals
+from .parameters import Parameters
+
+
+def review(parameters: Parameters, read: Collection[Tensor]) -> list[str]:
+    """Raise if `params` did not take effect on the tensors in `read`, and return any warnings."""
+    created = [name for name in parameters.store if name not in parameters.known]
+    if parameters.saved is None:
+        return list(_about_live(parameters, created))
+    if missing := sorted({*created, *(parameters.asked - parameters.known)}):
+        raise ValueError(
+            f"params cannot take effect: it lacks {listing(missing)}, and holds "
+            f"{listing(parameters.saved.values)}. Pass the fit of this same guide."
+        )
+    notes = list(_about_unrestored(parameters, read))
+    if parameters.saved.follows_training:
+        notes.append(
+            "params shares its tensors with the live param store, so it has followed any "
+            "training since get_state(). Keep a fit with copy.deepcopy(store.get_state())."
+        )
+    return notes
+
+
+def _about_live(parameters: Parameters, created: list[str]) -> Iterator[str]:
+    if parameters.has_run:  # a fitted module refills a cleared store
+        owned = {parameters.names[key] for key in parameters.bound}
+        created = [name for name in created if name not in owned]
+    created += parameters.local
+    created += [str(parameters.label(x)) for x in parameters.keeper.lazy if not is_lazy(x)]
+    if created:
+        yield (
+            f"The parameters {listing(dict.fromkeys(created))} were not in the param store, so "
+            "these are initial values and not a fit. Fit the guide first, or pass params=."
+        )
+    elif parameters.keeper.blank and parameters.asked:
+        yield (
+            "This autoguide has never run, so it took its parameters from the param store. "
+            "If that is what you want, pass params=pyro.get_param_store()."
+        )
+    if parameters.contested and not (parameters.has_run and _store_holds_another_guide(parameters)):
+        yield (
+            f"The param store holds other values for {listing(parameters.contested)} "
+            "than the module does, and the module's own were read. For those of the store, "
+            "pass params=pyro.get_param_store()."
+        )
+
+
+def _store_holds_another_guide(parameters: Parameters) -> bool:
+    """Tells that from values which the user brought back for this one, by load or by scope."""
+    others = [parameters.live[name] for name in parameters.contested]
+    is_trained = internals.was_trained_in_place(others[0])
+    if is_trained and any(map(internals.was_read_from_store, others)):
+        return True  # the usual case, which spares the slow questions below
+    if internals.is_in_scope(parameters.store):
+        return False
+    return is_trained or internals.belongs_to_a_module(others[0])
+
+
+def _about_unrestored(parameters: Parameters, read: Collection[Tensor]) -> Iterator[str]:
+    unrestored = [x for x in read if internals.memory_of(x) not in parameters.restored]
+    trainable, fixed = [], []
+    for tensor in unrestored:
+        # A view that was taken beforehand still shows the parameter's own memory.
+        label = parameters.label(
+            parameters.keeper.set_aside.get(internals.memory_of(tensor), tensor)
+        )
+        if label is None and not (tensor.requires_grad or isinstance(tensor, Parameter)):
+            continue  # data
+        label = label or f"a tensor of shape {list(tensor.shape)} made outside the program"
+        if isinstance(tensor, Parameter) and tensor.requires_grad:
+            trainable.append(label)
+        else:
+            fixed.append(label)
+    if trainable or not parameters.asked and len(unrestored) == len(read):
+        cause = f"does not register {listing(trainable)}" if trainable else "reads no parameter"
+        raise ValueError(
+            f"params cannot take effect: the program {cause}. Use pyro.param or pyro.module "
+            "inside it, or freeze a fixed network with requires_grad_(False)."
+        )
+    if fixed:
+        yield (
+            f"params could not restore {listing(dict.fromkeys(fixed))}, so the current values "
+            "were used. A param store holds no buffers, running statistics, frozen layers or "
+            "derived tensors. If these have changed, keep each fit with snapshot(guide).save(path)."
+        )
