@@ -1,0 +1,179 @@
+"""The plan of a torch or Pyro object as it is now: see `laws/plans.py`.
+
+A distribution of the libraries' is built again from its arguments, so that all it derives from them
+is computed in float64. Anything else is copied attribute by attribute.
+"""
+
+from __future__ import annotations
+
+import functools
+import inspect
+from types import MethodType, ModuleType
+from typing import Any
+
+import numpy as np
+import pyro.distributions as pd
+import torch
+from torch import Tensor
+from torch import distributions as td
+
+from ..laws.plans import CONSTRAINTS, Call, Kept, Plan, Same, State, is_library
+from . import injectivity
+from .dispatch import copy64
+from .torch_parameters import gaussian_matrix, probs_or_logits
+
+# Where an argument is kept, if under neither its own name nor that with an underscore.
+ALIASES = {"base_distribution": "base_dist", "tseq": "transforms"}
+LEFT_OUT = {"self", "validate_args", "cache_size", "weighted_correlation"}
+MATRICES = {
+    "covariance": "covariance_matrix",
+    "precision": "precision_matrix",
+    "root": "scale_tril",
+}
+INCIDENTAL = {"_inv", "_cache_size", "_cached_x_y", "_validate_args", "_is_full_backward_hook"}
+_MODULE = vars(torch.nn.Module())
+_CONSTRAINT_NAMES = {id(x): name for name, x in CONSTRAINTS.items()}
+
+
+def plan_of(x: Any) -> Plan:
+    return _Copier().plan(x)
+
+
+class _Copier:
+    def __init__(self) -> None:
+        self.labels: dict[int, tuple[int, Any]] = {}  # holding an object keeps its id its own
+        self.is_derived = False  # whether tensors met now may have been computed from others
+
+    def plan(self, x: Any) -> Plan:
+        if isinstance(x, np.generic):
+            x = x.item()
+        if x is None or type(x) in (bool, int, float, str):
+            return x
+        if isinstance(x, Tensor):
+            return self._tensor(x)
+        if isinstance(x, np.ndarray) and x.dtype.kind in "biuf":
+            return Call("array", [self._tensor(torch.tensor(x.copy()))])
+        if type(x) is list:
+            return [self.plan(item) for item in x]
+        if type(x) in (tuple, set, torch.Size):
+            return Call(type(x).__name__.lower(), self.plan(list(x)))
+        if type(x).__name__ in ("dict", "OrderedDict"):
+            return Call("dict", [self.plan([key, value]) for key, value in x.items()])
+        if isinstance(x, slice):
+            return Call("slice", self.plan([x.start, x.stop, x.step]))
+        if id(x) in _CONSTRAINT_NAMES:
+            return Call("constraint", [_CONSTRAINT_NAMES[id(x)]])
+        if type(x) is td.transforms._InverseTransform:
+            return Call("inverse", [self.plan(x.inv)])
+        if isinstance(x, MethodType):
+            return Call(MethodType, [Kept(x.__func__), self.plan(x.__self__)])
+        if isinstance(x, functools.partial):
+            kwargs = {key: self.plan(value) for key, value in x.keywords.items()}
+            return Call(functools.partial, self.plan([x.func, *x.args]), kwargs)
+        if type(x).__name__ == "_Context" and is_library(type(x)):
+            return Kept(_Asleep())
+        if id(x) in self.labels:
+            return Same(self.labels[id(x)][0])
+        if isinstance(x, type | ModuleType | torch.jit.ScriptModule) or not _is_plain(x):
+            return Kept(x)
+        return self._object(x)
+
+    def _tensor(self, x: Tensor) -> Plan:
+        if not x.is_floating_point():
+            return x.detach().to(torch.bool if x.dtype == torch.bool else torch.int64, copy=True)
+        is_rounded = self.is_derived and x.dtype != torch.float64
+        return Call("rounded", [copy64(x)]) if is_rounded else copy64(x)
+
+    def _object(self, x: Any) -> Plan:
+        if type(x).__name__ == "TransformedDistribution" or not is_library(type(x)):
+            _check_injective(x)
+        was_derived, arguments = self.is_derived, _arguments(x)
+        if arguments is not None or isinstance(x, td.Transform | torch.nn.Module):
+            self.is_derived = False
+        elif isinstance(x, td.Distribution | pd.Distribution):
+            self.is_derived = True
+        try:
+            if arguments is not None:
+                return Call(type(x), kwargs={key: self.plan(v) for key, v in arguments.items()})
+            label = len(self.labels)
+            self.labels[id(x)] = label, x
+            return State(type(x), label, {key: self.plan(v) for key, v in _state(x).items()})
+        finally:
+            self.is_derived = was_derived
+
+
+def _check_injective(x: Any) -> None:
+    if getattr(type(x), "log_prob", None) is td.TransformedDistribution.log_prob:
+        injectivity.check(x.transforms, x.base_dist.support)
+
+
+def _is_plain(x: Any) -> bool:
+    """Whether its attributes are all that there is to it."""
+    cls: Any = type(x)
+    makers = {base.__module__ for base in cls.__mro__[:-1] if "__new__" in vars(base)}
+    has_slots = any(vars(base).get("__slots__") for base in cls.__mro__)
+    return hasattr(x, "__dict__") and makers <= {"typing"} and not has_slots
+
+
+def _state(x: Any) -> dict[str, Any]:
+    def matters(key: str, value: Any) -> bool:
+        if key in INCIDENTAL or (key in _MODULE and isinstance(value, dict | set) and not value):
+            return False
+        is_own_method = isinstance(value, MethodType) and value.__self__ is x
+        return not (is_own_method and value.__func__ is getattr(type(x), key, None))
+
+    state = {key: value for key, value in vars(x).items() if matters(key, value)}
+    if isinstance(x, td.Transform):  # what its last call left behind
+        state |= {key: None for key in state if key.startswith("_cache")}
+    if isinstance(x, td.Distribution) and {"probs", "logits", "_param"} <= state.keys():
+        original = probs_or_logits(x, binary=not isinstance(x, td.Categorical))
+        state = {key: v for key, v in state.items() if key not in ("probs", "logits")} | original
+    return state
+
+
+def _arguments(x: Any) -> dict[str, Any] | None:
+    """What a library's class was made from, if it has kept all of that."""
+    cls: Any = type(x)
+    is_torchs_transform = isinstance(x, td.Transform) and cls.__module__.startswith("torch.")
+    if not (is_torchs_transform or isinstance(x, td.Distribution) and is_library(cls)):
+        return None
+    names = [name for name in _signature(cls) if name not in LEFT_OUT]
+    found: dict[str, Any] = {}
+    if {"probs", "logits"} <= set(names):
+        holder: Any = x
+        while not vars(holder).keys() & {"probs", "logits"}:
+            holder = getattr(holder, "_categorical", None) or holder.base_dist
+        found |= probs_or_logits(holder, binary=not isinstance(holder, td.Categorical))
+        names = [name for name in names if name not in ("probs", "logits")]
+    if "gate" in names:
+        gate = next(key for key in vars(x) if key in ("gate", "gate_logits"))
+        found[gate] = vars(x)[gate]
+        names = [name for name in names if not name.startswith("gate")]
+    if "precision_matrix" in names:
+        found |= {MATRICES[key]: matrix for key, matrix in gaussian_matrix(x).items()}  # type: ignore[arg-type]
+        names = [name for name in names if name not in MATRICES.values()]
+    for name in names:
+        key = f"_{name}" if f"_{name}" in vars(x) else ALIASES.get(name, name)
+        if not hasattr(x, key):
+            return None
+        found[name] = getattr(x, key)
+    return found
+
+
+@functools.cache
+def _signature(cls: Any) -> list[str]:
+    return list(inspect.signature(cls.__init__).parameters)
+
+
+class _Asleep:
+    """Stands in for a PyroModule's context, so that its copy never turns to the param store."""
+
+    active, used = 0, False
+
+    def __enter__(self) -> None: ...
+
+    def __exit__(self, *error: object) -> None: ...
+
+    def get(self, name: str) -> None: ...
+
+    def set(self, name: str, value: Tensor) -> None: ...

@@ -1,0 +1,76 @@
+"""The plan of any scipy distribution: see `laws/plans.py`."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ..laws.plans import Call, Kept, Plan
+from ..laws.scipy_laws import MULTIVARIATE, NEW_STYLE
+from .copying import plan_of
+
+
+def _array(x: Any) -> Plan:
+    return plan_of(np.asarray(x))
+
+
+def univariate(d: Any) -> Plan:
+    family = d.dist
+    shapes, loc, scale = family._parse_args(*d.args, **d.kwds)
+    which: Plan = family.name
+    listed = getattr(stats, family.name, None)
+    if type(family) is stats.rv_histogram:
+        which = Call("scipy histogram", [_array(family._hpdf[1:-1]), _array(family._hbins)])
+    elif not _is_like(family, listed):
+        which = Kept(copy.deepcopy(family))
+    return Call("scipy univariate", [which, list(map(_array, shapes)), _array(loc), _array(scale)])
+
+
+def _is_like(family: Any, listed: Any) -> bool:
+    settings = ("a", "b", "parameterization")  # the last is levy_stable's
+    return type(family) is type(listed) and all(
+        getattr(family, key, None) == getattr(listed, key, None) for key in settings
+    )
+
+
+def multivariate(d: Any) -> Plan:
+    name = type(d).__name__.removesuffix("_frozen")
+    if name not in MULTIVARIATE or not type(d).__module__.startswith("scipy."):
+        raise TypeError(
+            f"scipy {name} cannot be both drawn from and scored as one array. Use a torch or Pyro "
+            "distribution, or add it with @tvpyro.as_product.register."
+        )
+    arguments = [_array(getattr(d, key)) for key in MULTIVARIATE[name][0]]
+    return Call("scipy multivariate", [name, *arguments])
+
+
+def new_style(d: Any) -> Plan:
+    return Call("scipy new-style", [_variable(d)])
+
+
+def _variable(d: Any) -> Plan:
+    name = type(d).__name__ if type(d).__module__.startswith("scipy.") else ""
+    given = getattr(d, "_original_parameters", {})
+
+    def arguments(*keys: str) -> dict[str, Plan]:
+        return {key: _array(given[key]) for key in keys if key in given}
+
+    if name == "Mixture":
+        parts = [_variable(part) for part in d.components]
+        return Call("scipy Mixture", [parts], {"weights": _array(d.weights)})
+    if name.removeprefix("Standard") in NEW_STYLE:
+        return Call(f"scipy {name.removeprefix('Standard')}", kwargs=arguments(*given))
+    if name == "TruncatedDistribution":
+        return Call("scipy truncate", [_variable(d._dist)], arguments("lb", "ub"))
+    if name == "ShiftedScaledDistribution":
+        return Call("scipy affine", [_variable(d._dist), _array(d.loc), _array(d.scale)])
+    if name == "OrderStatisticDistribution":
+        return Call("scipy order_statistic", [_variable(d._dist)], arguments("r", "n"))
+    if name == "FoldedDistribution":
+        return Call("scipy abs", [_variable(d._dist)])
+    if name == "MonotonicTransformedDistribution" and d._g in (np.exp, np.log):
+        return Call(f"scipy {d._g.__name__}", [_variable(d._dist)])
+    return Kept(copy.deepcopy(d))

@@ -1,0 +1,215 @@
+"""A distribution that has been tried out, and knows how far its scores can be trusted."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import pyro.distributions as pd
+import torch
+from torch import Tensor
+from torch import distributions as td
+from torch.overrides import TorchFunctionMode
+
+from ..core.joint import COUNT, POINT, Score, seeded
+from . import measures, plans, scoring
+from .measures import NoDensityError
+from .plans import Call, Plan
+from .scipy_laws import ScipyLaw
+
+TRIAL_DRAWS = 16
+# For each number drawn and scored, where that is far more than usual.
+SECONDS = {pd.Stable: 3e-4, pd.hmm.HiddenMarkovModel: 5e-6, ScipyLaw: 2e-7}
+
+
+class Law:
+    """Draws and scores come from torch's global stream, so call them under `seeded`."""
+
+    def __init__(self, plan: Plan, name: str) -> None:
+        self.plan, self.name = plan, name
+        tensors = [x for x in plans.nodes(plan) if isinstance(x, Tensor)]
+        self.device = tensors[0].device if tensors else torch.device("cpu")
+        with seeded(0, self.device), self._running("be copied"):
+            self._d = d = plans.build(plan)
+            _check_parameters(d)
+            self.batch_shape, self.event_shape = tuple(d.batch_shape), tuple(d.event_shape)
+            self.measure = measures.measure(d)
+            if self.measure == POINT:
+                raise NoDensityError(f"{name} is made of point masses. Use a Categorical of them.")
+            size = math.prod(self.batch_shape + self.event_shape)
+            # A mixture or a chain works on all its parameters for each draw, a matrix on few.
+            held = min(max((x.numel() for x in tensors), default=0), 1024 * size)
+            trials = (
+                d.total_count * math.prod(d.batch_shape) if isinstance(d, td.Multinomial) else 0
+            )
+            self.cells = max(size, held * (getattr(d, "duration", None) or 1), trials, 1)
+            slow = max((x for cls, x in SECONDS.items() if isinstance(d, cls)), default=0.0)
+            self.cost = 1e-7 * self.cells + slow * size
+            self._allowance: Tensor | float = 0.0
+            self._trial = self.draw(min(max(2**18 // self.cells, 2), TRIAL_DRAWS))
+            self.measure = COUNT if self._is_index else self.measure
+            self._allowance = self._rounding()
+            self._recorded = self.score(self._trial)
+            if (self._recorded.low == -math.inf).all() and size:
+                raise NoDensityError(
+                    f"the draws and log_prob of {name} disagree, for it cannot score its own "
+                    "draws. Check its parameters, and call .eval() on any dropout or batch norm."
+                )
+            if not self.is_steady():
+                raise NoDensityError(
+                    f"{name} scores one value differently each time, as dropout and batch norm "
+                    "do, so it has no density. Call .eval() on its modules."
+                )
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Law, (self.plan, self.name)
+
+    def draw(self, count: int) -> Tensor:
+        with self._running("be drawn from"):
+            draws = self._d.sample(torch.Size([count]))
+            self._is_index = draws.dtype == torch.int64
+            return draws.double().reshape(count, *self.batch_shape, *self.event_shape)
+
+    def score(self, x: Tensor) -> Score:
+        with self._running("score a value"):
+            found = self._score(self._d, x)
+        return Score(found.low - self._allowance, found.high + self._allowance)
+
+    def _score(self, d: Any, x: Tensor) -> Score:
+        if not self._is_index:
+            return scoring.score(d, x)
+        # A law that draws integers may index with them.
+        is_whole = (x == x.long()).reshape(len(x), *self.batch_shape, -1).all(-1)
+        return scoring.only(scoring.score(d, x.long()), is_whole)
+
+    @property
+    def example(self) -> Tensor:
+        """A value that it can score."""
+        return self._trial[0]
+
+    def acts_like(self, other: Law) -> bool:
+        """Whether two readings of a program met one law, as far as copies and trials show."""
+        pairs = (self._trial, other._trial), (self._recorded.low, other._recorded.low)
+        return plans.equal(self.plan, other.plan) and all(torch.equal(*pair) for pair in pairs)
+
+    def is_steady(self) -> bool:
+        """Whether some of its recorded draws score as they did among the others."""
+        again = self.score(self._trial[::2])
+        low, high = self._recorded.low[::2], self._recorded.high[::2]
+        return bool(((again.low <= high) & (low <= again.high)).all())
+
+    def to(self, device: torch.device) -> Law:
+        if device == self.device or isinstance(self._d, ScipyLaw):
+            return self
+        return Law(plans.moved(self.plan, device), self.name)
+
+    def entries(self, rows: Tensor) -> Law | None:
+        """The law of some batch entries, by flat index, if its parameters can be cut so."""
+        cut = len(self.batch_shape)
+
+        def pick(x: Plan) -> Plan:
+            is_batched = isinstance(x, Tensor) and x.shape[:cut] == self.batch_shape
+            return x.flatten(0, cut - 1)[rows.to(x.device)] if is_batched else x
+
+        if not cut or plans.runs_own_code(self.plan):
+            return None
+        try:
+            part = Law(plans.mapped(self.plan, pick), self.name)
+            found = part.score(self._trial.flatten(1, cut)[:, rows])
+        except (ValueError, TypeError):
+            return None
+        low, high = (x.flatten(1)[:, rows] for x in (self._recorded.low, self._recorded.high))
+        fits = (part.batch_shape, part.event_shape) == (rows.shape, self.event_shape)
+        return part if fits and ((found.low <= high) & (low <= found.high)).all() else None
+
+    def _rounding(self) -> Tensor:
+        """What a score may be off by, beyond a relative error, as far as the trial draws show."""
+        with self._running("score a value"), _LargestLogGamma() as watch:
+            base = self._score(self._d, self._trial)
+        shape = self._d.largest_shape if isinstance(self._d, ScipyLaw) else 0.0
+        if self.measure == COUNT and self._trial.numel():
+            shape = max(shape, self._trial.abs().max().item())
+        cancelled = max(watch.largest, shape * math.log1p(shape))
+        allowance = torch.full_like(base.low[0], 2.0**-48 * cancelled)
+        others = []
+        with self._running("score a value"):
+            if self.measure != COUNT:  # a draw is itself rounded
+                others.append(self._score(self._d, self._trial * (1 - 2.0**-51)))
+            if any(map(_is_rounded, plans.nodes(self.plan))):
+                others.append(self._score(plans.build(_shaken(self.plan)), self._trial))
+        for other in others:
+            allowance += 4 * (other.low - base.low).abs().nan_to_num(0.0, 0.0).mean(0)
+        return allowance
+
+    @contextmanager
+    def _running(self, task: str) -> Iterator[None]:
+        with explained(self.name, task), plans.in_float64():
+            yield
+
+
+@contextmanager
+def explained(name: str, task: str) -> Iterator[None]:
+    """Turn whatever a distribution's own code raises into a refusal."""
+    try:
+        yield
+    except (NoDensityError, MemoryError):
+        raise
+    except Exception as error:
+        said = " ".join(str(error).split())[:200].strip("'\".") or "it is not implemented"
+        if isinstance(error, KeyError) and "cache" in said:
+            said = "its flow has no inverse, so it scores only its own last draw"
+        raise NoDensityError(
+            f"{name} cannot {task} ({said}). Use a law that has both sample and log_prob, or "
+            "leave the site out with sites=[...]."
+        ) from error
+
+
+def _check_parameters(d: Any) -> None:
+    """The user may have switched validation off, or changed a parameter in place."""
+    ranges = getattr(d, "arg_constraints", {}) if plans.is_library(type(d)) else {}
+    for name, value in vars(d).items():
+        if isinstance(value, td.Distribution):
+            _check_parameters(value)
+        elif isinstance(value, Tensor) and name in ranges:
+            is_free = pd.constraints.is_dependent(ranges[name])
+            valid = ~value.isnan() if is_free else ranges[name].check(value)
+            if name in ("loc", "scale", "low", "high") and valid.shape == value.shape:
+                valid = valid & value.isfinite()
+            if not valid.all():
+                index = (~valid).nonzero()[0].tolist()
+                shown = f" is {value[tuple(index)].item():g}, which" * (valid.shape == value.shape)
+                raise NoDensityError(
+                    f"the {name} of {type(d).__name__} at index {index}{shown} is out of range. "
+                    "Check whether the fit diverged."
+                )
+
+
+def _is_rounded(node: Plan) -> bool:
+    return isinstance(node, Call) and node.maker == "rounded"
+
+
+def _shaken(plan: Plan) -> Plan:
+    """The plan with what float32 may have rounded moved by about that much."""
+
+    def shake(node: Plan) -> Plan:
+        if not _is_rounded(node):
+            return node
+        return node.args[0] * (1 + 2.0**-22 * torch.randn_like(node.args[0]))
+
+    return plans.mapped(plan, shake)
+
+
+class _LargestLogGamma(TorchFunctionMode):
+    """Large log-gamma terms cancel, and the sum keeps their rounding."""
+
+    largest = 0.0
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        result = func(*args, **(kwargs or {}))
+        if "gamma" in getattr(func, "__name__", "") and result.numel():
+            self.largest = max(self.largest, result.abs().nan_to_num(0.0, 0.0).max().item())
+        return result

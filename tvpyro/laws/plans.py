@@ -1,0 +1,190 @@
+"""A plan is inert data from which a float64 copy of a distribution or a transform is built.
+
+It is a number, a string, None, a tensor, a list of plans, or one of the four classes here.
+"""
+
+from __future__ import annotations
+
+import functools
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pyro.distributions as pd
+import torch
+from pyro.distributions import constraints
+from torch import Tensor
+from torch import distributions as td
+
+from . import scipy_laws
+
+Plan = Any
+
+
+@dataclass(frozen=True, eq=False)
+class Call:
+    """A class of torch's or Pyro's, or a name in MAKERS, and what to call it with."""
+
+    maker: type | str
+    args: list[Plan] = field(default_factory=list)
+    kwargs: dict[str, Plan] = field(default_factory=dict)
+
+
+@dataclass(frozen=True, eq=False)
+class State:
+    """An object whose constructor cannot be run again, given by its attributes."""
+
+    cls: type
+    label: int
+    attributes: dict[str, Plan]
+
+
+@dataclass(frozen=True, eq=False)
+class Same:
+    """The object that an earlier or enclosing `State` with this label built."""
+
+    label: int
+
+
+@dataclass(frozen=True, eq=False)
+class Kept:
+    """Something that cannot be copied, such as a function. It is shared with the original."""
+
+    value: Any
+
+
+CONSTRAINTS = {
+    name: x for name, x in vars(constraints).items() if isinstance(x, constraints.Constraint)
+}
+MAKERS: dict[str, Callable[..., Any]] = {
+    "tuple": lambda *items: items,
+    "size": lambda *sizes: torch.Size(sizes),
+    "set": lambda *items: set(items),
+    "dict": lambda *pairs: dict(pairs),
+    "slice": slice,
+    "array": lambda x: x.cpu().numpy(),
+    "constraint": CONSTRAINTS.__getitem__,
+    "inverse": lambda step: step.inv,
+    "rounded": lambda x: x,  # marks what may have been computed in float32
+    **scipy_laws.MAKERS,
+}
+
+
+@contextmanager
+def in_float64() -> Iterator[None]:
+    """Run library code in double precision, without its own checks and warnings."""
+    dtype, validate = torch.get_default_dtype(), td.Distribution._validate_args
+    torch.set_default_dtype(torch.float64)
+    td.Distribution.set_default_validate_args(False)
+    try:
+        with torch.no_grad(), np.errstate(all="ignore"), warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        torch.set_default_dtype(dtype)
+        td.Distribution.set_default_validate_args(validate)
+
+
+def build(plan: Plan) -> Any:
+    with in_float64():
+        return _build(plan, {})
+
+
+def _build(plan: Plan, built: dict[int, Any]) -> Any:
+    if isinstance(plan, list):
+        return [_build(item, built) for item in plan]
+    if isinstance(plan, Call):
+        maker = MAKERS[plan.maker] if isinstance(plan.maker, str) else plan.maker
+        kwargs = {key: _build(x, built) for key, x in plan.kwargs.items()}
+        return _mended(maker(*_build(plan.args, built), **kwargs))
+    if isinstance(plan, State):
+        x: Any = object.__new__(plan.cls)
+        built[plan.label] = x
+        if isinstance(x, td.Transform):
+            vars(x).update(_cache_size=0, _cached_x_y=(None, None), _inv=None)
+        if isinstance(x, torch.nn.Module):
+            vars(x).update(vars(torch.nn.Module()))
+        vars(x).update({key: _build(value, built) for key, value in plan.attributes.items()})
+        return _mended(x)
+    if isinstance(plan, Same):
+        return built[plan.label]
+    return plan.value if isinstance(plan, Kept) else plan
+
+
+def _mended(x: Any) -> Any:
+    if type(x) is pd.GaussianScaleMixture:  # whose log_prob takes one value at a time
+        parts = pd.Normal(0.0, x.component_scale[:, None] * x.coord_scale).to_event(1)
+        return td.MixtureSameFamily(x.categorical, parts)
+    if isinstance(x, td.LKJCholesky):
+        # In the onion method, the squared length of a row's k entries below the diagonal is Beta
+        # with first shape k/2. torch has k - 1/2, so its draws do not follow its density.
+        k = torch.arange(x.dim, device=x.concentration.device).clamp(min=1)
+        x._beta = td.Beta(k / 2, x.concentration[..., None] + (x.dim - 1 - k) / 2)
+    elif isinstance(x, td.TransformedDistribution):
+        _mended(x.base_dist)
+    return x
+
+
+def nodes(plan: Plan) -> Iterator[Plan]:
+    """A plan, and every plan inside it."""
+    yield plan
+    if isinstance(plan, Call):
+        plan = [*plan.args, *plan.kwargs.values()]
+    elif isinstance(plan, State):
+        plan = list(plan.attributes.values())
+    for item in plan if isinstance(plan, list) else ():
+        yield from nodes(item)
+
+
+def mapped(plan: Plan, change: Callable[[Plan], Plan]) -> Plan:
+    """A plan with `change` applied to each node, innermost first."""
+    inner = functools.partial(mapped, change=change)
+    if isinstance(plan, list):
+        plan = list(map(inner, plan))
+    elif isinstance(plan, Call):
+        kwargs = {key: inner(x) for key, x in plan.kwargs.items()}
+        plan = Call(plan.maker, inner(plan.args), kwargs)
+    elif isinstance(plan, State):
+        plan = replace(plan, attributes={key: inner(x) for key, x in plan.attributes.items()})
+    return change(plan)
+
+
+def moved(plan: Plan, device: torch.device) -> Plan:
+    return mapped(plan, lambda x: x.to(device) if isinstance(x, Tensor) else x)
+
+
+def _is_own_code(node: Plan) -> bool:
+    """Whether this node runs the user's code, which may read anything."""
+    is_own_class = isinstance(node, State) and not is_library(node.cls)
+    return is_own_class or isinstance(node, Kept)
+
+
+def runs_own_code(plan: Plan) -> bool:
+    return any(map(_is_own_code, nodes(plan)))
+
+
+def is_library(cls: type) -> bool:
+    return cls.__module__.startswith(("torch.", "pyro."))
+
+
+def equal(a: Plan, b: Plan) -> bool:
+    """Whether two plans agree in all that was copied, which leaves out what is `Kept`."""
+
+    def outline(x: Plan) -> Any:
+        if isinstance(x, Call):
+            return x.maker, len(x.args), list(x.kwargs)
+        if isinstance(x, State):
+            return x.cls, x.label, list(x.attributes)
+        if isinstance(x, Same | Kept):
+            return getattr(x, "label", None)
+        return len(x) if isinstance(x, list) else x
+
+    def same(x: Plan, y: Plan) -> bool:
+        if type(x) is not type(y):
+            return False
+        return torch.equal(x.cpu(), y.cpu()) if isinstance(x, Tensor) else outline(x) == outline(y)
+
+    return all(map(same, nodes(a), nodes(b)))

@@ -1,0 +1,113 @@
+"""The distance between two scalar laws by quadrature, for many pairs at once.
+
+Draws show where the mass lies, so nothing but `draw` and `score` is needed. Each density must then
+integrate to 1. Mass that only one side is short of is apart from the other, and counts in full.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.joint import COUNT
+from .measures import WITH_ZEROS
+from .rows import Rows
+
+TOLERANCE = 1e-4
+SPLITS, ROUNDS = 16, 100  # panels halved at a time, and how often at most
+_FINE = torch.tensor([1, 4, 2, 4, 1], dtype=torch.float64, device="cpu") / 12
+_COARSE = torch.tensor([1, 0, 4, 0, 1], dtype=torch.float64, device="cpu") / 6
+
+
+class Marginals(NamedTuple):
+    """For each row; nan where the integrals could not be trusted."""
+
+    distance: Tensor
+    divergence: Tensor  # -ln of the Bhattacharyya coefficient
+
+
+def integrate(p: Rows, q: Rows) -> Marginals:
+    """Call it under `seeded`."""
+    for count in 32, 2048:
+        draws = torch.cat([p.draw(count), q.draw(count)]).clamp(-1e300, 1e300).sort(0).values
+        sums = (_summed if p.law.measure == COUNT else _integrated)(p, q, draws)
+        if p.law.measure == WITH_ZEROS:
+            sums += _terms(p, q, torch.zeros_like(draws[:1]))[:, 0]
+        short = 1 - sums[:2]
+        is_sound = short.amin(0).abs() < 5 * TOLERANCE
+        if is_sound.all():
+            break
+    apart = (short[0] - short[1]).abs()
+    distance = ((sums[2] + apart) / 2).clamp(max=1)
+    hellinger = (sums[3] + apart * (apart > TOLERANCE)) / 2
+    divergence = torch.where(hellinger < 0.5, -(-hellinger).log1p(), -sums[4].log())
+    return Marginals(*(torch.where(is_sound, x, math.nan) for x in (distance, divergence)))
+
+
+def _terms(p: Rows, q: Rows, x: Tensor) -> Tensor:
+    """p, q, |p - q|, (sqrt p - sqrt q)^2 and sqrt(pq) at each point, along a new first axis."""
+    scores = p.score(x), q.score(x)
+    a, b = ((torch.where(s.high - s.low < 1, s.high + s.low, 2 * s.low) / 4).exp() for s in scores)
+    return torch.stack([a * a, b * b, (a * a - b * b).abs(), (a - b) ** 2, a * b])
+
+
+def _summed(p: Rows, q: Rows, draws: Tensor) -> Tensor:
+    if (draws != draws.round()).any():
+        is_new = draws.diff(dim=0, prepend=draws[:1] - 1) != 0
+        return (_terms(p, q, draws) * is_new).sum(1)
+    span = draws[-1] - draws[0] + 4
+    ends = [0]
+    while ends[-1] < min(
+        6 * span.max().item(), 1e15
+    ):  # every value at first, then strides that grow
+        ends.append(ends[-1] + 1 + ends[-1] // 1024)
+    steps = draws.new_tensor(ends)[:, None]
+    x = draws[0] - span + ((steps[:-1] + steps[1:]) / 2).floor()
+    return (_terms(p, q, x) * steps.diff(dim=0)).sum(1)
+
+
+def _integrated(p: Rows, q: Rows, draws: Tensor) -> Tensor:
+    """Simpson's rule on panels between the draws, halving those with the largest errors."""
+    reach = (draws[-1] - draws[0]) * 8 ** torch.arange(-1, 9, device=draws.device)[:, None].double()
+    near_zero = draws.new_tensor([[-1e-300], [1e-300]]).expand(2, draws.shape[1])
+    knots = torch.cat([draws[0] - reach, draws, draws[-1] + reach, near_zero])
+    knots = knots.clamp(-1e300, 1e300).sort(0).values
+    left, right = knots[:-1].clone(), knots[1:].clone()
+    parts, errors = _panels(p, q, left, right)
+    for _ in range(ROUNDS):
+        sizes = parts.sum(1, keepdim=True).clamp(max=1)
+        sizes[2:4].clamp_(min=1e-6)
+        weighted = (errors / sizes.clamp(min=1e-300)).amax(0)
+        if weighted.sum(0).max() < TOLERANCE:
+            break
+        worst = weighted.topk(SPLITS, dim=0).indices
+        a, b = left.gather(0, worst), right.gather(0, worst)
+        middle = _nodes(a, b)[0][2]
+        halves = _panels(p, q, torch.cat([a, middle]), torch.cat([middle, b]))
+        left, right = torch.cat([left, middle]), torch.cat([right.scatter(0, worst, middle), b])
+        parts, errors = (
+            torch.cat(
+                [old.scatter(1, worst.expand(5, -1, -1), new[:, :SPLITS]), new[:, SPLITS:]], 1
+            )
+            for old, new in zip((parts, errors), halves, strict=True)
+        )
+    return parts.sum(1)
+
+
+def _nodes(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    """Five points of each panel and dx there, spaced by ratios if it spans orders of magnitude."""
+    t = torch.linspace(0, 1, 5, dtype=a.dtype, device=a.device)[:, None, None]
+    log = b.abs().log() - a.abs().log()
+    is_wide = (a.sign() * b.sign() > 0) & (log.abs() > 1)
+    x = torch.where(is_wide, a.sign() * (a.abs().log() + t * log).exp(), a + t * (b - a))
+    return x, torch.where(is_wide, x * log, b - a)
+
+
+def _panels(p: Rows, q: Rows, a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+    x, dx = _nodes(a, b)
+    terms = _terms(p, q, x.flatten(0, 1)).unflatten(1, x.shape[:2]) * dx
+    fine, coarse = (torch.einsum("n,knpr->kpr", w.to(x.device), terms) for w in (_FINE, _COARSE))
+    return fine, (fine - coarse).abs()
