@@ -13,13 +13,14 @@ from scipy import special, stats
 from truth import assert_holds, close_tables, f64
 
 import tvpyro as tv
-from tvpyro._request import Request
-from tvpyro._solve import solve
+from tvpyro.core.request import Request
 from tvpyro.engines import overlap
-from tvpyro.engines.certified import tree
 from tvpyro.engines.overlap import lattice, leaves
-from tvpyro.pairs import build, counts
-from tvpyro.pairs.align import align
+from tvpyro.engines.solve import solve
+from tvpyro.engines.tree import passes
+from tvpyro.families.shared import counts
+from tvpyro.products import build
+from tvpyro.products.matching import align
 
 
 def pair_of(p, q):
@@ -36,7 +37,7 @@ def test_the_tree_rounds_outward(seed):
         abs(math.prod(m * (1 + u) for m, u in state) - math.prod(m * (1 - u) for m, u in state)) / 2
         for state in itertools.product(*rows)
     )
-    low, high = tree.both_bounds(pair, np.array([True]), np.ones(1), np.full(1, 1e-9), 10**6)
+    low, high = passes.both_bounds(pair, np.array([True]), np.ones(1), np.full(1, 1e-9), 10**6)
     assert Fraction(low[0]) < truth < Fraction(high[0]) < truth * (1 + 1e-12)
 
 
