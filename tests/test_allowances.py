@@ -66,9 +66,9 @@ def test_a_tiny_distance_gets_a_deeper_window():
 
 @pytest.mark.parametrize("trim", [0.01, 0.1, 0.5])
 def test_trimmed_mass_is_allowed_for(trim):
-    blocks = pair_of(dist.Normal(0.0, 1.0), dist.Normal(6.0, 1.0)).blocks
+    blocks = pair_of(dist.Normal(0.0, 1.0), dist.Normal(0.5, 1.0)).blocks
     low, high = lattice.bounds(blocks, 0.5, 0.05, trim, lattice.Budget(1e7))
-    assert low <= math.log(2) + special.log_ndtr(-3) <= high
+    assert low <= math.log(2) + special.log_ndtr(-0.25) <= high
 
 
 def test_cells_too_wide_for_quadrature_are_allowed_for(monkeypatch):
