@@ -13,6 +13,8 @@ import numpy as np
 import torch
 from scipy import optimize
 
+from tvpyro.engines.filtered import printed
+
 TILE = 2**17  # paths times coordinates at a time
 
 
@@ -23,19 +25,8 @@ def paper_paths(eps: float, delta: float) -> tuple[int, int]:
 
 def as_printed(p: np.ndarray, q: np.ndarray, size: int, groups: int = 1, seed: int = 0) -> float:
     """Algorithm 1 in torch and float64, batched over paths, with a loop over coordinates."""
-    generator, paths = torch.Generator().manual_seed(seed), size * groups
-    is_plus = torch.rand(paths, generator=generator) < 0.5
-    alpha = torch.full((paths,), 0.5, dtype=torch.float64)
-    beta, total = alpha.clone(), torch.zeros_like(alpha)
-    for p_row, q_row in zip(torch.from_numpy(p), torch.from_numpy(q), strict=True):
-        sign = torch.where(alpha >= beta, 1.0, -1.0)
-        gap = torch.stack([-sign * alpha, sign * beta], 1) @ torch.stack([p_row, q_row])
-        total += 2 * gap.clamp_(min=0).sum(1)
-        uniform = torch.rand(paths, generator=generator, dtype=torch.float64)
-        from_p, from_q = (torch.searchsorted(x.cumsum(0)[:-1], uniform) for x in (p_row, q_row))
-        drawn = torch.where(is_plus, from_p, from_q)
-        alpha, beta = alpha * p_row[drawn], beta * q_row[drawn]
-        alpha, beta = alpha / (alpha + beta), beta / (alpha + beta)
+    random = torch.Generator().manual_seed(seed)
+    total = printed.estimator(torch.from_numpy(p), torch.from_numpy(q), size * groups, random)
     return total.reshape(groups, size).mean(1).median().item()
 
 

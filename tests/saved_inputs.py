@@ -131,6 +131,8 @@ def signatures():
     found = {}
     for name in tv.__all__:
         value = getattr(tv, name)
+        if not callable(value):
+            continue
         if not inspect.isclass(value) or name in ("Monitor", "TVResult"):
             found[name] = arguments(value)
         else:

@@ -14,17 +14,16 @@ from truth import assert_holds, close_tables, f64
 
 import tvpyro as tv
 from tvpyro.core.request import Request
-from tvpyro.engines import overlap
+from tvpyro.engines import overlap, solve
 from tvpyro.engines.overlap import lattice, leaves
-from tvpyro.engines.solve import solve
 from tvpyro.engines.tree import passes
 from tvpyro.families.shared import counts
-from tvpyro.products import build
 from tvpyro.products.matching import align
+from tvpyro.products.pair import Pair
 
 
 def pair_of(p, q):
-    return build.pair(align(*(tv.as_product(x)._sites for x in (p, q))), torch.device("cpu"))
+    return Pair(align(*(tv.as_product(x)._sites for x in (p, q))), torch.device("cpu"))
 
 
 @pytest.mark.parametrize("seed", range(5))
@@ -37,7 +36,9 @@ def test_the_tree_rounds_outward(seed):
         abs(math.prod(m * (1 + u) for m, u in state) - math.prod(m * (1 - u) for m, u in state)) / 2
         for state in itertools.product(*rows)
     )
-    low, high = passes.both_bounds(pair, np.array([True]), np.ones(1), np.full(1, 1e-9), 10**6)
+    low, high = passes.both_bounds(
+        pair, np.array([True]), np.ones(1), np.full(1, 1e-9), 10**6, print
+    )
     assert Fraction(low[0]) < truth < Fraction(high[0]) < truth * (1 + 1e-12)
 
 
@@ -47,7 +48,8 @@ def test_an_interval_covers_the_error_that_a_block_declares(factor, declared):
     pair = pair_of([[0.5, 0.5]], [[0.3, 0.7]])
     (block,) = pair.blocks
     spoilt = replace(block, bias=block.bias * factor, **declared)
-    answers = solve(replace(pair, blocks=[spoilt]), Request())
+    pair.blocks[0] = spoilt
+    answers = solve(pair, Request())
     assert answers.low[0] <= 0.2 <= answers.high[0]
 
 

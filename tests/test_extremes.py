@@ -13,9 +13,7 @@ from truth import assert_holds, close_tables, f64
 
 import tvpyro as tv
 from tvpyro.core.errors import LimitError
-from tvpyro.engines import filtered
-from tvpyro.engines import solve as _solve
-from tvpyro.engines import tree as certified
+from tvpyro.engines import exact, filtered, spectral, tree
 from tvpyro.engines.filtered import numba_paths
 from tvpyro.families.shared import tables
 from tvpyro.products import auction
@@ -71,15 +69,17 @@ def test_means_whose_difference_overflows():
 def test_nan_in_a_block_is_refused(monkeypatch):
     monkeypatch.setattr(tables, "sigmoid_gap", lambda a, b: a * math.nan)
     p, q = (dist.Bernoulli(logits=f64([x, x])) for x in (0.0, 1.0))
-    for call in (tv.tv_distance, tv.log_overlap, tv.compare, tv.batched_tv_distance):
+    for call in (tv.tv_distance, tv.compare, tv.batched_tv_distance):
         with pytest.raises(LimitError, match="overflow float64"):
-            call(p, q)
+            call(p, q, method="exact")
+    with pytest.raises(LimitError, match="overflow float64"):
+        tv.log_overlap(p, q)
     with pytest.raises(LimitError, match="overflow float64"):
         tv.filtered_samples(p, q, 10)
 
 
 def test_nan_from_an_engine_is_refused(monkeypatch):
-    monkeypatch.setattr(_solve.exact, "distances", lambda pair: np.array([math.nan]))
+    monkeypatch.setattr(exact, "_distance", lambda *args: math.nan)
     with pytest.raises(LimitError, match="overflow float64"):
         tv.tv_distance(*close_tables(3, 2), method="exact")
 
@@ -155,7 +155,8 @@ def test_quadrature_is_never_called_exact():
 
 
 def test_giving_up_advises_sampling_only_where_that_runs(monkeypatch):
-    monkeypatch.setattr(certified, "MAX_WORK", 10)
+    monkeypatch.setattr(tree, "MAX_WORK", 10)
+    monkeypatch.setattr(spectral, "MAX_WORK", 10)
     gammas = [dist.Gamma(f64([2.0] * 9), x) for x in (1.0, 1.1)]
     for sides, eps in ((gammas, 0.01), (close_tables(99, 3), 1e-5)):
         with pytest.raises(LimitError, match=r"Raise eps\.$"):

@@ -25,11 +25,10 @@ from truth import (
 )
 
 import tvpyro as tv
-from tvpyro.core.blocks import Pair
 from tvpyro.core.threads import run_jobs
 from tvpyro.engines import filtered
-from tvpyro.products import build
 from tvpyro.products.matching import align
+from tvpyro.products.pair import Pair
 
 needs_cuda = pytest.mark.skipif(not torch.cuda.is_available(), reason="no CUDA device")
 
@@ -164,7 +163,7 @@ def test_ctrl_c_stops_every_thread(threads, request):
     request.addfinalizer(lambda: signal.signal(signal.SIGINT, inherited))
     torch.set_num_threads(threads)
     p, q = map(tv.as_product, close_tables(300_000, 2))
-    pair = build.pair(align(p._sites, q._sites), torch.device("cpu"))
+    pair = Pair(align(p._sites, q._sites), torch.device("cpu"))
     done, before = [], threading.active_count()
 
     def interrupt_once(steps):
@@ -173,7 +172,11 @@ def test_ctrl_c_stops_every_thread(threads, request):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
     with pytest.raises(KeyboardInterrupt):
-        list(filtered.draws(pair, 100_000, np.random.default_rng(0), "numba", interrupt_once))
+        list(
+            filtered.draws(
+                pair.blocks, pair.device, 100_000, np.random.default_rng(0), "numba", interrupt_once
+            )
+        )
     assert sum(done) < 0.05 * 300_000 * 100_000
     assert threading.active_count() == before
 
@@ -205,13 +208,12 @@ def test_the_progress_bar(backend, capsys):
 def test_the_torch_back_end_stays_on_its_device():
     """Meta tensors hold no data: reading one back, or mixing it with a CPU tensor, fails."""
     p, q = map(tv.as_product, mixed())
-    on_cpu = build.pair(align(p._sites, q._sites), torch.device("cpu")).blocks
+    on_cpu = Pair(align(p._sites, q._sites), torch.device("cpu")).blocks
     blocks = [
         replace(block, **{k: x.to("meta") for k, x in vars(block).items() if torch.is_tensor(x)})
         for block in map(replace, on_cpu)  # copies without the cached properties
     ]
-    pair = Pair(blocks, 1, torch.device("meta"))
-    (draws,) = filtered.draws(pair, 100, np.random.default_rng(0), "torch")
+    (draws,) = filtered.draws(blocks, torch.device("meta"), 100, np.random.default_rng(0), "torch")
     assert draws.is_meta and draws.shape == (100,)
 
 

@@ -11,7 +11,7 @@ from truth import assert_holds, case, close_tables, f64
 
 import tvpyro as tv
 from benchmarks.baselines import fourier
-from tvpyro.engines import tree as certified
+from tvpyro.engines import spectral, tree
 
 
 @pytest.mark.parametrize("eps", [0.1, 1e-3, 1e-5])
@@ -32,9 +32,10 @@ def test_certified_against_fourier_quadrature(n, classes, eps):
 
 
 def test_past_its_work_limit_certified_says_so_and_auto_samples(monkeypatch):
-    p, q = close_tables(1000, 3)
+    p, q = close_tables(100, 3)
     assert tv.tv_distance(p, q, 0.01).method == "certified"
-    monkeypatch.setattr(certified, "MAX_WORK", 1000)
+    monkeypatch.setattr(tree, "MAX_WORK", 1000)
+    monkeypatch.setattr(spectral, "MAX_WORK", 1000)
     with pytest.raises(ValueError, match=r"cannot reach eps=0.01.*got to \[0.*method='filtered'"):
         tv.tv_distance(p, q, 0.01, method="certified")
     result = tv.tv_distance(p, q, 0.01, seed=0)
@@ -51,7 +52,8 @@ def test_auto_skips_sampling_where_it_can():
     assert torch.equal(state, torch.get_rng_state())
 
 
-def test_auto_keeps_to_the_torch_back_end_when_asked():
+def test_auto_keeps_to_the_torch_back_end_when_asked(monkeypatch):
+    monkeypatch.setattr(spectral, "MAX_WORK", 1000)
     assert tv.tv_distance(*close_tables(200, 3), 0.02, backend="torch").method == "filtered"
 
 

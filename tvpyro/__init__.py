@@ -7,17 +7,24 @@ from .api.checks import Monitor, assert_close
 from .api.comparison import Comparison, compare
 from .api.distance import batched_tv_distance, filtered_samples, tv_distance
 from .api.overlap import log_overlap
-from .core.errors import NotProductError
-from .core.results import TVResult
+from .core.errors import LimitError, NotProductError
+from .core.results import BatchedTVResult, Coordinate, LogOverlap, TVResult
 from .engines.filtered.guarantee import sample_count
 from .products.product import Product
 
+__version__ = "0.2.0"
+
 __all__ = [
+    "BatchedTVResult",
     "Comparison",
+    "Coordinate",
+    "LimitError",
+    "LogOverlap",
     "Monitor",
     "NotProductError",
     "Product",
     "TVResult",
+    "__version__",
     "as_product",
     "assert_close",
     "batched_tv_distance",

@@ -4,13 +4,14 @@ import sys
 from types import ModuleType
 
 from .api.checks import Monitor
-from .api.comparison import Coordinate
-from .core.results import BatchedTVResult, LogOverlap, TVResult
+from .core.errors import LimitError
+from .core.results import BatchedTVResult, Coordinate, LogOverlap, TVResult
 from .core.site import Site
 from .products.product import Product
 
-FORMER_MODULES = {
+FORMER_MODULES: dict[str, list[type]] = {
     "_checks": [Monitor],
+    "_errors": [LimitError],
     "_product": [Product],
     "_results": [BatchedTVResult, LogOverlap, TVResult],
     "_site": [Site],

@@ -14,7 +14,7 @@ from torch import Tensor
 from ..core.caveats import Caveats, joined
 from ..core.errors import blaming, check_cells, site_label
 from ..core.site import Site, compact
-from ..products.product import Product
+from ..products.product import Product, caveats_of, product_of, sites_of
 from .dispatch import adapt, copy64, read
 
 
@@ -109,11 +109,11 @@ def _named(items: Mapping[Any, Any], rows_allowed: bool = False) -> Product:
             raise TypeError(f"site names must be strings. Write {str(key)!r} for {key!r}.")
         with blaming(site_label(key)):
             part = _row_or_anything(item) if rows_allowed else read(item)
-        inner = {"": part} if isinstance(part, Site) else part._sites
-        caveats[key] = Caveats() if isinstance(part, Site) else part._caveats
+        inner = {"": part} if isinstance(part, Site) else sites_of(part)
+        caveats[key] = Caveats() if isinstance(part, Site) else caveats_of(part)
         for name, site in inner.items():
             full = key if len(inner) == 1 else f"{key}.{name}"
             if full in sites:
                 raise ValueError(f"two sites are both called {full!r}. Rename one.")
             sites[full] = site if site.link is None else replace(site, link=f"{key!r}{site.link}")
-    return Product._of(sites, joined(caveats))
+    return product_of(sites, joined(caveats))

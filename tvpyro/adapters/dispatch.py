@@ -12,7 +12,7 @@ from torch import Tensor
 from ..core.errors import check_cells
 from ..core.site import Site, compact
 from ..core.threads import fork_safe
-from ..products.product import Product
+from ..products.product import Product, product_of, sites_of
 from ..products.validation import validate
 
 
@@ -42,7 +42,7 @@ def read_site(x: Any) -> Site:
         return result
     if len(result.sites) != 1:
         raise TypeError(f"the adapter for {type(x).__name__} must give exactly one site.")
-    return result._sites[result.sites[0]]
+    return sites_of(result)[result.sites[0]]
 
 
 class Adapter(Protocol):
@@ -76,8 +76,8 @@ def _as_product(x: Any) -> Product:
             f"the {type(x).__name__} is nested too deeply to read, or contains itself. Pass one "
             "flat list or dict of distributions."
         ) from error
-    product = Product._of({"": result}) if isinstance(result, Site) else result
-    validate(product._sites)
+    product = product_of({"": result}) if isinstance(result, Site) else result
+    validate(sites_of(product))
     return product
 
 

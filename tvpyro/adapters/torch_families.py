@@ -13,7 +13,8 @@ from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import distributions as td
 
 from ..core.errors import NotProductError
-from ..core.site import VECTOR_KINDS, Site, compact
+from ..core.family import family_of
+from ..core.site import Site, compact
 from . import injectivity, internals
 from .bijections import fingerprints, is_library
 from .dispatch import adapt, copy64, read_site, scalar_site
@@ -204,7 +205,7 @@ def _transformed(d: td.TransformedDistribution) -> Site:
 
 def transformed(site: Site, chain: list[td.Transform]) -> Site:
     steps = fingerprints(chain, site.value_shape)
-    mixes = td.ComposeTransform(chain).domain.event_dim > (site.kind in VECTOR_KINDS)
+    mixes = td.ComposeTransform(chain).domain.event_dim > (family_of(site).is_vector)
     if mixes and site.mask is not None and not torch.all(site.mask == site.mask[..., :1]):
         raise TypeError("its transform mixes masked and unmasked entries. Mask the result instead.")
     return replace(site, transform=site.transform + steps)

@@ -8,9 +8,8 @@ from typing import TYPE_CHECKING, Any
 from ..adapters.programs import snapshot
 from ..adapters.sides import products
 from ..core.errors import LimitError
-from ..core.request import check_count
+from ..core.request import check_count, check_fraction, unwrapped
 from ..core.results import TVResult
-from ..engines.filtered.guarantee import check_fraction, unwrapped
 from ..products.product import Product
 from .comparison import worst_sites
 from .distance import tv_distance

@@ -3,47 +3,33 @@
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from ..adapters.sides import products
-from ..core.blocks import Pair
 from ..core.caveats import notes
+from ..core.family import family_of
 from ..core.request import Device, Request, check_count
-from ..core.results import NEAR_ONE, LogOverlap, TVResult
+from ..core.results import NEAR_ONE, Coordinate, LogOverlap, TVResult
 from ..core.threads import fork_safe
-from ..engines.solve import solve
-from ..products import build, labels, one_pass
-from ..products.marginals import DEPENDENT_KINDS, marginal
-from ..products.matching import Matched
+from ..engines import solve
+from ..products import labels
 from ..products.matching import align as align_sites
-from ..products.product import Product, known_names
-from ..products.steps import in_value_order
+from ..products.pair import Pair
+from ..products.product import Product, caveats_of, known_names, sites_of
 from ..report import text
-from . import overlap as _overlap
+from ..report.summary import SiteRow, Summary
+from . import overlap
+from .coordinates import Coordinates
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
-
-FAR = 1 - 1e-6  # above this Hellinger distance, -ln BC needs logarithms
-
-
-@dataclass(frozen=True)
-class Coordinate:
-    """One entry of a site, with its own distance and its share of the summed -ln BC."""
-
-    site: str
-    index: tuple[int, ...]
-    share: float
-    tv: float
 
 
 @fork_safe
@@ -76,7 +62,7 @@ def compare(
 
 
 def worst_sites(p: Product, q: Product) -> str:
-    return text.site_summary(compare(p, q, 0.1, seed=0))
+    return text.site_summary(compare(p, q, 0.1, seed=0)._summary(suggest=False))
 
 
 class Comparison:
@@ -85,7 +71,6 @@ class Comparison:
     Attributes:
         distance: The joint `TVResult`.
         by_site: The `TVResult` of each site alone, each with its own `delta`.
-        marginal_tv: For each site, the exact distance of each coordinate alone; nan where masked.
         permutation: With `align=`, class k of p was matched to class `permutation[k]` of q.
         aligned: The sites of q that were relabelled.
 
@@ -96,119 +81,73 @@ class Comparison:
 
     distance: TVResult
     by_site: Mapping[str, TVResult]
-    marginal_tv: Mapping[str, Tensor]
     permutation: tuple[int, ...] | None = None
     aligned: tuple[str, ...] = ()
 
     def __init__(
         self, p: Product, q: Product, request: Request, align: str | Iterable[str] | None
     ) -> None:
-        matched = align_sites(p._sites, q._sites)
+        matched = align_sites(sites_of(p), sites_of(q))
         if align is not None:
             self.aligned = tuple(known_names(align, matched))
             self.permutation = labels.best_permutation(matched, list(self.aligned))
             matched = labels.relabelled(matched, self.aligned, self.permutation)
-        self._matched, self._eps, self._device = matched, request.eps, request.device_for(p, q)
-        self._correlated = any(x.kind in DEPENDENT_KINDS for xs in matched.values() for x in xs)
-        self._shapes = {name: sides[0].value_shape for name, sides in matched.items()}
-        sizes = [math.prod(shape) for shape in self._shapes.values()]
-        self._starts = np.cumsum([0, *sizes])
-
-        marginals = {k: in_value_order(*map(marginal, sides)) for k, sides in matched.items()}
-        numbers = self._split(torch.arange(sum(sizes), device=self._device))
-        coordinates = build.pair(marginals, self._device, numbers, sum(sizes))
-        self._measure(coordinates, marginals)
-        if self._correlated:
-            whole = build.pair(matched, self._device)
-            each = {name: torch.tensor(k, device=self._device) for k, name in enumerate(matched)}
-            sites = build.pair(matched, self._device, each, len(matched))
-        else:
-            site_of = torch.from_numpy(np.repeat(np.arange(len(sizes)), sizes)).to(self._device)
-            whole = coordinates.regroup(torch.zeros_like(site_of), 1)
-            sites = coordinates.regroup(site_of, len(sizes))
-
-        self._caveats = p._caveats, q._caveats
-        (distance,) = solve(whole, request).results(request.eps)
-        self.distance = replace(distance, _notes=notes(*self._caveats))
-        request = replace(request, seed=self.distance.seed or request.seed)
-        results = [self.distance]
-        if len(sizes) > 1:
-            shared = notes(*self._caveats, bound=None)
-            results = [
-                replace(x, _notes=shared) for x in solve(sites, request).results(request.eps)
-            ]
-        self._publish(dict(zip(matched, results, strict=True)))
-
-    def _publish(self, by_site: dict[str, TVResult]) -> None:
-        self.by_site = MappingProxyType(by_site)
-        self.marginal_tv = MappingProxyType(self._split(self._tv.clone()))
-        for name, (site, _) in self._marginals.items():
-            if site.mask is not None:
-                self.marginal_tv[name][~site.mask.to(self._tv.device)] = math.nan
+        device, self._caveats = request.device_for(matched), (caveats_of(p), caveats_of(q))
+        self._matched, self._eps, self._device = matched, request.eps, device
+        whole = solve(Pair(matched, device, progress=request.clock), request)
+        (self.distance,) = results = whole.results(request.eps, notes(*self._caveats))
+        if len(matched) > 1:
+            each = dict(zip(matched, torch.arange(len(matched), device=device), strict=True))
+            request = replace(request, seed=whole.seed or request.seed)
+            sites = solve(Pair(matched, device, each, len(matched), request.clock), request)
+            results = sites.results(request.eps, notes(*self._caveats, bound=None))
+        self.by_site = MappingProxyType(dict(zip(matched, results, strict=True)))
 
     def __getstate__(self) -> dict[str, Any]:
-        """Mapping proxies do not pickle, and each view in `marginal_tv` would hold all of them."""
-        return vars(self) | {"by_site": dict(self.by_site), "marginal_tv": None}
+        """Mapping proxies do not pickle, and what is worked out on first use need not."""
+        state = {k: x for k, x in vars(self).items() if k not in ("_coordinates", "marginal_tv")}
+        return state | {"by_site": dict(self.by_site)}
 
-    @fork_safe
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
-        self._publish(state["by_site"])
+        vars(self).update(state, by_site=MappingProxyType(state["by_site"]))
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Comparison:
-        return copy.copy(self)  # `_publish` renews all that a user can write to
+        return copy.copy(self)  # the state holds nothing that a user can write to
 
-    def _split(self, flat: Tensor) -> dict[str, Tensor]:
-        parts = flat.split(np.diff(self._starts).tolist())
-        return {k: x.view(shape) for (k, shape), x in zip(self._shapes.items(), parts, strict=True)}
-
-    def _measure(self, coordinates: Pair, marginals: Matched) -> None:
-        distance = torch.zeros(coordinates.size, dtype=torch.float64, device=self._device)
-        self._hellinger = torch.zeros_like(distance)
-        for block in coordinates.blocks:
-            distance[block.owner], self._hellinger[block.owner] = block.distance, block.hellinger
-        self._marginals, self._tv = marginals, distance
+    @cached_property
+    def _coordinates(self) -> Coordinates:
+        return Coordinates(self._matched, self._device)
 
     @cached_property
     @fork_safe
-    def _shares(self) -> Tensor:
-        """Of -ln BC, which adds up over independent coordinates."""
-        hellinger = self._hellinger.cpu()
-        if not hellinger.any():
-            return hellinger
-        largest = hellinger.max()
-        weight = (hellinger / largest) ** 2 if largest < 1e-8 else -(-(hellinger**2)).log1p()
-        if largest > FAR:
-            for name, far in self._split(hellinger > FAR).items():
-                if far.any():
-                    exact = -build.log_affinities(*self._marginals[name], far)
-                    self._split(weight)[name][far] = exact
-        if weight.isinf().any():  # disjoint coordinates decide it alone
-            weight = weight.isinf().double()
-        return weight / weight.sum()
+    def marginal_tv(self) -> Mapping[str, Tensor]:
+        """For each site, the distance of each coordinate alone; nan where masked."""
+        return MappingProxyType(self._coordinates.distances())
 
     @fork_safe
     def top(self, k: int = 5) -> list[Coordinate]:
         """The k coordinates with the largest share, leaving out any on which p and q agree."""
-        k = min(check_count("k", k, least=0), int(self._shares.count_nonzero()))
-        names, found = list(self._shapes), []
-        for flat in self._shares.topk(k).indices.tolist():
-            site = int(np.searchsorted(self._starts, flat, side="right")) - 1
-            index = np.unravel_index(flat - self._starts[site], self._shapes[names[site]])
-            share, distance = float(self._shares[flat]), float(self._tv[flat])
-            found.append(Coordinate(names[site], tuple(map(int, index)), share, distance))
-        return found
+        return self._coordinates.top(check_count("k", k, least=0))
 
-    @cached_property
-    def _site_shares(self) -> dict[str, float]:
-        totals = np.concatenate([[0.0], self._shares.numpy().cumsum()])[self._starts]
-        return dict(zip(self._shapes, np.diff(totals).tolist(), strict=True))
+    @fork_safe
+    def _summary(self, coordinates: int = text.COORDINATES, suggest: bool = True) -> Summary:
+        shares, sizes = self._coordinates.site_shares(), self._coordinates.sizes
+        sides = (site for pair in self._matched.values() for site in pair)
+        return Summary(
+            self.distance,
+            [SiteRow(name, sizes[name], x, shares[name]) for name, x in self.by_site.items()],
+            self.top(coordinates),
+            self.permutation,
+            self.aligned,
+            self._suggestion if suggest else None,
+            correlated=not all(family_of(site).is_independent for site in sides),
+        )
 
     @cached_property
     def log_overlap(self) -> LogOverlap:
         """What `tvpyro.log_overlap` gives, computed on first use."""
-        result = _overlap.enclose(self._matched, self._eps)
-        return _overlap.warned(result, self._eps, *self._caveats)
+        result = overlap.enclose(self._matched, self._eps)
+        return overlap.warned(result, self._eps, *self._caveats)
 
     @cached_property
     @fork_safe
@@ -220,7 +159,7 @@ class Comparison:
             order = labels.best_permutation(self._matched, names)
             if order != tuple(range(len(order))):
                 own = labels.relabelled({name: self._matched[name] for name in names}, names, order)
-                bounds = one_pass.bounds(build.pair(own, self._device))
+                bounds = Pair(own, self._device).bounds
                 before = max(self.by_site[name].low for name in names)
                 if (after := float(bounds.high[0])) < min(NEAR_ONE, before) or after < 0.5:
                     return names, after
@@ -233,10 +172,10 @@ class Comparison:
         """
         from ..report import plots
 
-        return plots.comparison(self, ax)
+        return plots.comparison(self._summary(plots.ROWS, suggest=False), ax)
 
     def __repr__(self) -> str:
-        return text.plain(self)
+        return text.plain(self._summary())
 
     def _repr_html_(self) -> str:
-        return text.html(self)
+        return text.html(self._summary())

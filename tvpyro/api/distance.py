@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,12 +14,13 @@ from ..core.caveats import notes
 from ..core.errors import LimitError, check_cells, site_label
 from ..core.request import Device, Request, check_count
 from ..core.results import BatchedTVResult, TVResult
-from ..core.site import Site
+from ..core.site import Matched, Site
 from ..core.threads import fork_safe
-from ..engines import filtered
-from ..engines.solve import check_samplable, solve
-from ..products import build
-from ..products.matching import Matched, align, by_name
+from ..engines import filtered, solve
+from ..products.matching import align, by_name
+from ..products.pair import Pair
+from ..products.product import caveats_of, sites_of
+from .pairs import read_pair
 
 MAX_RAW_SAMPLES = 2**27
 
@@ -63,10 +63,8 @@ def tv_distance(
     0.25
     """
     request = Request(eps, delta, method, seed, device, backend, progress)
-    p, q = products(p, q)
-    pair = build.pair(align(p._sites, q._sites), request.device_for(p, q))
-    (result,) = solve(pair, request).results(request.eps)
-    return replace(result, _notes=notes(p._caveats, q._caveats))
+    pair, caveats = read_pair(p, q, request)
+    return solve(pair, request).results(request.eps, notes(*caveats))[0]
 
 
 @fork_safe
@@ -92,12 +90,10 @@ def filtered_samples(
             f"num_samples={count:,} is above the limit of {MAX_RAW_SAMPLES:,}. "
             "Draw them in several calls, with different seeds."
         )
-    p, q = products(p, q)
-    pair = build.pair(align(p._sites, q._sites), request.device_for(p, q))
-    check_samplable(pair)
-    filtered.check_work(count, sum(map(len, pair.blocks)))
-    random = np.random.default_rng(request.some_seed())
-    return torch.cat(list(filtered.draws(pair, count, random, request.backend_on(pair.device))))
+    pair, _ = read_pair(p, q, request)
+    filtered.check(pair, count)
+    random, backend = np.random.default_rng(request.some_seed()), request.backend_on(pair.device)
+    return torch.cat(list(filtered.draws(pair.blocks, pair.device, count, random, backend)))
 
 
 @fork_safe
@@ -126,21 +122,21 @@ def batched_tv_distance(
     """
     request = Request(eps, delta, method, seed, device, backend, progress)
     p, q = products(p, q)
-    where = request.device_for(p, q)
-    batch, matched = _broadcast(by_name(p._sites, q._sites))
+    batch, matched = _broadcast(by_name(sites_of(p), sites_of(q)))
+    where = request.device_for(matched)
     problem = torch.arange(math.prod(batch), device=where)
     owners = {
         name: problem.reshape(batch + (1,) * (len(site.value_shape) - len(batch)))
         for name, (site, _) in matched.items()
     }
-    answers = solve(build.pair(matched, where, owners, len(problem)), request)
+    answers = solve(Pair(matched, where, owners, len(problem), request.clock), request)
     estimate, low, high = (
         torch.from_numpy(x).reshape(batch).to(where)
         for x in (answers.estimate, answers.low, answers.high)
     )
     worst = float(answers.eps(request.eps).max(initial=request.eps))
     shared = answers.delta, answers.method, answers.num_samples, answers.seed
-    return BatchedTVResult(estimate, low, high, worst, *shared, notes(p._caveats, q._caveats))
+    return BatchedTVResult(estimate, low, high, worst, *shared, notes(caveats_of(p), caveats_of(q)))
 
 
 def _broadcast(matched: Matched) -> tuple[tuple[int, ...], Matched]:

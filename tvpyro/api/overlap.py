@@ -10,19 +10,16 @@ from typing import Any
 
 import torch
 
-from ..adapters.sides import products
-from ..core.blocks import Continuous
 from ..core.caveats import Caveats, notes
 from ..core.errors import LimitError
 from ..core.numerics import BEYOND_FLOAT64
 from ..core.request import Request
 from ..core.results import LogOverlap
+from ..core.site import Matched
 from ..core.threads import fork_safe
-from ..engines import overlap
-from ..engines.overlap.leaves import Source
-from ..engines.solve import solve
-from ..products import build, one_pass
-from ..products.matching import Matched, align
+from ..engines import overlap, solve
+from ..products.pair import Pair
+from .pairs import read_pair
 
 
 @fork_safe
@@ -35,9 +32,9 @@ def log_overlap(p: Any, q: Any, eps: float = 0.05) -> LogOverlap:
     >>> round(tv.log_overlap(p, q).estimate)
     -1025
     """
-    eps = Request(eps).eps
-    p, q = products(p, q)
-    return warned(enclose(align(p._sites, q._sites), eps), eps, p._caveats, q._caveats)
+    request = Request(eps, device="cpu", progress=None)
+    pair, caveats = read_pair(p, q, request)
+    return warned(enclose(pair.matched, request.eps), request.eps, *caveats)
 
 
 def warned(result: LogOverlap, eps: float, p: Caveats, q: Caveats) -> LogOverlap:
@@ -53,9 +50,8 @@ def warned(result: LogOverlap, eps: float, p: Caveats, q: Caveats) -> LogOverlap
 
 @fork_safe
 def enclose(matched: Matched, eps: float, work: int = overlap.MAX_WORK) -> LogOverlap:
-    cpu = torch.device("cpu")
-    pair = build.pair(matched, cpu)
-    bounds = one_pass.bounds(pair)
+    pair = Pair(matched, torch.device("cpu"))
+    bounds = pair.bounds
     most = float(bounds.widen(bounds.low, bounds.high)[1][0])
     low, high = -math.inf, math.log1p(-bounds.least[0])
     # Unless the overlap is small, a relative error in TV gives one in the overlap.
@@ -64,8 +60,7 @@ def enclose(matched: Matched, eps: float, work: int = overlap.MAX_WORK) -> LogOv
             answers = solve(pair, Request(tv_eps, method="certified"))
             low, high = math.log1p(-answers.high[0]), math.log1p(-answers.low[0])
     if high - low > 2 * math.atanh(eps):
-        sources: list[Source] = [x for x in pair.blocks if isinstance(x, Continuous)]
-        sources += build.log_tables(matched)
+        sources = list(pair.overlap_sources())
         below, above = overlap.enclose(sources, eps, work) if sources else (0.0, 0.0)
         if math.isnan(below) or math.isnan(above):
             raise LimitError(BEYOND_FLOAT64)

@@ -1,10 +1,9 @@
-"""What the engines see: blocks of independent coordinates, and a pair made of blocks."""
+"""What the engines see: blocks of independent coordinates, and what rounding them can cost."""
 
 from __future__ import annotations
 
-import math
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, fields, replace
 from functools import cached_property
 from typing import ClassVar, TypeVar
@@ -13,14 +12,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .numerics import FLOOR
+from .numerics import FLOOR, UNIT, row_logsumexp
 
 BLOCK_CELLS = 2**16  # work on this many numbers at a time, which bounds the temporaries
-B = TypeVar("B", bound="Block")
+R = TypeVar("R", bound="Rows")
+
+
+@dataclass(frozen=True)
+class Allowance:
+    """Rounding has moved the distance TV of each problem by at most `noise + precision * TV`."""
+
+    noise: np.ndarray | float = 0.0
+    precision: np.ndarray | float = 0.0
+
+    def __add__(self, other: Allowance) -> Allowance:
+        return Allowance(self.noise + other.noise, self.precision + other.precision)
+
+    def widen(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """From bounds for the pair as rounded to bounds for the user's own parameters."""
+        low = np.maximum(low - self.noise, 0.0) / (1 + self.precision)
+        high = (high + self.noise) / np.maximum(1 - self.precision, UNIT)
+        return np.minimum(low, 1.0), np.minimum(high, 1.0)
 
 
 @dataclass(frozen=True, eq=False)
-class Block(ABC):
+class Rows(ABC):  # noqa: B024
     """Coordinates of one kind. Every tensor field has one row for each.
 
     Rounding a coordinate moves the distance TV of any product that contains it by at most
@@ -28,26 +44,44 @@ class Block(ABC):
     """
 
     owner: Tensor  # the problem that each coordinate belongs to
-    noise: Tensor
+    noise: Tensor | float
     precision: float
 
     def __len__(self) -> int:
         return self.owner.shape[0]
 
-    def take(self: B, index: Tensor | slice) -> B:
+    def take(self: R, index: Tensor | slice) -> R:
         values = ((field.name, getattr(self, field.name)) for field in fields(self))
         return replace(self, **{k: x[index] for k, x in values if isinstance(x, Tensor)})  # type: ignore[arg-type]
 
     def counts(self, problems: int) -> np.ndarray:
-        """How many of these coordinates each problem has."""
+        """How many of these rows each problem has."""
         if problems == 1:
             return np.array([len(self)])
         return np.bincount(self.owner.cpu().numpy(), minlength=problems)
 
-    def owned_by(self: B, owner: Tensor) -> B:
-        block = replace(self, owner=owner)
-        vars(block).update({**vars(self), "owner": owner})  # with its cached properties
-        return block
+    def totals(
+        self, problems: int, sums: Sequence[Tensor], maxima: Sequence[Tensor] = ()
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Sums of some values and maxima of others, as columns with a row for each problem."""
+        if problems == 1:
+            found = torch.stack([*(x.sum() for x in sums), *(x.max() for x in maxima)])[:, None]
+        else:
+            found = sums[0].new_zeros(len(sums) + len(maxima), problems)
+            for total, x in zip(found, sums, strict=False):
+                total.index_add_(0, self.owner, x)
+            for largest, x in zip(found[len(sums) :], maxima, strict=True):
+                largest.scatter_reduce_(0, self.owner, x, "amax")
+        columns = found.cpu().numpy()[..., None]
+        return columns[: len(sums)], columns[len(sums) :]
+
+
+@dataclass(frozen=True, eq=False)
+class Block(Rows):
+    """Rows that enumeration, the tree or Algorithm 1 can work on."""
+
+    IS_EXACT: ClassVar[bool] = True  # its `distance` involves no quadrature
+    noise: Tensor
 
     @cached_property
     def distance(self) -> Tensor:
@@ -106,9 +140,14 @@ class Atoms(Block):
 class LogTables:
     """Tables as ln P and ln Q, for overlaps too small for `Atoms`."""
 
+    owner: Tensor
     log_p: Tensor
     log_q: Tensor
     error: Tensor  # bounds the absolute error of either logarithm
+
+    def log_affinity(self, s: float) -> Tensor:
+        """ln of the sum of P^s Q^(1 - s)."""
+        return row_logsumexp(s * self.log_p + (1 - s) * self.log_q)
 
 
 def hellinger_of(mass: Tensor, bias: Tensor, scale: Tensor) -> Tensor:
@@ -164,42 +203,6 @@ class Tilted(ABC):
     @abstractmethod
     def ratio(self, t: Tensor) -> Tensor:
         """ln(P/Q)."""
-
-
-@dataclass(frozen=True)
-class Pair:
-    """`size` separate problems. Coordinates on which P and Q agree are absent."""
-
-    blocks: list[Block]
-    size: int
-    device: torch.device
-
-    def bits(self, continuous: float) -> np.ndarray:
-        """log2 of each problem's states, with `continuous` for each coordinate that is no table."""
-        total = np.zeros(self.size)
-        for block in self.blocks:
-            each = math.log2(block.width) if isinstance(block, Atoms) else continuous
-            total += each * block.counts(self.size)
-        return total
-
-    def regroup(self, problem_of: Tensor, size: int) -> Pair:
-        blocks = [block.owned_by(problem_of[block.owner]) for block in self.blocks]
-        return Pair(blocks, size, self.device)
-
-    def problems(self) -> Iterator[Pair]:
-        """Each problem as a pair of its own."""
-        if self.size == 1:
-            yield self
-            return
-        parts: list[list[tuple[Block, Tensor]]] = [[] for _ in range(self.size)]
-        for block in self.blocks:
-            owner, order = block.owner.sort(stable=True)
-            owners, counts = owner.unique_consecutive(return_counts=True)
-            for k, rows in zip(owners.tolist(), order.split(counts.tolist()), strict=True):
-                parts[k].append((block, rows))
-        for part in parts:
-            blocks = [block.take(rows).owned_by(torch.zeros_like(rows)) for block, rows in part]
-            yield Pair(blocks, 1, self.device)
 
 
 def slices(rows: int, width: float, cells: int = BLOCK_CELLS) -> Iterator[slice]:

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 MAX_CELLS = 2**27  # coordinates times classes, on one side
-MAX_GAUSSIAN_DIMENSION = 2000
 
 
 class NotProductError(ValueError):
@@ -21,11 +20,13 @@ class NotProductError(ValueError):
 class LimitError(ValueError):
     """The request needs more work or memory than a documented limit allows."""
 
+    __module__ = "tvpyro"
 
-def check_cells(cells: float) -> None:
-    if not cells <= MAX_CELLS:
+
+def check_cells(cells: float, limit: int = MAX_CELLS) -> None:
+    if not cells <= limit:
         raise LimitError(
-            f"{cells:.3g} cells (coordinates times values) exceed the limit of {MAX_CELLS:,}. "
+            f"{cells:.3g} cells (coordinates times values) exceed the limit of {limit:,}. "
             "Compare fewer coordinates at a time: slice the parameters, or read part of a program "
             "with snapshot(guide, sites=[...])."
         )

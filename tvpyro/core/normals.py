@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from .blocks import Continuous, Tilted
-from .numerics import FLOOR, UNIT, log_ratio, normal_gap, normal_tail
+from .numerics import FLOOR, normal_gap, normal_tail
 
 REACH = 40.0  # a standard Normal has no mass beyond this in float64
 ROUNDING = 2.0**-36
@@ -42,19 +42,6 @@ class Normals(Continuous):
         shift = (shift * sign).clamp(-1e150, 1e150)  # beyond which squares overflow
         floor = torch.full_like(shift, 100 * FLOOR) + noise
         return cls(owner, floor, ROUNDING, sign[:, None], shift[:, None], log_scale.abs()[:, None])
-
-    @classmethod
-    def between(cls, p: dict[str, Tensor], q: dict[str, Tensor], owner: Tensor) -> Normals:
-        wider = torch.maximum(p["scale"], q["scale"])
-        shift = (p["loc"] - q["loc"]) / wider
-        shift = torch.where(shift.isinf(), p["loc"] / wider - q["loc"] / wider, shift)
-        shift = torch.where(shift.isnan(), math.inf, shift)
-        noise: Tensor | float = 0.0
-        if "median" in p and "median" in q:  # then each loc is a rounded logarithm
-            shift = log_ratio(p["median"], q["median"]) / wider
-        elif "median" in p or "median" in q:
-            noise = (2 * UNIT * (p if "median" in p else q)["loc"].abs() / wider).clamp(max=1)
-        return cls.of(owner, shift, log_ratio(q["scale"], p["scale"]), noise)
 
     def least_distance(self) -> Tensor:
         return super().least_distance() if self.least is None else self.least

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from numbers import Integral
+from dataclasses import dataclass, field
+from numbers import Integral, Real
 from typing import Any
 
 import torch
 
-from ..adapters.programs import sandbox
-from ..engines.filtered.guarantee import check_fraction, unwrapped
-from ..products.product import Product
+from .progress import Progress
+from .site import Matched
+from .threads import GLOBAL_STATE
 
-METHODS = ("auto", "filtered", "median_of_means", "exact", "certified")
 BACKENDS = ("auto", "torch", "numba")
 Device = torch.device | str | int | None
 
@@ -26,24 +25,25 @@ class Request:
     device: Device = None
     backend: str = "auto"
     progress: bool | None = None
+    clock: Progress = field(init=False, compare=False)
 
     def __post_init__(self) -> None:
         for name in ("eps", "delta"):
             object.__setattr__(self, name, check_fraction(name, getattr(self, name)))
-        for name, choices in (("method", METHODS), ("backend", BACKENDS)):
-            if getattr(self, name) not in choices:
-                raise ValueError(f"{name} must be one of {choices}, not {getattr(self, name)!r}.")
+        if self.backend not in BACKENDS:
+            raise ValueError(f"backend must be one of {BACKENDS}, not {self.backend!r}.")
         if self.seed is not None:
             object.__setattr__(self, "seed", check_count("seed", self.seed, least=0))
         if self.progress not in (None, True, False):
             raise TypeError(f"progress must be True, False or None, not {self.progress!r}.")
+        object.__setattr__(self, "clock", Progress(self.progress))
         if self.device is not None:
             object.__setattr__(self, "device", _usable(self.device))
 
-    def device_for(self, *products: Product) -> torch.device:
+    def device_for(self, matched: Matched) -> torch.device:
         device = self.device
         if not isinstance(device, torch.device):
-            found = {site.first.device for x in products for site in x._sites.values()}
+            found = {site.first.device for sides in matched.values() for site in sides}
             found -= {torch.device("cpu")}
             if len(found) > 1:
                 raise ValueError(f"The inputs are on {sorted(map(str, found))}. Pass device=.")
@@ -64,8 +64,22 @@ class Request:
         """The user's seed, or one from torch's global stream, which `pyro.set_rng_seed` sets."""
         if self.seed is not None:
             return self.seed
-        with sandbox._LOCK:  # a snapshot in another thread resets that stream while it runs
+        with GLOBAL_STATE:  # a snapshot in another thread resets that stream while it runs
             return int(torch.randint(2**62, (), device="cpu"))
+
+
+def unwrapped(value: Any) -> Any:
+    """The number in a 0-d tensor or array; anything else as it is."""
+    return value.item() if getattr(value, "ndim", None) == 0 else value
+
+
+def check_fraction(name: str, value: float) -> float:
+    value = unwrapped(value)
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"{name} must be a number between 0 and 1, such as 0.01, not {value!r}.")
+    if not 0 < float(value) < 1:
+        raise ValueError(f"{name} must lie strictly between 0 and 1, such as 0.01, not {value!r}.")
+    return float(value)
 
 
 def check_count(name: str, value: Any, least: int) -> int:

@@ -119,3 +119,13 @@ class LogOverlap:
         estimate = estimate_text(self.estimate, self.low, self.high)
         how = "; ".join(["certified", *self._notes])
         return f"ln(1 - TV) = {estimate} in {interval_text(self.low, self.high)} ({how})"
+
+
+@dataclass(frozen=True)
+class Coordinate:
+    """One entry of a site, with its own distance and its share of the summed -ln BC."""
+
+    site: str
+    index: tuple[int, ...]
+    share: float
+    tv: float

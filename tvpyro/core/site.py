@@ -10,9 +10,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .family import family_of
 from .threads import fork_safe
-
-VECTOR_KINDS = ("dirichlet", "gaussian")  # one row spans the last axis of the site's value
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,11 +48,11 @@ class Site:
 
     @property
     def value_shape(self) -> tuple[int, ...]:
-        return tuple(self.first.shape) if self.kind in VECTOR_KINDS else self.shape
+        return tuple(self.first.shape) if family_of(self).is_vector else self.shape
 
     @property
     def value_mask(self) -> Tensor | None:
-        if self.mask is None or self.kind not in VECTOR_KINDS:
+        if self.mask is None or not family_of(self).is_vector:
             return self.mask
         return self.mask[..., None].expand(self.value_shape)
 
@@ -90,6 +89,13 @@ class Site:
             ) from None
         return replace(self, mask=keep if self.mask is None else keep & self.mask)
 
+    def by_coordinate(self, kind: str, **params: Tensor) -> Site:
+        """A site of another kind, with one row for each entry of this one's value."""
+        shape, mask = self.value_shape, self.value_mask
+        return replace(
+            self, kind=kind, shape=shape, params=params, mask=mask, event_dims=0, link=None
+        )
+
     def to(self, device: torch.device) -> Site:
         if self.first.device == device:
             return self
@@ -104,6 +110,14 @@ class Site:
             return tensor[self.mask]
         return tensor if skip == 1 else tensor.reshape(self.size, *tensor.shape[skip:])
 
+    def in_place(self, rows: Tensor) -> Tensor:
+        """Undo `rows`, in a copy that has nan for masked rows."""
+        if self.mask is None:
+            return rows.reshape(self.shape + rows.shape[1:]).clone()
+        full = rows.new_full(self.shape + rows.shape[1:], torch.nan)
+        full[self.mask] = rows
+        return full
+
     def take(self, index: Tensor | slice | int) -> Site:
         """Index the first axis."""
         params = {name: param[index] for name, param in self.params.items()}
@@ -111,6 +125,9 @@ class Site:
         shape = tuple(lead.shape[: lead.dim() - self.first.dim() + len(self.shape)])
         mask = None if self.mask is None else self.mask[index]
         return replace(self, shape=shape, params=params, mask=mask)
+
+
+Matched = dict[str, tuple[Site, Site]]  # the two sides of each site
 
 
 def compact(tensor: Tensor) -> Tensor:

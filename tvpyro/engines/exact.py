@@ -8,31 +8,41 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.blocks import Atoms, Pair, slices
+from ..core.blocks import Atoms, Block, slices
 from ..core.errors import LimitError
+from ..core.progress import Report
+from ..core.request import Request
+from ..products.pair import Pair
+from .base import Answers, Engine
 
 MAX_LOG2_STATES = 30
+FEW_BITS = 10  # up to 2**FEW_BITS states are always enumerated
 
 
-def log2_states(pair: Pair) -> np.ndarray:
-    """For each problem."""
-    return pair.bits(continuous=1e9)
-
-
-def distances(pair: Pair) -> np.ndarray:
-    """TV of each problem, all of whose blocks are tables."""
-    if (size := log2_states(pair).max()) > MAX_LOG2_STATES:
+def cost(pair: Pair, request: Request) -> float:
+    if site := pair.culprit(lambda block: isinstance(block, Atoms)):
+        raise ValueError(f"method='exact' enumerates states, and {site} is continuous.")
+    bits = pair.bits()
+    if bits.max() > MAX_LOG2_STATES:
         raise LimitError(
-            f"method='exact' would enumerate 2**{size:.1f} states, above the limit of "
-            f"2**{MAX_LOG2_STATES}. Use method='certified' or method='auto'."
+            f"method='exact' would enumerate 2**{bits.max():.1f} states, above the limit of "
+            f"2**{MAX_LOG2_STATES}."
         )
-    return np.array([_distance(problem) for problem in pair.problems()])
+    if pair.size == 1 and bits[0] <= FEW_BITS:
+        return 0.0
+    return float(1e-9 * (2**bits).sum() + 6e-5 * pair.size + 2e-5 * pair.bounds.coordinates.sum())
 
 
-def _distance(pair: Pair) -> float:
-    tables = [block for block in pair.blocks if isinstance(block, Atoms)]
+def run(pair: Pair, request: Request) -> Answers:
+    with request.clock.bar("state") as report:
+        distance = np.array([_distance(x, pair.device, report) for x in pair.problems()])
+    return Answers.of_blocks(pair, distance, distance, request.eps, "exact")
+
+
+def _distance(blocks: list[Block], device: torch.device, report: Report) -> float:
+    tables = [block for block in blocks if isinstance(block, Atoms)]
     rows = [row for x in tables for row in torch.stack([x.mass, x.mass * x.bias], 1)]
-    halves = [torch.tensor([[1.0], [0.0]], dtype=torch.float64, device=pair.device)] * 2
+    halves = [torch.tensor([[1.0], [0.0]], dtype=torch.float64, device=device)] * 2
     for row in sorted(rows, key=lambda row: -row.shape[1]):
         halves.sort(key=lambda half: half.shape[1])
         halves[0] = _product(halves[0], row)
@@ -41,9 +51,13 @@ def _distance(pair: Pair) -> float:
     sums = left.new_empty(len(left))
     for part in slices(len(left), right.shape[1], 2**17):
         sums[part] = (left[part] @ right).abs_().sum(1)
+        report(2**17)
     return math.fsum(sums.cpu().numpy())
 
 
 def _product(a: Tensor, b: Tensor) -> Tensor:
     """With rows m = (P + Q)/2 and d = (P - Q)/2, the product has m m' + d d' and m d' + d m'."""
     return torch.stack([a.T @ b, a.T @ b.flip(0)]).flatten(1)
+
+
+ENGINE = Engine("exact", cost, run)

@@ -1,36 +1,82 @@
-"""Correlated Normals: one linear map turns both sides into products of scalar Normals."""
+"""Correlated Normals, each along the last axis of a site."""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from itertools import accumulate
-from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ..core.errors import LimitError
-from ..core.normals import Normals
-from ..core.numerics import BEYOND_FLOAT64, UNIT
+from ..core.blocks import Block
+from ..core.errors import LimitError, check_cells
+from ..core.family import FINITE, POSITIVE
 from ..core.site import Site, stack
+from .normal import Normal
+from .shared.whitening import Moments, diagonalise
 
-NORMAL_KINDS = ("normal", "gaussian", "linked")
-MAX_ROUNDING = 1 / 16  # relative, in the narrowest direction; first-order bounds fail beyond it
+MAX_DIMENSION = 2000
 
 
-class Moments(NamedTuple):
-    """A batch of means, and covariances kept as root @ root.T + rest, unrounded."""
+class Gaussian(Normal):
+    kind = "gaussian"
+    form = "loc (covariance|precision|root( diagonal)?)"
+    ranges = {"diagonal": POSITIVE} | dict.fromkeys(
+        ["loc", "root", "covariance", "precision"], FINITE
+    )
+    is_vector = True
+    is_independent = False
+    rank = 1
 
-    loc: Tensor
-    root: Tensor
-    rest: Tensor
-    rounded: bool  # whether `rest` is the inverse of a precision, or `loc` the log of a median
+    def fits(self, axes: Mapping[str, tuple[int, ...]]) -> bool:
+        row = axes["loc"]
+        wanted = dict.fromkeys(axes, row)
+        for name in axes.keys() & {"covariance", "precision", "root"}:
+            is_square = self.is_vector and "diagonal" not in axes
+            wanted[name] = row + (row if is_square else axes[name][-1:] or (1,))
+        return axes == wanted and len(row) == self.is_vector
 
-    @property
-    def covariance(self) -> Tensor:
-        return self.root @ self.root.mT + self.rest
+    def check_size(self, site: Site, label: str) -> None:
+        check_dimension(site.first.shape[-1], label)
+
+    def faults(self, site: Site) -> Iterator[tuple[Tensor, str]]:
+        params = site.params
+        if (matrix := params.get("covariance", params.get("precision"))) is not None:
+            singular = torch.linalg.cholesky_ex(matrix).info != 0
+        elif "diagonal" in params:
+            singular = (params["diagonal"] <= 0).any(-1)
+        else:
+            singular = (params["root"].diagonal(dim1=-2, dim2=-1) == 0).any(-1)
+        if singular.any():
+            yield singular, "the covariance is singular or indefinite; add to its diagonal"
+
+    def marginal(self, site: Site) -> Site:
+        if "root" in site.params:
+            variance = site.params["root"].square().sum(-1) + site.params.get("diagonal", 0.0)
+        else:
+            variance = site.in_place(moments(stack([site])).rest.diagonal(dim1=1, dim2=2))
+        return site.by_coordinate("normal", loc=site.first, scale=variance.sqrt())
+
+    def stackable(self, p: Site, q: Site) -> tuple[Site, Site]:
+        check_cells(p.first.numel() * p.first.shape[-1])
+        return _as_vectors(p), _as_vectors(q)
+
+    def blocks(self, p: Site, q: Site, owner: Tensor) -> Iterator[Block]:
+        same = all("precision" in site.params for site in (p, q))
+        same = same and torch.equal(p.params["precision"], q.params["precision"])
+        yield diagonalise(moments(p), moments(q), owner, same)
+
+    def spectra(self, p: Site, q: Site, owner: Tensor) -> None:  # type: ignore[override]
+        return None
+
+
+def check_dimension(dimension: int, label: str) -> None:
+    if dimension > MAX_DIMENSION:
+        raise LimitError(
+            f"{label}: a correlated Normal in {dimension:,} dimensions exceeds the limit of "
+            f"{MAX_DIMENSION:,}. Compare fewer of its dimensions, or read some sites of "
+            "a guide with snapshot(guide, sites=[...])."
+        )
 
 
 def moments(site: Site) -> Moments:
@@ -46,7 +92,7 @@ def moments(site: Site) -> Moments:
     return Moments(loc, root, rest, "precision" in params or "median" in params)
 
 
-def as_vectors(site: Site) -> Site:
+def _as_vectors(site: Site) -> Site:
     """Independent Normals as a "gaussian" site along their last axis."""
     if site.kind != "normal":
         return site
@@ -54,133 +100,3 @@ def as_vectors(site: Site) -> Site:
     params["root"] = torch.diag_embed(params.pop("scale"))
     mask = None if site.mask is None else site.mask[..., 0]
     return replace(site, kind="gaussian", shape=site.shape[:-1], params=params, mask=mask)
-
-
-def joint(sites: Sequence[Site]) -> Moments:
-    """Several sites as one vector. Those with the same link share the columns of its root."""
-    locs, roots, rests, rounded = [], [], [], False
-    for site in sites:
-        flat = stack([site])
-        loc = flat.params["loc"].flatten()
-        if site.kind == "gaussian" and flat.size:
-            part = moments(flat)
-            root, rest = torch.block_diag(*part.root), torch.block_diag(*part.rest)
-            rounded |= part.rounded
-        else:
-            root = flat.params["root"] if site.link else flat.params.get("scale", loc).diag()
-            rest = flat.params.get("diagonal", torch.zeros_like(loc)).flatten().diag()
-            rounded |= "median" in flat.params
-        locs.append(loc)
-        roots.append(root)
-        rests.append(rest)
-    sources = [site.link or index for index, site in enumerate(sites)]
-    widths = {source: root.shape[1] for source, root in zip(sources, roots, strict=True)}
-    ends = dict(zip(widths, accumulate(widths.values()), strict=True))
-    total = sum(widths.values())
-    padded = [
-        torch.nn.functional.pad(root, (ends[source] - root.shape[1], total - ends[source]))
-        for source, root in zip(sources, roots, strict=True)
-    ]
-    parts = torch.cat(locs), torch.cat(padded), torch.block_diag(*rests)
-    return Moments(parts[0][None], parts[1][None], parts[2][None], rounded)
-
-
-def diagonalise(p: Moments, q: Moments, owner: Tensor, same_precision: bool = False) -> Normals:
-    """Whiten by Q's covariance, then rotate onto the principal axes of P's."""
-    dimension = p.loc.shape[1]
-    (p_factor, _, p_unit), (q_factor, q_inverse, q_unit) = _factor(p), _factor(q)
-    scale = q_factor.norm(dim=2, keepdim=True)
-
-    # Near pairs: the change of covariance, from changes of the parameters, keeps its digits.
-    width = max(p.root.shape[2], q.root.shape[2])
-    a, b = (torch.nn.functional.pad(x.root, (0, width - x.root.shape[2])) for x in (p, q))
-    change = (a - b) @ a.mT + b @ (a - b).mT + (p.rest - q.rest)
-    whitened = q_inverse @ change @ q_inverse.mT
-    near = whitened.flatten(1).norm(dim=1) < 0.5
-    log_scale, axes = torch.empty_like(p.loc), torch.empty_like(whitened)
-    growth, axes[near] = torch.linalg.eigh(whitened[near])
-    log_scale[near] = growth.log1p() / 2
-    # Far pairs: singular values keep the small scales, which that change would lose.
-    if not (quotient := q_inverse[~near] @ p_factor[~near]).isfinite().all():
-        raise LimitError(BEYOND_FLOAT64)
-    axes[~near], scales, _ = torch.linalg.svd(quotient)
-    log_scale[~near] = scales.log()
-    shift = _shift(axes.mT @ q_inverse * (-log_scale.clamp(min=0)).exp()[..., None], p, q)
-
-    # First-order bounds for backward-stable linear algebra; docs/families.md has the terms.
-    unit = torch.maximum(p_unit, q_unit)
-    step = (a - b).abs() / scale
-    size = step @ ((a.abs() + b.abs()) / scale).mT + (p.rest - q.rest).abs() / scale / scale.mT
-    size = size.sum((1, 2)) / dimension**0.5 + 2 * size.amax((1, 2))
-    if (p.rounded or q.rounded) and not same_precision:
-        size = size + dimension**0.5 + (p.loc.abs() / scale[..., 0]).sum(1)
-    spread = (log_scale.amax(1) - log_scale.amin(1)).exp()
-    strain = unit + 16 * UNIT * (dimension * _condition(q_factor, q_inverse)) ** 0.5 * spread
-    whitening = (shift.abs() + log_scale.abs()).sum(1).clamp(max=99)
-    noise = torch.where(near, unit * size, dimension**0.5 * strain) + unit * whitening
-    strain = torch.where(strain < 0.25, strain, math.inf)  # first-order bounds need it small
-    least = torch.zeros_like(shift)
-    least[:, 0] = _least_distance(p, q, p_factor, q_factor, unit)
-    noise = ((noise + _underflow(q_inverse)) / dimension).repeat_interleave(dimension)
-    log_scale = log_scale.clamp(min=-1500)  # a singular value may round to 0
-    block = Normals.of(
-        owner.repeat_interleave(dimension), shift.flatten(), -log_scale.flatten(), noise
-    )
-    return replace(block, strain=strain.repeat_interleave(dimension), least=least.flatten())
-
-
-def _shift(matrix: Tensor, p: Moments, q: Moments) -> Tensor:
-    """matrix @ (p.loc - q.loc), in larger units where that would overflow into nan."""
-
-    def in_units(size: float) -> Tensor:
-        return (matrix @ (p.loc / size - q.loc / size)[..., None])[..., 0] * size
-
-    plain = in_units(1.0)
-    return torch.where(plain.isfinite(), plain, in_units(2.0**600))
-
-
-def _least_distance(
-    p: Moments, q: Moments, p_factor: Tensor, q_factor: Tensor, unit: Tensor
-) -> Tensor:
-    """1 - BC, rounded down. Determinants keep their digits where principal axes lose them."""
-    mean = p.covariance / 2 + q.covariance / 2
-    factor, inverse, own_unit = _factor(Moments(p.loc, p.root[..., :0], mean, False), strict=False)
-    unit = unit + own_unit
-    p_log, q_log, log = (x.diagonal(dim1=1, dim2=2).log() for x in (p_factor, q_factor, factor))
-    shift = _shift(inverse, p, q).clamp(-1e100, 1e100).norm(dim=1)
-    if p.rounded or q.rounded:
-        shift -= (inverse.abs() @ (4 * UNIT * (p.loc.abs() + q.loc.abs()))[..., None]).sum((1, 2))
-    exponent = (log - (p_log + q_log) / 2).sum(1) + shift.clamp(min=0) ** 2 / 8
-    exponent = exponent * (1 - 2 * unit) - (2 * unit + 2.0**-40) * mean.shape[1]
-    return torch.where((unit < 0.25) & (exponent > 0), -torch.expm1(-exponent), 0.0)
-
-
-def _factor(x: Moments, strict: bool = True) -> tuple[Tensor, Tensor, Tensor]:
-    """The Cholesky factor, its inverse, and the relative error of whitening with them."""
-    factor, failed = torch.linalg.cholesky_ex(x.covariance)
-    identity = torch.eye(factor.shape[1], dtype=factor.dtype, device=factor.device)
-    inverse = torch.linalg.solve_triangular(factor, identity, upper=False)
-    unit = 16 * UNIT * len(identity) ** 0.5 * _condition(factor, inverse) + _underflow(inverse)
-    # Rounding can make a singular covariance factorise, so success alone proves nothing.
-    unit = torch.where(failed == 0, unit, math.inf)
-    if strict and (singular := ~(unit < MAX_ROUNDING)).any():
-        raise ValueError(
-            f"the covariance at index {singular.nonzero()[0].item()} is singular in float64. "
-            "Add to its diagonal, or keep the other sites with as_product(x).select([...])."
-        )
-    if x.rounded:  # a precision can be worse conditioned than its inverse; this trace bounds both
-        trace = (inverse * factor.norm(dim=2)[:, None]).square().sum((1, 2))
-        unit = unit + (8 + len(identity) ** 0.5) * UNIT * trace
-    return factor, inverse, unit
-
-
-def _underflow(inverse: Tensor) -> Tensor:
-    """What underflow in the entries of a covariance can amount to, once it is whitened."""
-    return (inverse * 1e-160 * inverse.shape[1]).square().sum((1, 2))
-
-
-def _condition(factor: Tensor, inverse: Tensor) -> Tensor:
-    """A bound on the norm of the inverse correlation matrix."""
-    scaled = (inverse * factor.norm(dim=2)[:, None]).abs()
-    by_sums = scaled.sum(1).amax(1) * scaled.sum(2).amax(1)
-    return torch.minimum(by_sums, scaled.square().sum((1, 2)))

@@ -14,26 +14,11 @@ from typing import Any
 from torch import Tensor
 
 from ..core.caveats import Caveats
+from ..core.family import FAMILIES
 from ..core.site import Site
 
 FORMAT, VERSION = "tvpyro.Product", 2
 
-# The parameters of each kind, in their order.
-FORMS = {
-    "table": "probs|logits",
-    "coin": "probs|logits",
-    "binomial": "total_count (probs|logits)( shift)?",
-    "poisson": "rate( shift)?",
-    "negative_binomial": "total_count (probs|stop_probs|logits)( shift)?",
-    "beta_binomial": "total_count concentration1 concentration0( shift)?",
-    "normal": "loc scale( median)?",
-    "gamma": "concentration (rate|scale|deviation)",
-    "beta": "concentration1 concentration0",
-    "dirichlet": "concentration",
-    "gaussian": "loc (covariance|precision|root( diagonal)?)",
-    "linked": "loc root( diagonal)?",
-    "point": "value",
-}
 SITE_KEYS = "name kind family shape event_dims params masked values transform link"
 
 Take = Callable[[tuple[int, ...]], Tensor]  # the next tensor of this shape in the file
@@ -136,19 +121,20 @@ def _site(entry: dict[str, Any], numbers: Take, masks: Take) -> Site:
     require(entry.keys() == set(SITE_KEYS.split()), "site")
     kind, shape, values, link = entry["kind"], _axes(entry["shape"]), entry["values"], entry["link"]
     names = [key for key, _ in entry["params"]]
-    require(re.fullmatch(FORMS[kind], " ".join(names)), "params")
+    family = FAMILIES[kind]
+    require(re.fullmatch(family.form, " ".join(names)), "params")
     axes = {key: _axes(x) for key, x in entry["params"]}
-    require(_fit_together(kind, axes), "params: their axes")
+    require(family.fits(axes), "params: their axes")
     require(type(entry["family"]) is str, "family")
     require(type(entry["masked"]) is bool, "masked")
     require(_is_list(entry["transform"], str), "transform")
     event_dims = entry["event_dims"]
     require(type(event_dims) is int and 0 <= event_dims <= len(shape), "event_dims")
-    require(type(link) is str and link if kind == "linked" else link is None, "link")
+    require(type(link) is str and link if family.is_linked else link is None, "link")
     if values is not None:
-        require(kind == "table" and _is_list(values, float), "values")
+        require(_is_list(values, float), "values")
         rising = all(a < b for a, b in pairwise([-math.inf, *values, math.inf]))
-        require(rising and (len(values),) == axes[names[0]], "values")
+        require(rising and not family.is_vector and (len(values),) == axes[names[0]], "values")
     return Site(
         kind=kind,
         family=entry["family"],
@@ -160,13 +146,3 @@ def _site(entry: dict[str, Any], numbers: Take, masks: Take) -> Site:
         transform=tuple(entry["transform"]),
         link=link,
     )
-
-
-def _fit_together(kind: str, axes: dict[str, tuple[int, ...]]) -> bool:
-    """Whether the parameters have the axes, beyond the site's shape, that their kind needs."""
-    row = next(iter(axes.values()))
-    wanted = dict.fromkeys(axes, row)
-    for name in axes.keys() & {"covariance", "precision", "root"}:
-        is_square = kind == "gaussian" and "diagonal" not in axes
-        wanted[name] = row + (row if is_square else axes[name][-1:] or (1,))
-    return axes == wanted and len(row) == (kind in ("table", "dirichlet", "gaussian"))

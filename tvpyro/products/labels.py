@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable
-from dataclasses import replace
 
 import numpy as np
 import torch
@@ -12,10 +11,8 @@ from scipy.optimize import linear_sum_assignment
 
 from ..core.blocks import slices
 from ..core.errors import LimitError, listing, site_label
-from ..core.site import Site, stack
-from ..families.shared import tables
-from .marginals import probabilities
-from .matching import Matched
+from ..core.family import family_of
+from ..core.site import Matched, Site, stack
 
 MAX_CLASSES = 4096
 SCIPY_CLASSES = 512  # its solver takes cubic time when classes are alike, and ignores Ctrl-C
@@ -23,9 +20,8 @@ SCIPY_CLASSES = 512  # its solver takes cubic time when classes are alike, and i
 
 def class_count(p: Site, q: Site) -> int | None:
     """How many labels the two sides share, if their values are labels at all."""
-    if p.kind not in tables.FINITE_KINDS or q.kind not in tables.FINITE_KINDS:
-        return None
-    return len(tables.support(p)) if tuple(tables.support(p)) == tuple(tables.support(q)) else None
+    a, b = (family_of(site).labels(site) for site in (p, q))
+    return len(a) if a is not None and b is not None and tuple(a) == tuple(b) else None
 
 
 def best_permutation(matched: Matched, names: list[str]) -> tuple[int, ...]:
@@ -52,7 +48,7 @@ def best_permutation(matched: Matched, names: list[str]) -> tuple[int, ...]:
     for sides in alike.values():
         p, q = (stack(side) for side in zip(*sides, strict=True))
         for rows in slices(p.size, count):
-            a, b = probabilities(p.take(rows)), probabilities(q.take(rows))
+            a, b = (family_of(x).probabilities(x.take(rows)) for x in (p, q))
             assert a is not None and b is not None
             affinity.addmm_(a.sqrt().T.cpu(), b.sqrt().cpu())
     gain = affinity.numpy()
@@ -72,19 +68,8 @@ def _assignment(gain: np.ndarray) -> np.ndarray:
 def relabelled(matched: Matched, names: Iterable[str], order: tuple[int, ...]) -> Matched:
     if order == tuple(range(len(order))):
         return matched
-    return matched | {
-        name: (matched[name][0], _permuted(matched[name][1], order)) for name in names
-    }
-
-
-def _permuted(site: Site, order: tuple[int, ...]) -> Site:
-    ((form, x),) = site.params.items()
-    if site.kind == "table":
-        return replace(site, params={form: x[..., list(order)]})
-    if form == "logits":
-        return replace(site, params={form: -x})
-    # As a table, because a coin with probs 1 - x would forget a tiny x.
-    return replace(site, kind="table", params={form: torch.stack([x, 1 - x], -1)})
+    pairs = ((name, *matched[name]) for name in names)
+    return matched | {name: (p, family_of(q).relabelled(q, order)) for name, p, q in pairs}
 
 
 def candidates(matched: Matched) -> list[list[str]]:

@@ -7,14 +7,10 @@ from collections.abc import Mapping
 import torch
 
 from ..core.errors import listing, site_label
-from ..core.site import Site
-from ..families.gaussian import NORMAL_KINDS
-from ..families.shared.count_terms import FAMILIES
-from ..families.shared.tables import FINITE_KINDS
+from ..core.family import Family, family_of, shared_family
+from ..core.joint import POINT
+from ..core.site import Matched, Site
 from . import steps
-
-Matched = dict[str, tuple[Site, Site]]
-DISCRETE_KINDS = (*FINITE_KINDS, *FAMILIES)
 
 
 def align(p: Mapping[str, Site], q: Mapping[str, Site]) -> Matched:
@@ -49,27 +45,14 @@ def _named_like(own: Mapping[str, Site], other: Mapping[str, Site]) -> Mapping[s
 
 def check(name: str, p: Site, q: Site, matched: Matched) -> None:
     label = site_label(name)
-    if "point" in (p.kind, q.kind) and not _same_point(p, q):
-        rest = [k for k, pair in matched.items() if all(site.kind != "point" for site in pair)]
+    if (_is_point(p) or _is_point(q)) and not _same_point(p, q):
+        rest = [k for k, pair in matched.items() if not any(map(_is_point, pair))]
         raise ValueError(
             f"{label} is a point mass ({p.family} against {q.family}) that differs between the "
             "sides. That makes the distance 1, however close they are. Compare the other sites "
             f"with snapshot(guide, sites=[{listing(rest) if rest else '...'}]), or fit AutoNormal."
         )
-    same_class = any(
-        p.kind in kinds and q.kind in kinds for kinds in (DISCRETE_KINDS, NORMAL_KINDS)
-    )
-    same_steps = steps.same(p.transform, q.transform)
-    if (p.kind != q.kind and not same_class) or not same_steps:
-        cause, fix = "", "one family"
-        if p.transform and q.transform and not same_steps:
-            chains = " against ".join(steps.named(site.transform) for site in (p, q))
-            cause = f", because their transforms differ in kind or in parameters ({chains})"
-            fix = "one family and one transform"
-        raise ValueError(
-            f"{label}: the distance between {p.family} and {q.family} cannot be bounded{cause}. "
-            f"Use {fix} on both sides, or keep the other sites with as_product(x).select([...])."
-        )
+    closed_form(name, p, q)
     if p.value_shape != q.value_shape:
         raise ValueError(
             f"{label} has shape {list(p.value_shape)} in p and {list(q.value_shape)} in q. "
@@ -85,6 +68,28 @@ def check(name: str, p: Site, q: Site, matched: Matched) -> None:
                 f"{label}: the masks differ at index {(p_mask != q_mask).nonzero()[0].tolist()}. "
                 "Give both sides the same mask."
             )
+
+
+def closed_form(name: str, p: Site, q: Site) -> Family:
+    """The family that has the arithmetic of these two sites."""
+    family = shared_family(p, q)
+    same_steps = steps.same(p.transform, q.transform)
+    if family is None or not same_steps:
+        cause, fix = "", "one family"
+        if p.transform and q.transform and not same_steps:
+            chains = " against ".join(steps.named(site.transform) for site in (p, q))
+            cause = f", because their transforms differ in kind or in parameters ({chains})"
+            fix = "one family and one transform"
+        raise ValueError(
+            f"{site_label(name)}: the distance between {p.family} and {q.family} cannot be "
+            f"bounded{cause}. Use {fix} on both sides, or keep the other sites with "
+            "as_product(x).select([...])."
+        )
+    return family
+
+
+def _is_point(site: Site) -> bool:
+    return family_of(site).measure == POINT
 
 
 def _same_point(p: Site, q: Site) -> bool:

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.blocks import Block, Pair
+from ..core.blocks import Allowance, Block
 from ..core.numerics import UNIT
 
 
@@ -19,35 +19,29 @@ class Bounds:
     low: np.ndarray
     high: np.ndarray
     coordinates: np.ndarray
-    noise: np.ndarray
-    precision: np.ndarray
+    allowance: Allowance
     least: np.ndarray  # a lower bound for the user's own parameters, which needs no allowance
 
     def widen(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """From bounds for the pair as rounded to bounds for the user's own parameters."""
-        low, high = self._allow(low, high)
+        low, high = self.allowance.widen(low, high)
         return np.maximum(low, self.least), np.maximum(high, self.least)
-
-    def _allow(self, low: np.ndarray, high: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        low = np.maximum(low - self.noise, 0.0) / (1 + self.precision)
-        high = (high + self.noise) / np.maximum(1 - self.precision, UNIT)
-        return np.minimum(low, 1.0), np.minimum(high, 1.0)
 
     def meet(self, low: np.ndarray, high: np.ndarray, eps: float) -> np.ndarray:
         """Whether these bounds meet eps, or are already far tighter than rounding allows."""
         wide_low, wide_high = self.widen(low, high)
-        allowance = np.subtract(*self._allow(low, high)[::-1]) - (high - low)
+        allowance = np.subtract(*self.allowance.widen(low, high)[::-1]) - (high - low)
         return (wide_high - wide_low <= eps * (wide_high + wide_low)) | (
             high - low <= allowance / 4
         )
 
 
-def bounds(pair: Pair) -> Bounds:
+def bounds(blocks: list[Block], size: int, device: torch.device) -> Bounds:
     """max TV_i and 1 - BC from below; 1 - prod(1 - TV_i) and sqrt(1 - BC^2) from above."""
-    sums = torch.zeros(5, pair.size, dtype=torch.float64, device=pair.device)
+    sums = torch.zeros(5, size, dtype=torch.float64, device=device)
     largest = torch.zeros_like(sums[0])
-    for block in pair.blocks:
-        if pair.size == 1:
+    for block in blocks:
+        if size == 1:
             sums[:, 0] += _terms(block).sum(1)
             largest = torch.maximum(largest, block.distance.max())
         else:
@@ -60,14 +54,14 @@ def bounds(pair: Pair) -> Bounds:
     by_affinity = np.where(log_affinity < -1e-280, np.sqrt(-np.expm1(2 * log_affinity)), 1.0)
     high = np.maximum(np.minimum(-np.expm1(log_agree), by_affinity), low)
     is_blurred = (noise + precision * low > 1e-4 * low).any()
-    least = _least(pair) if is_blurred else np.zeros(pair.size)
-    return Bounds(low + 0.0, high + 0.0, coordinates, noise, precision, least)
+    least = _least(blocks, size, device) if is_blurred else np.zeros(size)
+    return Bounds(low + 0.0, high + 0.0, coordinates, Allowance(noise, precision), least)
 
 
-def _least(pair: Pair) -> np.ndarray:
+def _least(blocks: list[Block], size: int, device: torch.device) -> np.ndarray:
     """The lower bounds again, with each coordinate charged only for its own rounding."""
-    largest, log_square = torch.zeros(2, pair.size, dtype=torch.float64, device=pair.device)
-    for block in pair.blocks:
+    largest, log_square = torch.zeros(2, size, dtype=torch.float64, device=device)
+    for block in blocks:
         least = block.least_distance() * (1 - 8 * UNIT)
         largest.scatter_reduce_(0, block.owner, least, "amax")
         log_square.index_add_(0, block.owner, (-least * least).log1p())  # BC^2 <= 1 - TV^2

@@ -11,10 +11,10 @@ from torch import Tensor
 
 from ..core.caveats import Caveats
 from ..core.errors import listing
-from ..core.site import Site
+from ..core.family import family_of
+from ..core.site import Site, stack
 from ..core.threads import fork_safe
 from . import storage
-from .marginals import describe
 
 
 class Product:
@@ -36,19 +36,13 @@ class Product:
     def __init__(self, *args: object, **kwargs: object) -> None:
         raise TypeError("Make a Product with tvpyro.as_product(x) or tvpyro.snapshot(guide).")
 
-    @classmethod
-    def _of(cls, sites: Mapping[str, Site], caveats: Caveats | None = None) -> Product:
-        product = object.__new__(cls)
-        product._sites, product._caveats = dict(sites), caveats or Caveats()
-        return product
-
     def __setstate__(self, state: tuple[None, dict[str, Any]]) -> None:
         slots = state[1]
         self._sites = slots["_sites"]
         self._caveats = slots.get("_caveats") or Caveats(slots["_selected"], given=None)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Product:
-        return Product._of(self._sites, self._caveats)  # nothing ever writes to a site
+        return product_of(self._sites, self._caveats)  # nothing ever writes to a site
 
     @property
     def sites(self) -> tuple[str, ...]:
@@ -63,7 +57,7 @@ class Product:
         """
         sites = {name: self._sites[name] for name in known_names(names, self._sites)}
         selected = self._caveats.selected or len(sites) < len(self._sites)
-        return Product._of(sites, replace(self._caveats, selected=selected))
+        return product_of(sites, replace(self._caveats, selected=selected))
 
     @fork_safe
     def marginals(self, name: str) -> Tensor | dict[str, Tensor]:
@@ -78,7 +72,11 @@ class Product:
         tensor([0.2500, 0.5000, 0.2500], dtype=torch.float64)
         """
         known_names([name], self._sites)
-        return describe(self._sites[name])
+        site = self._sites[name]
+        if (table := family_of(site).probabilities(stack([site]))) is not None:
+            return site.in_place(table)
+        site = family_of(site).marginal(site)
+        return {key: site.in_place(site.rows(x)) for key, x in site.params.items()}
 
     @fork_safe
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -99,7 +97,7 @@ class Product:
 
         A damaged, foreign or newer file raises `ValueError`.
         """
-        return cls._of(*storage.load(path))
+        return product_of(*storage.load(path))
 
     def __repr__(self) -> str:
         shown = list(self._sites.items())[:6]
@@ -107,6 +105,21 @@ class Product:
         if len(self._sites) > len(shown):
             parts.append(f"and {len(self._sites) - len(shown):,} more")
         return f"Product({', '.join(parts)})"
+
+
+def product_of(sites: Mapping[str, Site], caveats: Caveats | None = None) -> Product:
+    """With the next two, the package's own way into a product. Users have none."""
+    product = object.__new__(Product)
+    product._sites, product._caveats = dict(sites), caveats or Caveats()
+    return product
+
+
+def sites_of(product: Product) -> Mapping[str, Site]:
+    return product._sites
+
+
+def caveats_of(product: Product) -> Caveats:
+    return product._caveats
 
 
 def known_names(names: str | Iterable[str], available: Collection[str]) -> list[str]:

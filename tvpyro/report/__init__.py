@@ -1,1 +1,1 @@
-"""Where two products differ: the numbers, then text, HTML and plots of them."""
+"""Text, HTML and plots of plain results. Nothing here computes a distance."""

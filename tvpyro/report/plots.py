@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import textwrap
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 try:
     from matplotlib import pyplot, ticker
@@ -16,17 +16,16 @@ except ImportError as error:
     ) from error
 
 from ..core.results import TVResult
-from .text import coordinate_name, leading_sites, shown
-
-if TYPE_CHECKING:
-    from ..api.comparison import Comparison
+from .summary import Summary
+from .text import coordinate_name, shown
 
 ROWS = 12
 PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}  # site names are not TeX
 
 
-def comparison(report: Comparison, axes: Any) -> tuple[Axes, Axes]:
-    names, top = leading_sites(report, ROWS), report.top(ROWS)
+def comparison(report: Summary, axes: Any) -> tuple[Axes, Axes]:
+    sites, top = report.leading_sites(ROWS), report.top
+    names = [row.name for row in sites]
     if axes is None:
         height = 1.3 + 0.22 * max(len(names) + 1, len(top), 4)
         axes = pyplot.subplots(1, 2, figsize=(10, height), layout="constrained")[1]
@@ -34,13 +33,13 @@ def comparison(report: Comparison, axes: Any) -> tuple[Axes, Axes]:
         raise TypeError("plot needs two axes. Make them with plt.subplots(1, 2), or pass none.")
     left, right = axes
 
-    results = [report.distance, *(report.by_site[name] for name in names)]
+    results = [report.distance, *(row.distance for row in sites)]
     for row, result in enumerate(results):
         colour = "C0" if row else "black"
         left.plot([result.low, result.high], [row, row], "|-", color=colour, clip_on=False)
         left.plot(result.estimate, row, "o", color=colour, markersize=4, clip_on=False)
     left.set_xlim(0, min(1.1 * max(result.high for result in results), 1.0) or 1.0)
-    some = f" ({len(names)} of {len(report.by_site):,})" if len(report.by_site) > ROWS else ""
+    some = f" ({len(names)} of {len(report.sites):,})" if len(report.sites) > ROWS else ""
     label = _noted("total variation distance", report.distance)
     _label_rows(left, ["all sites", *map(shown, names)], f"Sites{some}", label)
 

@@ -2,16 +2,12 @@
 
 from __future__ import annotations
 
-import math
 import textwrap
 from html import escape
-from typing import TYPE_CHECKING
 
 from ..core.errors import listing
-from ..core.results import estimate_text, interval_text
-
-if TYPE_CHECKING:
-    from ..api.comparison import Comparison, Coordinate
+from ..core.results import Coordinate, estimate_text, interval_text
+from .summary import Summary
 
 Table = list[tuple[str, ...]]  # the first row is the heading
 SITES, COORDINATES, NAME_WIDTH = 6, 3, 32
@@ -28,31 +24,24 @@ def coordinate_name(coordinate: Coordinate) -> str:
     return shown(coordinate.site) + (str(list(coordinate.index)) if coordinate.index else "")
 
 
-def leading_sites(report: Comparison, most: int) -> list[str]:
-    def weight(name: str) -> tuple[float, float]:
-        return -float(f"{report.by_site[name].estimate:.2g}"), -report._site_shares[name]
-
-    return sorted(report.by_site, key=weight)[:most]
-
-
-def _sites(report: Comparison) -> Table:
+def _sites(report: Summary) -> Table:
     rows: Table = [("site", "size", "TV", "interval", "share")]
-    for name in leading_sites(report, SITES):
-        x, size = report.by_site[name], math.prod(report._shapes[name])
+    for row in report.leading_sites(SITES):
+        x = row.distance
         numbers = estimate_text(x.estimate, x.low, x.high), interval_text(x.low, x.high)
-        rows.append((shown(name), f"{size:,}", *numbers, f"{report._site_shares[name]:.1%}"))
-    if (rest := len(report.by_site) - SITES) > 0:
+        rows.append((shown(row.name), f"{row.size:,}", *numbers, f"{row.share:.1%}"))
+    if (rest := len(report.sites) - SITES) > 0:
         rows.append((f"and {rest:,} more", "", "", "", ""))
     return rows
 
 
-def _tables(report: Comparison) -> list[Table]:
+def _tables(report: Summary) -> list[Table]:
     top: Table = [("coordinate", "TV", "share")]
-    top += [(coordinate_name(x), f"{x.tv:.3g}", f"{x.share:.1%}") for x in report.top(COORDINATES)]
+    top += [(coordinate_name(x), f"{x.tv:.3g}", f"{x.share:.1%}") for x in report.top]
     return [_sites(report), top] if len(top) > 1 else [_sites(report)]
 
 
-def _notes(report: Comparison) -> list[str]:
+def _notes(report: Summary) -> list[str]:
     distance = report.distance.estimate
     chance = (
         f"{(1 + distance) / 2:.4g}"
@@ -65,14 +54,14 @@ def _notes(report: Comparison) -> list[str]:
         notes.append(
             f"Relabelled in q: {listing(map(shown, report.aligned))}, in the order {order}."
         )
-    if suggestion := report._suggestion:
+    if suggestion := report.suggestion:
         names, after = suggestion
         argument = repr(names[0]) if len(names) == 1 else f"[{listing(names, 3)}]"
         notes.append(
             f"The class labels look switched. With align={argument}, the distance on those sites "
             f"would be at most {after * 1.05:.2g}."
         )
-    if report._correlated:
+    if report.correlated:
         notes.append("Coordinates and shares come from the marginals, and ignore correlations.")
     return notes
 
@@ -83,16 +72,16 @@ def _aligned(table: Table) -> str:
     return "\n".join("  ".join(cells).rstrip() for cells in lines)
 
 
-def site_summary(report: Comparison) -> str:
+def site_summary(report: Summary) -> str:
     return "\n\n".join(map(_aligned, _tables(report)))
 
 
-def plain(report: Comparison) -> str:
+def plain(report: Summary) -> str:
     notes = "\n".join(textwrap.fill(note, 100) for note in _notes(report))
     return f"{report.distance}\n{notes}\n\n{site_summary(report)}"
 
 
-def html(report: Comparison) -> str:
+def html(report: Summary) -> str:
     def row(cells: tuple[str, ...], tag: str) -> str:
         return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
 

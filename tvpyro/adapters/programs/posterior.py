@@ -22,7 +22,7 @@ from ...core.caveats import Caveats
 from ...core.errors import LimitError, NotProductError, blaming, check_cells, listing, site_label
 from ...core.site import Site
 from ...core.threads import fork_safe
-from ...products.product import Product
+from ...products.product import Product, product_of
 from ...products.validation import validate
 from .. import internals
 from . import messages
@@ -58,7 +58,7 @@ def exact_posterior(
         joint = _Joint(box, messages.given_values(given))
         sites = joint.as_sites(_logits(joint))
     caveats = Caveats(probed=not _has_few_states(joint.sizes), given=messages.digests(joint.fixed))
-    return Product._of(sites, caveats)
+    return product_of(sites, caveats)
 
 
 class _Run(Messenger):

@@ -13,7 +13,7 @@ from ...core.errors import NotProductError, listing
 from ...core.site import Site
 from ...core.threads import fork_safe
 from ...products import steps
-from ...products.product import Product, known_names
+from ...products.product import Product, known_names, product_of
 from ...products.validation import validate
 from ..dispatch import adapt
 from . import messages
@@ -80,7 +80,7 @@ def snapshot(
         assumed_independent=bool(assume_independent),
         given=messages.digests(reading.fixed),
     )
-    return Product._of(reading.sites, caveats)
+    return product_of(reading.sites, caveats)
 
 
 def _tracked_run(box: Sandbox, wanted: dict[str, None] | None, given: dict[str, Any]) -> Recorder:

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import os
 import random
-import threading
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
@@ -18,6 +16,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from ...core.errors import LimitError, listing
+from ...core.threads import GLOBAL_STATE
 from .. import internals
 from .dependence import held_by
 from .hooks import module_hooks, statement_hooks
@@ -26,12 +25,6 @@ from .parameters import Parameters
 from .review import review
 from .saved_params import read_params
 from .watcher import Watcher
-
-_LOCK = threading.RLock()  # Pyro's handler stack and param store are global
-if hasattr(os, "register_at_fork"):  # a child must not inherit another thread's open sandbox
-    os.register_at_fork(
-        before=_LOCK.acquire, after_in_parent=_LOCK.release, after_in_child=_LOCK.release
-    )
 
 _live_parameters: ContextVar[dict[Tensor, str]] = ContextVar("live_parameters")
 
@@ -98,7 +91,7 @@ def sandbox(
         raise TypeError(f"Expected a Pyro model or guide, not a {type(fn).__name__}.")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, not a {type(args).__name__}. Write args=(data,).")
-    with _LOCK, ExitStack() as undo:
+    with GLOBAL_STATE, ExitStack() as undo:
         # Tensors made in inference mode could not be trained afterwards.
         undo.enter_context(torch.inference_mode(False))
         undo.enter_context(torch.no_grad())

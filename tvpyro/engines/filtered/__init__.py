@@ -1,7 +1,8 @@
 """Algorithm 1 of Anand, Benford and Guo: draws of an estimator A with E[A] = TV.
 
-One draw, in the paper's terms, with U = alpha - beta and each class c of a coordinate held as
-mass m = (P + Q)/2 and bias u = (P - Q)/(P + Q):
+`printed` has it as the paper does. The kernels differ by one change of variables: U = alpha - beta,
+and each class c of a coordinate is held as mass m = (P + Q)/2 and bias
+u = (P - Q)/(P + Q):
 
     1     H <- a fair sign
     2     U <- 0;  A <- 0
@@ -17,60 +18,109 @@ line 1; `torch_paths` and `numba_paths` each do the rest.
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+import math
+from collections.abc import Iterator
 
 import numpy as np
+import torch
 from torch import Tensor
 
-from ...core.blocks import Pair
+from ...core.blocks import Atoms, Block
 from ...core.errors import LimitError
+from ...core.normals import Normals
+from ...core.progress import Report
+from ...core.request import Request
+from ...products.pair import Pair
+from ..base import LOADING, Answers, Engine
+from .guarantee import paper_recipe, rough_count, sample_count
 
 MAX_SAMPLES = 2**30
 MAX_STEPS = 2**44  # paths times coordinates
 ROUND = 2**17  # paths at a time, which bounds the memory
 
 
-def within_limits(paths: float, coordinates: float) -> bool:
-    return paths <= MAX_SAMPLES and paths * coordinates <= MAX_STEPS
+def cost(pair: Pair, request: Request) -> float:
+    paths = rough_count(request.eps, request.delta)
+    check(pair, paths if paths > 2 * MAX_SAMPLES else sample_count(request.eps, request.delta))
+    coordinates = max(sum(map(len, pair.blocks)) / pair.size, 1)
+    hit = min(1.0, 3 / coordinates**0.5)  # the share of steps on which C is not 0
+    seconds = LOADING + pair.size * (2e-4 + 4e-8 * paths)
+    for block in pair.blocks:
+        if not isinstance(block, Atoms):
+            step, table = 1.5e-8 + 1.2e-7 * min(1.0, 6 * hit), 5e-8
+        elif block.width == 2:
+            step, table = 2.5e-10 + 1.5e-9 * hit, 1e-7
+        else:
+            step, table = 1.2e-9 + 4e-9 * hit * math.log2(block.width), 3e-8 * block.width
+        seconds += len(block) * (paths * step + table)
+    return seconds
 
 
-def check_work(paths: int, coordinates: float) -> None:
-    if not within_limits(paths, coordinates):
+def check(pair: Pair, paths: float) -> None:
+    if site := pair.culprit(lambda block: isinstance(block, Atoms | Normals)):
+        raise ValueError(f"Algorithm 1 takes discrete and Normal sites, and {site} is neither.")
+    steps = pair.bounds.coordinates.sum()
+    if paths > MAX_SAMPLES or paths * steps > MAX_STEPS:
         raise LimitError(
-            f"Sampling needs {paths:.3g} paths of {coordinates:.3g} steps, above the limit of "
-            f"{MAX_SAMPLES:.3g} paths and {MAX_STEPS:.3g} steps in all. Raise eps, or use "
-            "method='certified' down to eps=1e-5, or method='exact' on a small state space."
+            f"Sampling needs {paths:.3g} paths of {steps:.3g} steps, above the limit of "
+            f"{MAX_SAMPLES:.3g} paths and {MAX_STEPS:.3g} steps in all. Raise eps."
         )
 
 
+def run(pair: Pair, request: Request) -> Answers:
+    return _median_of_means(pair, request, "filtered", sample_count(request.eps, request.delta), 1)
+
+
+def _recipe_cost(pair: Pair, request: Request) -> float:
+    """It always takes more paths than the plain mean, so it runs only when asked for."""
+    check(pair, math.prod(paper_recipe(request.eps, request.delta)))
+    return math.inf
+
+
+def _run_recipe(pair: Pair, request: Request) -> Answers:
+    size, groups = paper_recipe(request.eps, request.delta)
+    return _median_of_means(pair, request, "median_of_means", size, groups)
+
+
+def _median_of_means(pair: Pair, request: Request, method: str, size: int, groups: int) -> Answers:
+    """The median of `groups` means, each of `size` draws."""
+    bounds, count, eps = pair.bounds, size * groups, request.eps
+    seed, backend = request.some_seed(), request.backend_on(pair.device)
+    random, means = np.random.default_rng(seed), np.zeros(pair.size)
+    with request.clock.bar("step", count * bounds.coordinates.sum()) as report:
+        for k, blocks in enumerate(pair.problems()):
+            sums, done = np.zeros(groups), 0
+            for some in draws(blocks, pair.device, count, random, backend, report):
+                group = (done + np.arange(len(some))) // size
+                sums += np.bincount(group, some.cpu().numpy(), groups)
+                done += len(some)
+            means[k] = np.sort(sums)[groups // 2] / size
+    # Projecting onto bounds that hold TV can only bring a number nearer to it.
+    estimate, low, high = np.clip(
+        [means, means / (1 + eps), means / (1 - eps)], bounds.low, bounds.high
+    )
+    low, high = bounds.widen(low, high)
+    return Answers(np.maximum(estimate, low), low, high, method, request.delta, count, seed)
+
+
 def draws(
-    pair: Pair,
+    blocks: list[Block],
+    device: torch.device,
     count: int,
     random: np.random.Generator,
     backend: str,
-    report: Callable[[float], None] = lambda steps: None,
+    report: Report = lambda steps: None,
 ) -> Iterator[Tensor]:
     """`count` independent draws of A for one problem, some at a time."""
     if backend == "numba":
         from .numba_paths import Walker
     else:
         from .torch_paths import Walker  # type: ignore[assignment]
-    walker = Walker(pair)
+    walker = Walker(blocks, device)
     for start in range(0, count, ROUND):
         is_plus = random.integers(2, size=min(ROUND, count - start), dtype=bool)  # line 1
         yield walker.walk(is_plus, random, report)
 
 
-@contextmanager
-def progress_bar(steps: float, progress: bool | None) -> Iterator[Callable[[float], None]]:
-    watched = "ipykernel" in sys.modules or sys.stderr is not None and sys.stderr.isatty()
-    if not (progress or progress is None and watched):
-        yield lambda work: None
-        return
-    from tqdm import tqdm
-
-    delay = 0 if progress else 2
-    with tqdm(total=steps, desc="tvpyro", unit="step", unit_scale=True, delay=delay) as bar:
-        yield bar.update
+ENGINE = Engine("filtered", cost, run)
+MEDIAN_OF_MEANS = Engine("median_of_means", _recipe_cost, _run_recipe)

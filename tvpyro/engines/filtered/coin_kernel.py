@@ -8,7 +8,7 @@ associative, so a path far from U = 0, where every C is 0, can take eight coins 
 import numpy as np
 
 from ...core.compiled import Int, kernel, part
-from .generator import U, advance, load, next_word, store
+from .generator import advance, load, next_word, store, u64
 from .table_kernel import combine, observe
 
 ROUNDS = 11  # bits compared for all paths at once; about 3% of paths then need more
@@ -28,20 +28,20 @@ def walk(
     """Advance U (`lean`) and A (`total`) of paths with H = `sign` through these coins."""
     paths = len(lean)
     tile, table = np.empty((5, 64)), np.empty(256)
-    cuts, planes = np.empty(64, U), np.empty(64, U)
-    rare, pending = np.empty(paths, U), np.empty(paths, U)
-    near, flips = np.empty(paths, U), np.empty(paths, U)
+    cuts, planes = np.empty(64, u64), np.empty(64, u64)
+    rare, pending = np.empty(paths, u64), np.empty(paths, u64)
+    near, flips = np.empty(paths, u64), np.empty(paths, u64)
     drawn, start, gain = np.empty(paths), np.empty(paths), np.empty(paths)
     for first in range(0, len(mass), 64):
         _load_tile(mass, bias, first, sign, tile, cuts)
         _toss(cuts, planes, states, rare, pending)  # lines 6-10
         for offset in range(0, min(64, len(mass) - first), 8):
             low, high = _byte_table(tile, offset, table)
-            count = U(0)
+            count = u64(0)
             for j in range(paths):
-                drawn[j] = table[(rare[j] >> U(offset)) & U(255)]
+                drawn[j] = table[(rare[j] >> u64(offset)) & u64(255)]
                 near[count] = j
-                count += U((lean[j] > -high) & (lean[j] < -low))
+                count += u64((lean[j] > -high) & (lean[j] < -low))
             hits = np.int64(count)
             for k in range(hits):
                 start[k], flips[k], gain[k] = lean[near[k]], rare[near[k]], 0.0
@@ -63,7 +63,7 @@ def _load_tile(
             m0, m1 = mass[first + t, 0], mass[first + t, 1]
             u0, u1 = bias[first + t, 0], bias[first + t, 1]
         p0, p1 = m0 * (1 + sign * u0), m1 * (1 + sign * u1)
-        cuts[t] = U(min(p0, p1) * 2.0**64)
+        cuts[t] = u64(min(p0, p1) * 2.0**64)
         tile[COMMON, t], tile[RARE, t] = (u0, u1) if p1 < p0 else (u1, u0)
         tile[LOWER, t], tile[HIGHER, t] = (2 * m0, 2 * m1) if u0 < u1 else (2 * m1, 2 * m0)
         tile[DISTANCE, t] = m0 * abs(u0) + m1 * abs(u1)
@@ -79,12 +79,12 @@ def _toss(
     a 1 there. planes[b] holds the b-th leading bit of every cut.
     """
     for b in range(len(planes)):
-        plane = U(0)
+        plane = u64(0)
         for t in range(len(cuts)):
-            plane |= ((cuts[t] >> U(63 - b)) & U(1)) << U(t)
+            plane |= ((cuts[t] >> u64(63 - b)) & u64(1)) << u64(t)
         planes[b] = plane
     for j in range(len(rare)):
-        state, below, unsettled = load(states, j), U(0), ~U(0)
+        state, below, unsettled = load(states, j), u64(0), ~u64(0)
         for b in range(ROUNDS):
             word, state = advance(state)
             below |= unsettled & word & planes[b]
@@ -108,7 +108,7 @@ def _byte_table(tile: np.ndarray, offset: int, table: np.ndarray) -> tuple[float
         common, rare = tile[COMMON, offset + t], tile[RARE, offset + t]
         low, high = combine(low, min(common, rare)), combine(high, max(common, rare))
         for k in range(1 << t):
-            table[U(k + (1 << t))] = combine(table[k], rare)
+            table[u64(k + (1 << t))] = combine(table[k], rare)
         for k in range(1 << t):
             table[k] = combine(table[k], common)
     return low, high
@@ -121,7 +121,7 @@ def _replay(
     """Eight coins one by one. Only one class can lie beyond -U, so line 4 has a single term."""
     for t in range(offset, offset + 8):
         common, rare, distance = tile[COMMON, t], tile[RARE, t], tile[DISTANCE, t]
-        lower, higher, bit = tile[LOWER, t], tile[HIGHER, t], U(1) << U(t)
+        lower, higher, bit = tile[LOWER, t], tile[HIGHER, t], u64(1) << u64(t)
         for k in range(hits):
             left = distance - lean[k] * (lower if lean[k] > 0 else -higher)
             gain[k] += left if left > 0 else 0.0

@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.compiled import part
 
-U = np.uint64
+u64 = np.uint64
 State = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
 
 
@@ -19,9 +19,9 @@ def seeded(random: np.random.Generator, paths: int) -> np.ndarray:
 def advance(state: State) -> tuple[np.uint64, State]:
     """64 random bits, and the next state."""
     a, b, c, d = state
-    word = (((a + d) << U(23)) | ((a + d) >> U(41))) + a
+    word = (((a + d) << u64(23)) | ((a + d) >> u64(41))) + a
     c, d = c ^ a, d ^ b
-    return word, (a ^ d, b ^ c, c ^ (b << U(17)), (d << U(45)) | (d >> U(19)))
+    return word, (a ^ d, b ^ c, c ^ (b << u64(17)), (d << u64(45)) | (d >> u64(19)))
 
 
 @part
@@ -62,15 +62,15 @@ ZIGGURAT = _ziggurat()
 
 @part
 def _uniform(states: np.ndarray, path: int) -> float:
-    return (np.int64(next_word(states, path) >> U(11)) + 1) * 2.0**-53
+    return (np.int64(next_word(states, path) >> u64(11)) + 1) * 2.0**-53
 
 
 @part
 def layer_point(word: np.uint64, ends: np.ndarray) -> tuple[float, bool]:
     """A point of a random layer, and whether it is already a standard Normal draw."""
-    layer = word & U(255)
+    layer = word & u64(255)
     x = ((np.int64(word) >> 10) + 0.5) * 2.0**-53 * ends[layer]
-    return x, abs(x) < ends[layer + U(1)]
+    return x, abs(x) < ends[layer + u64(1)]
 
 
 @part
@@ -78,7 +78,7 @@ def finish_normal(word: np.uint64, ends: np.ndarray, states: np.ndarray, path: i
     """A standard Normal draw that starts from `word`."""
     while True:
         x, accepted = layer_point(word, ends)
-        layer = np.int64(word & U(255))
+        layer = np.int64(word & u64(255))
         if accepted:
             return x
         while layer == 0:

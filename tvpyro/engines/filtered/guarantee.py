@@ -4,29 +4,14 @@ from __future__ import annotations
 
 import functools
 import math
-from numbers import Real
-from typing import Any
 
 import numpy as np
 from scipy import optimize
 
 from ...core.errors import LimitError
+from ...core.request import check_fraction
 
 _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(64)
-
-
-def unwrapped(value: Any) -> Any:
-    """The number in a 0-d tensor or array; anything else as it is."""
-    return value.item() if getattr(value, "ndim", None) == 0 else value
-
-
-def check_fraction(name: str, value: float) -> float:
-    value = unwrapped(value)
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(f"{name} must be a number between 0 and 1, such as 0.01, not {value!r}.")
-    if not 0 < float(value) < 1:
-        raise ValueError(f"{name} must lie strictly between 0 and 1, such as 0.01, not {value!r}.")
-    return float(value)
 
 
 def sample_count(eps: float, delta: float) -> int:

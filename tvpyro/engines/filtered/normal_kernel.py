@@ -6,7 +6,7 @@ import numpy as np
 
 from ...core.compiled import kernel, part
 from ...core.normals import REACH
-from .generator import U, fill, finish_normal, layer_point
+from .generator import fill, finish_normal, layer_point, u64
 
 RELEVANT = 9.0  # z-scores beyond this hold under 1e-17 of a coordinate's distance
 
@@ -22,7 +22,7 @@ def walk(
 ) -> None:
     """Advance U (`lean`) and A (`total`) of paths with H = `sign` through these Normals."""
     paths = len(lean)
-    odds, z, words = np.empty(paths), np.empty(paths), np.empty(paths, U)
+    odds, z, words = np.empty(paths), np.empty(paths), np.empty(paths, u64)
     for j in range(paths):
         odds[j] = 2 * math.atanh(min(max(lean[j], -1.0), 1.0))
     for i in range(len(table)):

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.blocks import Atoms, Block, Pair, slices
+from ...core.blocks import Atoms, Block, slices
 from ...core.normals import Normals
 from ...core.threads import run_jobs, thread_count
 from . import coin_kernel, normal_kernel, table_kernel
@@ -20,9 +20,9 @@ Stage = tuple[Callable[..., None], tuple[np.ndarray, ...]]
 
 
 class Walker:
-    def __init__(self, pair: Pair) -> None:
-        self.stages = [stage for block in pair.blocks for stage in _stages(block)]
-        self.coordinates = sum(map(len, pair.blocks))
+    def __init__(self, blocks: list[Block], device: torch.device) -> None:
+        self.stages = [stage for block in blocks for stage in _stages(block)]
+        self.coordinates = sum(map(len, blocks))
 
     def walk(
         self, is_plus: np.ndarray, random: np.random.Generator, report: Callable[[float], None]

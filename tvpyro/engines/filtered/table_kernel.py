@@ -3,7 +3,7 @@
 import numpy as np
 
 from ...core.compiled import Int, kernel, part
-from .generator import U, fill
+from .generator import fill, u64
 
 DIRECT_WIDTH = 32  # wider rows come sorted by bias, for a binary search
 
@@ -25,18 +25,20 @@ def walk(
     cuts, outcomes = np.empty(1 << bits, np.uint64), np.empty(2 << bits)
     weights, queue = np.empty(1 << bits), np.empty(1 << bits, np.uint64)
     sums = np.empty(4 * width + 4)
-    words, near, found = np.empty(paths, U), np.empty(paths, U), np.empty(paths, U)
+    words, near, found = np.empty(paths, u64), np.empty(paths, u64), np.empty(paths, u64)
     drawn, start, gain = np.empty(paths), np.empty(paths), np.empty(paths)
     for i in range(len(mass)):
         m, u = mass[i], bias[i]
         low, high = _alias_table(m, u, sign, cuts, outcomes, weights, queue)
         fill(states, words)
-        count = U(0)
+        count = u64(0)
         for j in range(paths):
-            slot = words[j] >> U(64 - bits)
-            drawn[j] = outcomes[slot + slot + U((words[j] << U(bits)) >= cuts[slot])]  # lines 6-10
+            slot = words[j] >> u64(64 - bits)
+            drawn[j] = outcomes[
+                slot + slot + u64((words[j] << u64(bits)) >= cuts[slot])
+            ]  # lines 6-10
             near[count] = j  # C is 0 unless -U lies between the least and the greatest bias
-            count += U((lean[j] > -high) & (lean[j] < -low))
+            count += u64((lean[j] > -high) & (lean[j] < -low))
         hits = np.int64(count)
         for k in range(hits):
             start[k] = lean[near[k]]
@@ -90,20 +92,20 @@ def _increments_by_search(
     for c in range(width):
         back = width - 1 - c
         left_m, left_d = left_m + m[c], left_d - m[c] * u[c]
-        sums[U(4 * c)], sums[U(4 * c + 1)] = left_m, left_d
-        sums[U(4 * back + 2)], sums[U(4 * back + 3)] = right_m, right_d
-        right_m, right_d = right_m + m[U(back)], right_d + m[U(back)] * u[U(back)]
+        sums[u64(4 * c)], sums[u64(4 * c + 1)] = left_m, left_d
+        sums[u64(4 * back + 2)], sums[u64(4 * back + 3)] = right_m, right_d
+        right_m, right_d = right_m + m[u64(back)], right_d + m[u64(back)] * u[u64(back)]
     for k in range(hits):
         found[k] = 0  # becomes the last class with a bias below -U
     span = width
     while span > 1:  # all searches advance together, so that none waits for memory
         half = span // 2
         for k in range(hits):
-            found[k] += U(half) * U(u[found[k] + U(half)] < -start[k])
+            found[k] += u64(half) * u64(u[found[k] + u64(half)] < -start[k])
         span -= half
     for k in range(hits):
-        at = U(4) * found[k] + U(2) * U(start[k] < 0)
-        gain[k] = max(2 * (sums[at + U(1)] - abs(start[k]) * sums[at]), 0.0)
+        at = u64(4) * found[k] + u64(2) * u64(start[k] < 0)
+        gain[k] = max(2 * (sums[at + u64(1)] - abs(start[k]) * sums[at]), 0.0)
 
 
 @part
@@ -120,21 +122,21 @@ def _alias_table(
 
     Returns the least and the greatest bias.
     """
-    size, one = U(len(cuts)), U(1)
+    size, one = u64(len(cuts)), u64(1)
     low = high = 0.0
-    light, heavy = U(0), size  # light slots queue up from the front, and heavy ones from the back
+    light, heavy = u64(0), size  # light slots queue up from the front, and heavy ones from the back
     for c in range(len(cuts)):
         offset = u[c] if c < len(m) else 0.0
         weight = m[c] * (1 + sign * offset) * len(cuts) if c < len(m) else 0.0
         low, high = min(low, offset), max(high, offset)
         weights[c], outcomes[2 * c], outcomes[2 * c + 1], cuts[c] = weight, offset, offset, 0
         queue[light] = queue[heavy - one] = c
-        light, heavy = light + U(weight < 1), heavy - U(weight >= 1)
-    front = U(0)
+        light, heavy = light + u64(weight < 1), heavy - u64(weight >= 1)
+    front = u64(0)
     while front < heavy < size:  # a donor that turns light is next in the queue's light part
         slot, donor = queue[front], queue[heavy]
-        cuts[slot] = U(np.int64(weights[slot] * 2.0**63)) << one
+        cuts[slot] = u64(np.int64(weights[slot] * 2.0**63)) << one
         outcomes[slot + slot + one] = outcomes[donor + donor]
         weights[donor] -= 1 - weights[slot]
-        front, heavy = front + one, heavy + U(weights[donor] < 1)
+        front, heavy = front + one, heavy + u64(weights[donor] < 1)
     return low, high

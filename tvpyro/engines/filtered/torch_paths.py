@@ -13,7 +13,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.blocks import Atoms, Block, Pair, slices
+from ...core.blocks import Atoms, Block, slices
 from ...core.normals import Normals
 from ...core.numerics import normal_tail
 
@@ -22,9 +22,9 @@ DIRECT_WIDTH = 16  # up to here, a pass over the classes beats a binary search
 
 
 class Walker:
-    def __init__(self, pair: Pair) -> None:
-        self.device = pair.device
-        self.blocks = [_prepared(block) for block in pair.blocks]
+    def __init__(self, blocks: list[Block], device: torch.device) -> None:
+        self.device = device
+        self.blocks = [_prepared(block) for block in blocks]
         self.tile = 2**16 if self.device.type == "cpu" else 2**24
 
     def walk(

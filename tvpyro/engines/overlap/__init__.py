@@ -16,7 +16,7 @@ from scipy import optimize
 from ...core.blocks import Continuous, LogTables
 from ...core.numerics import UNIT
 from . import enumeration, lattice
-from .leaves import OutOfWork, Source, log_affinity, moments
+from .leaves import OutOfWork, Source, moments
 
 MAX_WORK = 2**27  # lattice points, over all rounds
 MAX_ROUNDS = 8
@@ -26,7 +26,7 @@ def enclose(sources: Sequence[Source], eps: float, work: int = MAX_WORK) -> tupl
     """Bounds at most ln((1 + eps)/(1 - eps)) apart, or the best that `work` buys."""
 
     def log_total(s: float) -> float:
-        return math.fsum(float(log_affinity(source, s).sum()) for source in sources)
+        return math.fsum(float(source.log_affinity(s).sum()) for source in sources)
 
     if log_total(0.5) == -math.inf:
         return -math.inf, -math.inf
@@ -64,7 +64,7 @@ def enclose(sources: Sequence[Source], eps: float, work: int = MAX_WORK) -> tupl
 
 
 def _rounding(source: Source, s: float) -> float:
-    size = 1 + log_affinity(source, s).abs()
+    size = 1 + source.log_affinity(s).abs()
     if isinstance(source, Continuous):
         return float((source.overlap_error * size).sum())
     assert isinstance(source, LogTables)

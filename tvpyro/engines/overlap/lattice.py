@@ -13,7 +13,7 @@ from torch import Tensor
 
 from ...core.blocks import buckets, slices
 from ...core.numerics import UNIT
-from .leaves import Leaves, OutOfWork, Source, leaves, log_affinity, spread
+from .leaves import Leaves, OutOfWork, Source, leaves, spread
 
 MAX_WIDTH = 2**23
 
@@ -97,7 +97,7 @@ def bounds(
     spread_sum, p_sum, q_sum = (Sum(trim, budget) for _ in range(3))
     log_z = lost = 0.0
     for source in sources:
-        log_z += float(log_affinity(source, s).sum())
+        log_z += float(source.log_affinity(s).sum())
         for merged, apart, missing in leaves(source, s, step):
             lost += missing
             spread_sum.add(*_onto_lattice(apart, s, step))

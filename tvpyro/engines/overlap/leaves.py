@@ -12,7 +12,6 @@ from torch import Tensor
 
 from ...core import quadrature
 from ...core.blocks import Continuous, LogTables, Tilted, buckets, slices
-from ...core.numerics import row_logsumexp
 
 Source = LogTables | Continuous
 DEPTH = 36.0  # of the tilted law's tails, which are counted as lost
@@ -29,13 +28,6 @@ class Leaves(NamedTuple):
 
     weight: Tensor
     ratio: Tensor
-
-
-def log_affinity(source: Source, s: float) -> Tensor:
-    """ln Z for each row."""
-    if isinstance(source, Continuous):
-        return source.log_affinity(s)
-    return row_logsumexp(s * source.log_p + (1 - s) * source.log_q)
 
 
 def _table_leaves(source: LogTables, s: float) -> Leaves:

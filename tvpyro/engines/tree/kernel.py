@@ -11,7 +11,7 @@ import numpy as np
 
 from ...core.compiled import Int, kernel, part
 
-U = np.uint64
+u64 = np.uint64
 MAX_DENSITY = 2**13  # fine bins in one octave of bias
 OCTAVES = 80
 CHUNK = 1024
@@ -133,11 +133,11 @@ def _multiply(
 ) -> None:
     width = len(m2)
     for i in range(len(m1)):
-        a, b, at = m1[i], u1[i], U(i * width)
+        a, b, at = m1[i], u1[i], u64(i * width)
         for j in range(width):
             agreement = 1 + b * u2[j]
-            m[at + U(j)] = a * m2[j] * agreement
-            u[at + U(j)] = _clip((b + u2[j]) / agreement, -1.0, 1.0)
+            m[at + u64(j)] = a * m2[j] * agreement
+            u[at + u64(j)] = _clip((b + u2[j]) / agreement, -1.0, 1.0)
 
 
 @part
@@ -242,7 +242,7 @@ def _fill_bins(
 @part
 def _empty_bins(bins: np.ndarray, count: Int, spread: bool, m: np.ndarray, u: np.ndarray) -> Int:
     """Each occupied bin as one merged atom, or spread onto its least and greatest bias."""
-    used = U(0)
+    used = u64(0)
     for b in range(count):
         weight, least, greatest = bins[b, MASS], bins[b, LEAST], bins[b, GREATEST]
         if weight > 0:
@@ -250,9 +250,9 @@ def _empty_bins(bins: np.ndarray, count: Int, spread: bool, m: np.ndarray, u: np
             m[used], u[used] = weight, mean
             if spread and least < greatest:
                 m[used], u[used] = weight * ((greatest - mean) / (greatest - least)), least
-                used += U(1)
+                used += u64(1)
                 m[used], u[used] = weight * ((mean - least) / (greatest - least)), greatest
-            used += U(1)
+            used += u64(1)
     return np.int64(used)
 
 
@@ -277,17 +277,17 @@ def _merge(
     to_bias: np.ndarray,
 ) -> Int:
     """Replace runs of sorted atoms by one atom each."""
-    used, k, end, inverse = U(0), U(0), U(len(m)), 1 / scale
+    used, k, end, inverse = u64(0), u64(0), u64(len(m)), 1 / scale
     while k < end:
         origin, weight, moment, load = place[k], m[k], m[k] * u[k], m[k] * (1 + abs(u[k]) * inverse)
-        k += U(1)
+        k += u64(1)
         while k < end:
             load += m[k] * (1 + abs(u[k]) * inverse)
             if load * (place[k] - origin) ** 2 > tolerance:
                 break
-            weight, moment, k = weight + m[k], moment + m[k] * u[k], k + U(1)
+            weight, moment, k = weight + m[k], moment + m[k] * u[k], k + u64(1)
         to_mass[used], to_bias[used] = weight, _clip(moment / weight, -1.0, 1.0)
-        used += U(1)
+        used += u64(1)
     return np.int64(used)
 
 
@@ -304,9 +304,9 @@ def _spread(
     """Keep some of the sorted atoms, and spread each other one onto its two kept neighbours."""
     if len(m) == 0:
         return 0
-    one, last, inverse = U(1), U(len(m) - 1), 1 / scale
+    one, last, inverse = u64(1), u64(len(m) - 1), 1 / scale
     to_mass[0], to_bias[0] = m[0], u[0]
-    used, left = U(0), U(0)
+    used, left = u64(0), u64(0)
     while left < last:
         right, load = left + one, 0.0
         while right < last:

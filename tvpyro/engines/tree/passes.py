@@ -9,9 +9,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.blocks import BLOCK_CELLS, Atoms, Continuous, Pair, buckets, slices
+from ...core.blocks import BLOCK_CELLS, Atoms, Continuous, buckets, slices
 from ...core.numerics import UNIT
+from ...core.progress import Report
 from ...core.threads import run_jobs, thread_count
+from ...products.pair import Pair
 from . import kernel
 
 STRETCH = 2**23  # products for one call of the kernel, which bounds its time and memory
@@ -108,7 +110,12 @@ class Pass:
 
 
 def both_bounds(
-    pair: Pair, wanted: np.ndarray, scale: np.ndarray, tolerance: np.ndarray, limit: int
+    pair: Pair,
+    wanted: np.ndarray,
+    scale: np.ndarray,
+    tolerance: np.ndarray,
+    limit: int,
+    report: Report,
 ) -> tuple[np.ndarray, np.ndarray]:
     """A lower and an upper bound for each wanted problem, whose distance is about `scale`."""
     blocks = pair.blocks
@@ -124,13 +131,9 @@ def both_bounds(
         else:
             assert isinstance(block, Continuous)
             leaves = [list(side) for side in zip(*_cut(block, scale, tolerance), strict=True)]
-        run_jobs([x.add(side) for x, side in zip(passes, leaves, strict=True)], threads, _ignore)
-    run_jobs([x.finish() for x in passes], threads, _ignore)
+        run_jobs([x.add(side) for x, side in zip(passes, leaves, strict=True)], threads, report)
+    run_jobs([x.finish() for x in passes], threads, report)
     return passes[0].distance, passes[1].distance
-
-
-def _ignore(work: float) -> None:
-    pass
 
 
 def _cut(

@@ -1,4 +1,4 @@
-"""Count families. Each gives P(k + 1)/P(k) as a product of terms, and the reach of its tails."""
+"""How a count family describes itself: P(k + 1)/P(k) as a product of terms, and its tails."""
 
 from __future__ import annotations
 
@@ -67,45 +67,3 @@ class Count(NamedTuple):
     jump: Tensor | float
     last: Tensor | float
     step: Callable[[Tensor], list[Any]]  # the terms of (k + 1) P(k + 1)/P(k)
-
-
-def poisson(rate: Tensor) -> Count:
-    return Count(rate, rate, 2 / 3, torch.where(rate > 0, torch.inf, 0.0), lambda k: [Linear(rate)])
-
-
-def binomial(total_count: Tensor, **form: Tensor) -> Count:
-    if "probs" in form:
-        p = form["probs"]
-        odds: list[Any] = [Linear(p), Linear(-p, 1.0, power=-1)]
-    else:
-        p, odds = sigmoid(form["logits"]), [Odds(form["logits"])]
-    mean = total_count * p
-    return Count(
-        mean, mean * (1 - p), 2 / 3, total_count, lambda k: [Linear(total_count, -k), *odds]
-    )
-
-
-def negative_binomial(total_count: Tensor, **form: Tensor) -> Count:
-    ((name, x),) = form.items()
-    if name == "logits":
-        go, stop = sigmoid(x), sigmoid(-x)
-    else:
-        go, stop = (x, 1 - x) if name == "probs" else (1 - x, x)
-    term = {"logits": Chance(x), "probs": Linear(x), "stop_probs": Linear(-x, 1.0)}[name]
-    mean = total_count * go / stop
-    return Count(mean, mean / stop, 2 / stop, torch.inf, lambda k: [Linear(total_count, k), term])
-
-
-def beta_binomial(total_count: Tensor, concentration1: Tensor, concentration0: Tensor) -> Count:
-    def step(k: Tensor) -> list[Any]:
-        failures = Linear(concentration0, total_count - k - 1, power=-1)
-        return [Linear(total_count, -k), Linear(concentration1, k), failures]
-
-    mean = total_count / (1 + concentration0 / concentration1)  # their sum may overflow
-    return Count(mean, total_count**2, 1.0, total_count, step)  # heavy tails: keep every value
-
-
-FAMILIES: dict[str, Callable[..., Count]] = {
-    family.__name__: family  # type: ignore[misc]
-    for family in (poisson, binomial, negative_binomial, beta_binomial)
-}

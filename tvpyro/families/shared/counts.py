@@ -6,28 +6,74 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
 
-from ...core.blocks import Atoms, buckets, slices
-from ...core.errors import LimitError, check_cells
+from ...core.blocks import Atoms, Block, buckets, slices
+from ...core.errors import MAX_CELLS, LimitError, check_cells
+from ...core.family import Range, family_of
 from ...core.numerics import UNIT, row_logsumexp
 from ...core.site import Site
+from ...core.spectrum import Spectrum
 from . import tables
-from .count_terms import FAMILIES, Count
+from .count_terms import Count
+from .ratios import Ratios
 from .tables import Law
 
 MAX_WINDOW = 2**25
+MAX_STREAMED = 2**30  # cells, where they need not all be held at once
 MARGIN = 32.0  # tails hold at most exp(-MARGIN) times the quantity that is asked for
 DEPTH = 46.0  # the first try, which is deep enough if that quantity exceeds 1e-6
 Windows = Iterator[tuple[Tensor, Tensor]]
 
 
+TRIALS = Range(0, 2**52, "a whole number from 0 to 2**52", whole=True)
+SHIFT = Range(-(2**52), 2**52, "a whole number", whole=True)
+
+
+class Counts(tables.Discrete):
+    """A family on the whole numbers, which a parameter `shift` may move."""
+
+    rank = 1
+    in_slices = False  # it cuts its own windows, and sees all rows to refuse too many at once
+
+    def count(self, params: dict[str, Tensor]) -> Count:
+        raise NotImplementedError
+
+    def closed_form(self, p: Site, q: Site, owner: Tensor) -> Spectrum | None:
+        """K(s) of two sites of one form and shift, if it needs no window."""
+        return None
+
+    def blocks(self, p: Site, q: Site, owner: Tensor) -> Iterator[Block]:
+        return atoms(p, q, owner)
+
+    def spectra(self, p: Site, q: Site, owner: Tensor) -> Iterator[Spectrum]:
+        done = 0
+        for rows in slices(p.size, 2) if _alike(p, q) else ():
+            if (spectrum := self.closed_form(p.take(rows), q.take(rows), owner[rows])) is None:
+                break
+            yield spectrum
+            done = rows.stop
+        if done < p.size:
+            rest = slice(done, None)
+            blocks = atoms(p.take(rest), q.take(rest), owner[rest], limit=MAX_STREAMED)
+            yield from map(Ratios.of, blocks)
+
+    def laws(self, p: Site, q: Site, owner: Tensor) -> Iterator[tuple[Tensor, Law, Law]]:
+        return laws(p, q, owner)
+
+    def log_affinity(self, p: Site, q: Site) -> Tensor:
+        try:
+            return super().log_affinity(p, q)
+        except LimitError:
+            return rough_log_affinity(p, q)
+
+
 def _count(site: Site) -> tuple[Count, Tensor | float]:
     params = {name: x[:, None] for name, x in site.params.items()}
-    shift = params.pop("shift", 0.0)
-    return FAMILIES[site.kind](**params), shift
+    return cast(Counts, family_of(site)).count(params), params.get("shift", 0.0)
 
 
 def _window(site: Site, depth: Tensor) -> tuple[Tensor, Tensor]:
@@ -49,7 +95,7 @@ def _apart(p: Site, q: Site, depth: Tensor) -> Tensor:
     return (p_high < q_low) | (q_high < p_low)
 
 
-def _windows(p: Site, q: Site, depth: Tensor, rows: Tensor) -> Windows:
+def _windows(p: Site, q: Site, depth: Tensor, rows: Tensor, limit: int = MAX_CELLS) -> Windows:
     """Some of `rows` at a time, with the consecutive values that cover both sides."""
     (p_low, p_high), (q_low, q_high) = _window(p, depth), _window(q, depth)
     low = torch.minimum(p_low, q_low)[rows]
@@ -61,7 +107,7 @@ def _windows(p: Site, q: Site, depth: Tensor, rows: Tensor) -> Windows:
             f"{MAX_WINDOW:,}. Keep the other sites with as_product(x).select([...]), or use a "
             "continuous family."
         )
-    check_cells(float(width.sum()))
+    check_cells(float(width.sum()), limit)
     for members, size in buckets(width, per_octave=2):
         for part in slices(len(members), size):
             yield (
@@ -130,7 +176,9 @@ def _same(p: Site, q: Site, name: str) -> bool:
     return torch.equal(p.params[name], q.params[name])
 
 
-def atoms(p: Site, q: Site, owner: Tensor, depth: Tensor | None = None) -> Iterator[Atoms]:
+def atoms(
+    p: Site, q: Site, owner: Tensor, depth: Tensor | None = None, limit: int = MAX_CELLS
+) -> Iterator[Atoms]:
     """Tables whose `noise` includes the tails, which are cut deeper for a smaller distance."""
     p, q, first_try = _as_count(p), _as_count(q), depth is None
     depth = p.first.new_full((p.size,), DEPTH) if depth is None else depth
@@ -138,7 +186,7 @@ def atoms(p: Site, q: Site, owner: Tensor, depth: Tensor | None = None) -> Itera
     if apart.any():
         total = depth.new_ones(int(apart.sum()), 2)
         yield Atoms.of(owner[apart], total, total * depth.new_tensor([1, -1]), 0.0, tails[apart])
-    for rows, values in _windows(p, q, depth, (~apart).nonzero()[:, 0]):
+    for rows, values in _windows(p, q, depth, (~apart).nonzero()[:, 0], limit):
         a, b = p.take(rows), q.take(rows)
         ratio = partial(_ratio, a, b, values) if _alike(a, b) else None
         block = tables.from_laws(_law(a, values), _law(b, values), owner[rows], ratio)

@@ -11,27 +11,45 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar, cast
 
 import torch
 from torch import Tensor
 
 from ...core import quadrature
 from ...core.blocks import Continuous, Tilted, hellinger_of, slices
-from ...core.errors import LimitError
+from ...core.family import Family, Range
 from ...core.normals import z_scores
 from ...core.numerics import FLOOR, UNIT, exp_gap, log_ratio, row_sum
 from ...core.site import Site
+from ...core.spectrum import ExponentialFamily
 
 QUADRATURE = 2.0**-34  # the relative error allowed for the integrals over cells
 SUBTRACTION = 2.0**-44  # the absolute error of ln(P/Q), where it is a difference of log-densities
-# Distances from a knee, where an exponential term dies away more quickly than z-scores show.
+# Extra cell edges, counted from the point (the knee) where an exponential term in the log-density
+# starts to die away. That is quicker than z-scores show.
 KNEE = (-2, -1, 0, 1, 2, 3.5, 5.5, 8, 11, 15, 20, 27, 36)
+
+
+SHAPE = Range(1e-6, 1e10, "between 1e-6 and 1e10")
+
+
+class LogConcave(Family):
+    """Its cells need quadrature, so it takes what it can from its closed form for K(s)."""
+
+    def root_divergence(self, p: Site, q: Site) -> Tensor:
+        spectrum = next(self.spectra(p, q, p.first) or iter(()))
+        roots = cast(ExponentialFamily, spectrum).root_divergence()
+        if not (trusted := roots.isfinite() & (roots > 1e-140) & (p.first < 1e7)).all():
+            roots[~trusted] = super().root_divergence(p.take(~trusted), q.take(~trusted))
+        return roots
 
 
 @dataclass
 class Member(ABC):
     """One distribution for each row, with t measured from its mode. Fields are columns."""
 
+    SHAPES: ClassVar[int] = 1  # how many of (a, b) set its width
     a: Tensor
     b: Tensor
 
@@ -70,47 +88,17 @@ def _with_inner(edges: Tensor, more: Tensor) -> Tensor:
     return torch.cat([edges, more.clamp(*ends)], 1)
 
 
-def _gamma_reach(shape: Tensor, z: Tensor) -> Tensor:
+def gamma_reach(shape: Tensor, z: Tensor) -> Tensor:
+    """`Member.reach` for the logarithm of a Gamma variable."""
     w = z.abs() / shape.sqrt()
     return torch.where(z > 0, (w + w * w / 2).log1p(), -(w + w * w / 2))
-
-
-class Gamma(Member):
-    """Shape a and rate b, in t = ln x."""
-
-    def statistics(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        return t, -torch.expm1(t.clamp(max=400)) * (self.a / self.b)
-
-    def reach(self, z: Tensor) -> Tensor:
-        return _gamma_reach(self.a, z)
-
-    def knees(self) -> Tensor:
-        return -self.a.log() - self.a.new_tensor(KNEE)
-
-
-class Beta(Member):
-    """Shapes a and b, in t = logit x: the difference of two Gamma variables' logarithms."""
-
-    def statistics(self, t: Tensor) -> tuple[Tensor, Tensor]:
-        def log_mix(own: Tensor, other: Tensor, t: Tensor) -> Tensor:
-            """ln((other + own * e^t)/(other + own))."""
-            far = torch.logaddexp(-(own / other).log1p(), t - (other / own).log1p())
-            return torch.where(t.abs() < 1, (torch.expm1(t) * (own / (own + other))).log1p(), far)
-
-        return -log_mix(self.b, self.a, -t), -log_mix(self.a, self.b, t)
-
-    def reach(self, z: Tensor) -> Tensor:
-        return _gamma_reach(self.a, z) - _gamma_reach(self.b, -z)
-
-    def knees(self) -> Tensor:
-        away = (self.a + self.b).clamp(min=1).log() + self.a.new_tensor(KNEE)
-        return torch.cat([-away, away], 1) - (self.a / self.b).log()
 
 
 @dataclass(frozen=True, eq=False)
 class Smooth(Continuous):
     """Two members of one family, with t measured from P's mode."""
 
+    IS_EXACT = False
     POINTS_PER_CELL = 4 * quadrature.ORDER
     member: type[Member]
     depth: float  # tails beyond this fall in log-density are cut off, and counted in `noise`
@@ -156,7 +144,8 @@ class Smooth(Continuous):
 
     @cached_property
     def _calibration(self) -> tuple[Tensor, Tensor]:
-        """Which rows are near, and for those ln(P/Q) at P's mode, from the integral of P - Q."""
+        """Whether each row's two laws are close, and if so ln(P/Q) at P's mode, found from
+        the fact that P - Q integrates to 0."""
         t, weight = quadrature.nodes(self._edges(self.levels))
         log_p, log_q = self.log_densities(t)
         p, q = weight * log_p.exp(), weight * log_q.exp()
@@ -237,7 +226,7 @@ def _bisect(is_low: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Te
     return (low + high) / 2
 
 
-def _blocks(
+def blocks(
     member: type[Member], p: Tensor, q: Tensor, difference: Tensor, owner: Tensor, noise: Tensor
 ) -> Iterator[Smooth]:
     change = (difference.abs() / torch.maximum(p, q)).amax(1)
@@ -247,7 +236,7 @@ def _blocks(
     )
     for rows in slices(len(p), width=256):
         depth = min(44 - math.log(max(float(change[rows].min()), 1e-300)), 720.0)
-        shapes = torch.maximum(p, q)[rows] if member is Beta else torch.maximum(p, q)[rows, :1]
+        shapes = torch.maximum(p, q)[rows, : member.SHAPES]
         # Rounding t, or the offset between the modes, is magnified by the narrowness of a law.
         offsets = (p[rows].log() - q[rows].log()).abs().sum(1)
         magnified = float((shapes.amin(1).sqrt() * (1 + offsets)).max())
@@ -257,44 +246,3 @@ def _blocks(
         yield Smooth(
             owner[rows], lost, precision, member, depth, p[rows], q[rows], difference[rows]
         )
-
-
-def gammas(p: Site, q: Site, owner: Tensor) -> Iterator[Smooth]:
-    """Only the ratio of the rates matters, so they are replaced by two with product 1."""
-    powers = {"rate": 1, "scale": -1, "deviation": -2}
-    ((p_form,), (q_form,)) = (site.params.keys() & powers.keys() for site in (p, q))
-    x, y = p.params[p_form], q.params[q_form]
-    a, b = p.params["concentration"], q.params["concentration"]
-    if p_form == q_form:
-        log_rates, noise = powers[p_form] * log_ratio(x, y), torch.zeros_like(a)
-    else:
-        log_rates = powers[p_form] * x.log() - powers[q_form] * y.log()
-        noise = 8 * UNIT * (x.log().abs() + y.log().abs()) * (1 + a.sqrt())
-    if (log_rates.abs() > 300).any():
-        raise LimitError(
-            f"{p.family} against {q.family}: rates more than a factor exp(300) apart are beyond "
-            "the limit. Keep the other sites with as_product(x).select([...])."
-        )
-    half = log_rates / 2
-    sides = torch.stack([a, half.exp()], 1), torch.stack([b, (-half).exp()], 1)
-    return _blocks(Gamma, *sides, torch.stack([a - b, 2 * half.sinh()], 1), owner, noise)
-
-
-def betas(p: Site, q: Site, owner: Tensor) -> Iterator[Smooth]:
-    a, b = (torch.stack(list(site.params.values()), 1) for site in (p, q))
-    return _blocks(Beta, a, b, a - b, owner, torch.zeros_like(a[:, 0]))
-
-
-def dirichlets(p: Site, q: Site, owner: Tensor) -> Iterator[Smooth]:
-    """Stick-breaking, one bijection for both sides, turns each Dirichlet into independent Betas."""
-
-    def sticks(x: Tensor) -> Tensor:
-        rest = x.flip(1).cumsum(1).flip(1)
-        return torch.stack([x[:, :-1], rest[:, 1:]], 2).flatten(0, 1)
-
-    a, b, classes = p.first, q.first, p.first.shape[1]
-    rounding = classes * UNIT * sticks((a - b).abs())[:, 1]  # of the summed differences
-    first, rest = torch.minimum(sticks(a), sticks(b)).unbind(1)
-    noise = 4 * rounding * (first / (first + rest)).sqrt() * (rest.rsqrt() + 1 / rest)
-    owner = owner.repeat_interleave(classes - 1)
-    return _blocks(Beta, sticks(a), sticks(b), sticks(a - b), owner, noise)

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from ...core.blocks import Atoms
+from ...core.blocks import Atoms, Block, LogTables
 from ...core.errors import check_cells
+from ...core.family import Family
+from ...core.joint import COUNT
 from ...core.numerics import (
     UNIT,
     exact_difference,
@@ -25,8 +27,9 @@ from ...core.numerics import (
     two_sum,
 )
 from ...core.site import Site
+from ...core.spectrum import Spectrum
+from .ratios import Ratios
 
-FINITE_KINDS = ("coin", "table")
 ROUNDING = 2.0**-42  # relative; exp of a rounded logarithm near -745 is the largest part
 
 
@@ -40,6 +43,44 @@ class Law(NamedTuple):
     def probs(self) -> Tensor:
         weights = (self.log - self.log.amax(1, keepdim=True)).exp()
         return weights / row_sum(weights)
+
+
+class Discrete(Family):
+    """Tables, coins and counts, any of which can face any other."""
+
+    measure = COUNT
+    circle = "discrete"
+
+    def laws(self, p: Site, q: Site, owner: Tensor) -> Iterator[tuple[Tensor, Law, Law]]:
+        """Owners and laws of some rows at a time."""
+        yield owner, law(p), law(q)
+
+    def overlap_sources(self, p: Site, q: Site, owner: Tensor) -> Iterator[LogTables]:
+        for rows, a, b in self.laws(p, q, owner):
+            error = a.error + b.error + row_sum(a.probs * a.error + b.probs * b.error)
+            yield LogTables(rows, a.log.log_softmax(1), b.log.log_softmax(1), error)
+
+
+class Finite(Discrete):
+    """Tables and coins."""
+
+    def labels(self, site: Site) -> tuple[float, ...] | range:
+        return support(site)
+
+    def comparable(self, p: Site, q: Site) -> tuple[Site, Site]:
+        return on_common_support(p, q)
+
+    def blocks(self, p: Site, q: Site, owner: Tensor) -> Iterator[Block]:
+        yield atoms(p, q, owner)
+
+    def spectra(self, p: Site, q: Site, owner: Tensor) -> Iterator[Spectrum]:
+        alike = p.kind == q.kind and p.params.keys() == q.params.keys()
+        quick = self.quick_ratios(p, q, owner) if alike else None
+        yield Ratios.of(atoms(p, q, owner)) if quick is None else quick
+
+    def quick_ratios(self, p: Site, q: Site, owner: Tensor) -> Ratios | None:
+        """Straight from two sets of the same parameters, if all their ratios are moderate."""
+        raise NotImplementedError
 
 
 def support(site: Site) -> tuple[float, ...] | range:

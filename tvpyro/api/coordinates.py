@@ -1,0 +1,76 @@
+"""Each coordinate of two matched products on its own: its distance, and its share of the whole."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..core.family import family_of
+from ..core.progress import Progress
+from ..core.results import Coordinate
+from ..core.site import Matched
+from ..products.pair import Pair
+from ..products.steps import in_value_order
+
+
+class Coordinates:
+    """They are numbered through all sites, and each is one problem of a pair of marginals."""
+
+    def __init__(self, matched: Matched, device: torch.device) -> None:
+        self.marginals = {
+            name: in_value_order(*(family_of(site).marginal(site) for site in sides))
+            for name, sides in matched.items()
+        }
+        self.shapes = {name: p.value_shape for name, (p, _) in matched.items()}
+        self.sizes = {name: math.prod(shape) for name, shape in self.shapes.items()}
+        self.starts = np.cumsum([0, *self.sizes.values()])
+        count = int(self.starts[-1])
+        numbers = self._by_site(torch.arange(count, device=device))
+        self.pair = Pair(self.marginals, device, numbers, count, Progress(None))
+
+    def _by_site(self, flat: Tensor) -> dict[str, Tensor]:
+        parts = zip(self.shapes.items(), flat.split(list(self.sizes.values())), strict=True)
+        return {name: part.view(shape) for (name, shape), part in parts}
+
+    def _distances(self, wanted: np.ndarray) -> Tensor:
+        flat = torch.zeros(self.pair.size, dtype=torch.float64, device=self.pair.device)
+        for block in self.pair.only(wanted).blocks:
+            flat[block.owner] = block.distance
+        return flat
+
+    def distances(self) -> dict[str, Tensor]:
+        by_site = self._by_site(self._distances(np.ones(self.pair.size, bool)))
+        for name, (site, _) in self.marginals.items():
+            if site.mask is not None:
+                by_site[name][~site.mask.to(self.pair.device)] = math.nan
+        return by_site
+
+    @cached_property
+    def shares(self) -> Tensor:
+        """Of -ln BC, which adds up over independent coordinates."""
+        roots = self.pair.root_divergences().cpu()
+        if not roots.any():
+            return roots
+        # Coordinates on which the sides are disjoint decide it alone.
+        weight = roots.isinf().double() if roots.isinf().any() else (roots / roots.max()) ** 2
+        return weight / weight.sum()
+
+    def site_shares(self) -> dict[str, float]:
+        totals = np.concatenate([[0.0], self.shares.numpy().cumsum()])[self.starts]
+        return dict(zip(self.shapes, np.diff(totals).tolist(), strict=True))
+
+    def top(self, k: int) -> list[Coordinate]:
+        numbers = self.shares.topk(min(k, int(self.shares.count_nonzero()))).indices.numpy()
+        wanted = np.zeros(self.pair.size, bool)
+        wanted[numbers] = True
+        distances, names, found = self._distances(wanted), list(self.shapes), []
+        for number in numbers.tolist():
+            site = int(np.searchsorted(self.starts, number, side="right")) - 1
+            index = np.unravel_index(number - self.starts[site], self.shapes[names[site]])
+            share, distance = float(self.shares[number]), float(distances[number])
+            found.append(Coordinate(names[site], tuple(map(int, index)), share, distance))
+        return found

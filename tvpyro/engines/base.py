@@ -1,0 +1,98 @@
+"""What an engine is, and what it gives back."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from ..core.errors import LimitError
+from ..core.numerics import BEYOND_FLOAT64
+from ..core.request import Request
+from ..core.results import TVResult
+from ..products.pair import Pair
+
+LOADING = 0.01  # seconds charged for numba, which takes far longer to load but does so once
+
+
+@dataclass(frozen=True)
+class Engine:
+    """`cost` gives rough seconds on one core, or raises a `ValueError` that says why the engine
+    cannot take the pair. A cost of 0 wins without the later engines being asked, and one of inf
+    is for when no other can take it. `run` may give up with `Unfinished`."""
+
+    method: str | None  # None serves every method
+    cost: Callable[[Pair, Request], float]
+    run: Callable[[Pair, Request], Answers]
+
+
+class Unfinished(Exception):
+    """An engine has reached its limit, with these true bounds on each problem."""
+
+    def __init__(self, low: np.ndarray, high: np.ndarray) -> None:
+        self.low, self.high = low, high
+
+
+@dataclass(frozen=True)
+class Answers:
+    """One entry for each problem of a pair."""
+
+    estimate: np.ndarray
+    low: np.ndarray
+    high: np.ndarray
+    method: str
+    delta: float = 0.0
+    num_samples: int = 0
+    seed: int | None = None
+
+    def __post_init__(self) -> None:
+        if not ((self.low <= self.estimate) & (self.estimate <= self.high)).all():  # nan, above all
+            raise LimitError(BEYOND_FLOAT64)
+
+    @classmethod
+    def between(
+        cls,
+        low: np.ndarray,
+        high: np.ndarray,
+        eps: float,
+        method: str,
+        middle: np.ndarray | None = None,
+    ) -> Answers:
+        """`middle`, or the nearest point to it that is within eps of both ends."""
+        middle = (low + high) / 2 if middle is None else middle
+        within = np.minimum(np.maximum(middle, high * (1 - eps)), low * (1 + eps))
+        estimate = np.where(high - low <= eps * (high + low), within, middle)
+        return cls(np.minimum(np.maximum(estimate, low), high), low, high, method)
+
+    @classmethod
+    def of_blocks(
+        cls, pair: Pair, low: np.ndarray, high: np.ndarray, eps: float, method: str
+    ) -> Answers:
+        """From bounds for the pair's blocks, which are rounded."""
+        middle = np.minimum((low + high) / 2, 1.0)
+        return cls.between(*pair.bounds.widen(low, high), eps, method, middle)
+
+    def updated(self, which: np.ndarray, other: Answers) -> Answers:
+        """With some entries from a deterministic `other`."""
+        parts = {
+            name: np.where(which, getattr(other, name), getattr(self, name))
+            for name in ("estimate", "low", "high")
+        }
+        return replace(self if self.delta else other, **parts)  # type: ignore[arg-type]
+
+    def eps(self, asked: float) -> np.ndarray:
+        """`asked`, or the relative error that the interval supports where that is larger."""
+        with np.errstate(all="ignore"):
+            reached = np.fmax(self.estimate / self.low - 1, 1 - self.estimate / self.high)
+        # A sampled interval is widened by the rounding allowance, which is not charged to eps.
+        room = asked * 1.001 if self.delta else asked * (1 + 1e-9) + 1e-15
+        return np.where(reached > room, reached, asked)
+
+    def results(self, asked: float, notes: tuple[str, ...] = ()) -> list[TVResult]:
+        columns = (x.tolist() for x in (self.estimate, self.low, self.high, self.eps(asked)))
+        shared = self.delta, self.method, self.num_samples, self.seed
+        return [
+            TVResult(estimate, low, high, eps, *shared, _unresolved=eps > asked, _notes=notes)
+            for estimate, low, high, eps in zip(*columns, strict=True)
+        ]

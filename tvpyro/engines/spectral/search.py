@@ -1,0 +1,157 @@
+"""Choose the period and the points, and refine until the bounds meet eps.
+
+Every choice gives true bounds, so nothing here can cost more than time. Arrays are columns, with
+one entry for each problem.
+"""
+
+from __future__ import annotations
+
+import math
+from contextlib import suppress
+
+import numpy as np
+from scipy import special
+
+from ...core.blocks import Allowance
+from ...core.numerics import UNIT
+from . import enclosure, rare
+from .evaluation import Evaluator, OutOfWork
+
+TILTS = np.array([0.3, 1.0, 2.5, 4.5, 8.0])  # theta, times the spread of ln(P/Q)
+FIRST_POINTS, MAX_POINTS, MAX_ROUNDS = 256, 2**22, 10  # MAX_POINTS is over all problems
+TINY = 1e-50  # below this spread, the fifth power of a frequency may overflow
+# The interval may be 2 eps wide. These are the shares of eps that each part aims for.
+RARE, TAILS, ERRORS, GAP = 0.4, 0.2, 0.15, 1.0
+
+
+class Search:
+    """`low` and `high` hold the distance at all times."""
+
+    def __init__(self, k: Evaluator, eps: float) -> None:
+        self.k, self.eps = k, eps
+        self.low, self.high = np.zeros((k.problems, 1)), (k.coordinates > 0) * 1.0
+        self.raised = np.zeros_like(self.low)  # the share that rare classes may have added
+
+    @property
+    def open(self) -> np.ndarray:
+        return self.high - self.low > self.eps * (self.high + self.low)
+
+    @property
+    def is_blurred(self) -> bool:
+        """Whether rounding the parameters has cost a noticeable part of the lower bound."""
+        return bool((self.k.allowance.noise > 1e-4 * self.low).any() and self.low.all())
+
+    def run(self) -> None:
+        with suppress(OutOfWork), np.errstate(all="ignore"):
+            self._centre()
+            if not self._is_workable():
+                return
+            if self._has_outliers(self.spread):
+                k, self.raised = rare.set_apart(self.k, self.spread.clip(TINY) / 2, RARE * self.eps)
+                if k is not self.k:
+                    self.k = k
+                    self._centre()
+            if self._has_outliers(self.spread * min(self.eps ** (1 / 3), 0.2)):
+                self.k.split(self.spread * min(self.eps ** (1 / 3), 0.2) / 2)
+            if self._is_workable():
+                self._tails()
+                self._refine()
+
+    def _is_workable(self) -> bool:
+        return bool(self.open.any() and (self.spread > TINY)[self.open].all())
+
+    def _has_outliers(self, size: np.ndarray) -> bool:
+        return any((~(x.size <= size) & self.open).any() for x in self.k.whole.kinds.values())
+
+    def _narrow(self, low: np.ndarray, high: np.ndarray) -> None:
+        low, high = self.allowance.widen(low, high)
+        self.low = np.fmax(self.low, low * (1 - self.raised))
+        self.high = np.fmin(self.high, high)
+
+    def _centre(self) -> None:
+        """The Bhattacharyya coefficient: the point t = 0, a first interval, and the scale."""
+
+        def enough(value: np.ndarray, error: np.ndarray) -> bool:
+            room = ERRORS * self.eps * -np.expm1(value + self.log_mean)
+            return bool(((error <= 0.1) & (error <= room) | (value + error < -40)).all())
+
+        log_p, log_q = self.k.log_common
+        rounding = 4 * UNIT * (self.k.rows + 8)  # relative, of those two sums
+        self.log_mean = (log_p + log_q) / 2
+        self.shift = np.nan_to_num(log_p - log_q, posinf=0.0, neginf=0.0)
+        self.alone = -(np.expm1(log_p) + np.expm1(log_q)) / 2
+        self.allowance = self.k.allowance + Allowance(2 * rounding * self.alone)
+        self.half, self.half_error = self.k.real(np.full_like(self.low, 0.5), enough)
+        least, most = (
+            (self.log_mean + np.minimum(self.half + x, 0.0)) * (1 + y)
+            for x, y in ((-self.half_error, 16 * UNIT), (self.half_error, -16 * UNIT))
+        )
+        self._narrow(-np.expm1(most), np.sqrt(1e-280 - np.expm1(2 * least)))
+        self.deviation = np.sqrt(-8 * np.minimum(self.half, 0.0))  # of a Normal ln(P/Q)
+        self.spread = np.maximum(np.hypot(self.deviation, self.shift), self.eps * self.alone)
+
+    def _tails(self) -> None:
+        """F at real points on both sides, which bounds what lies beyond any period."""
+        self.theta = TILTS / np.maximum(self.spread, TINY)
+        s = np.concatenate([1 + self.theta, -self.theta], 1)
+
+        def enough(value: np.ndarray, error: np.ndarray) -> bool:
+            return bool(((error[:, 2 :: len(TILTS)] < 2) | ~self.open).all())
+
+        value, error = self.k.real(s, enough)
+        log_f = value + error + self.log_mean + (s - 0.5) * self.shift + 1e-6
+        self.levels = enclosure.tail_level(self.theta, np.stack(np.hsplit(log_f, 2)))
+
+    def _period(self, distance: np.ndarray) -> np.ndarray:
+        room = np.log(TAILS / 2 * self.eps * distance)
+        each = np.logaddexp(0, self.levels - room) / (self.theta + 0.5)
+        period = np.fmin.reduce(each, -1, keepdims=True).max(0)
+        return np.fmin(period, 2 * math.log1p(2 / (TAILS * self.eps))).clip(TINY)
+
+    def _refine(self) -> None:
+        normal = self.alone + (1 - self.alone) * special.erf(self.deviation / math.sqrt(8))
+        distance = np.clip(normal, self.low, self.high).clip(TINY)
+        period = self._period(distance)
+        # Where ln(P/Q) has a density near 0, the gap is that density times (period/count)^2 / 8.
+        density = 0.4 * np.exp(self.half + self.log_mean) / self.spread
+        needed = period * np.sqrt(density / (8 * GAP * self.eps * distance))
+        count = math.ceil(min(max(needed[self.open].max(), 3), FIRST_POINTS))
+        for _ in range(MAX_ROUNDS):
+            if count * self.k.problems > MAX_POINTS:
+                return
+            before, left = self.high - self.low, self.k.budget.left
+            low, high = self.enclose(period, count, distance)
+            self._narrow(low, high)
+            if not self.open.any():
+                return
+            distance = np.maximum(self.low, self.high / 8).clip(TINY)
+            last, period = period, self._period(distance)
+            excess = (high - low) / (1.5 * GAP * self.eps * (self.low + self.high) / 2)
+            growth = np.nan_to_num(np.sqrt(excess) * period / last)[self.open].max()
+            stalled = (
+                count > FIRST_POINTS and (self.high - self.low > 0.8 * before)[self.open].any()
+            )
+            if stalled or (left - self.k.budget.left) * growth > 8 * self.k.budget.left:
+                return
+            count = math.ceil(count * min(max(1.25 * growth, 2), 256))
+
+    def enclose(
+        self, period: np.ndarray, count: int, distance: np.ndarray
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Bounds for the pair as rounded. `distance` is a guess, which sets the tolerances."""
+        weights = enclosure.coefficients(period, count)
+        t = enclosure.frequencies(period, count)
+        # Point k may use up a part 1/k of the room for errors, so far points can be rough.
+        room = ERRORS * self.eps * distance / (np.arange(1, count) * (1 + math.log(count)))
+        tolerance = room / (np.abs(weights[0]) + np.abs(weights[1]))[:, 1:]
+        value, error = self.k.line(t, np.where(self.open, tolerance, np.inf))
+
+        # F = mean * exp(it * shift) * value, and 1 - alone = mean * cosh(shift/2).
+        mean, bend = np.exp(self.log_mean), 2 * np.sinh(self.shift / 4) ** 2
+        turned = (value * np.exp(1j * t * self.shift)).real
+        fall = mean * (bend + np.concatenate([-np.expm1(self.half), 1 - turned], 1))
+        first = np.exp(self.half) * np.expm1(self.half_error)
+        error = mean * np.concatenate([first, error + 8 * UNIT * t * np.abs(self.shift)], 1)
+        low, high = enclosure.bounds(period, weights, self.alone, fall, error)
+        tails = enclosure.beyond(period, self.theta, self.levels).sum(0)
+        return low - np.fmin(tails, 2 * high / np.expm1(period / 2)) * (1 + 1e-6), high

@@ -1,0 +1,53 @@
+"""Dirichlets."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..core.blocks import Block
+from ..core.family import Family
+from ..core.numerics import UNIT
+from ..core.site import Site
+from ..core.spectrum import Spectrum
+from .beta import OnLogits
+from .shared import log_concave
+from .shared.log_concave import SHAPE
+from .shared.log_gamma import Concentrations
+
+
+class Dirichlet(Family):
+    kind = "dirichlet"
+    form = "concentration"
+    ranges = {"concentration": SHAPE}
+    is_vector = True
+    is_independent = False
+
+    def marginal(self, site: Site) -> Site:
+        x = site.first
+        if x.shape[-1] == 1:
+            return site.by_coordinate("point", value=torch.ones_like(x))
+        before, after = (
+            torch.nn.functional.pad(y.cumsum(-1), (1, 0))[..., :-1] for y in (x, x.flip(-1))
+        )
+        return site.by_coordinate("beta", concentration1=x, concentration0=before + after.flip(-1))
+
+    def blocks(self, p: Site, q: Site, owner: Tensor) -> Iterator[Block]:
+        """Stick-breaking, one bijection for both sides, turns each row into independent Betas."""
+
+        def sticks(x: Tensor) -> Tensor:
+            rest = x.flip(1).cumsum(1).flip(1)
+            return torch.stack([x[:, :-1], rest[:, 1:]], 2).flatten(0, 1)
+
+        a, b, classes = p.first, q.first, p.first.shape[1]
+        rounding = classes * UNIT * sticks((a - b).abs())[:, 1]  # of the summed differences
+        first, rest = torch.minimum(sticks(a), sticks(b)).unbind(1)
+        noise = 4 * rounding * (first / (first + rest)).sqrt() * (rest.rsqrt() + 1 / rest)
+        owner = owner.repeat_interleave(classes - 1)
+        return log_concave.blocks(OnLogits, sticks(a), sticks(b), sticks(a - b), owner, noise)
+
+    def spectra(self, p: Site, q: Site, owner: Tensor) -> Iterator[Spectrum]:
+        if p.first.shape[1] > 1:
+            yield Concentrations(owner, 0.0, 0.0, p.first, q.first)

@@ -1,0 +1,51 @@
+"""NegativeBinomials, and Geometrics as those with total_count 1."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ..core.family import BELOW_INF, NONNEGATIVE, SMALLEST, Range
+from ..core.numerics import sigmoid
+from ..core.site import Site
+from ..core.spectrum import Spectrum
+from .shared.count_terms import Chance, Count, Linear
+from .shared.counts import SHIFT, Counts
+from .shared.trials import Trials
+
+
+class NegativeBinomial(Counts):
+    kind = "negative_binomial"
+    form = "total_count (probs|stop_probs|logits)( shift)?"
+    ranges = {
+        "total_count": NONNEGATIVE,
+        "probs": Range(0, 1 - 2**-53, "at least 0 and below 1"),
+        "stop_probs": Range(SMALLEST, 1, "above 0 and at most 1"),
+        "logits": BELOW_INF,
+        "shift": SHIFT,
+    }
+
+    def count(self, params: dict[str, Tensor]) -> Count:
+        total, (go, stop, term) = params["total_count"], _chances(params)
+        mean = total * go / stop
+        return Count(mean, mean / stop, 2 / stop, torch.inf, lambda k: [Linear(total, k), term])
+
+    def closed_form(self, p: Site, q: Site, owner: Tensor) -> Spectrum | None:
+        go, stop, term = _chances(q.params)
+        log = _chances(p.params)[2].log_over(term)
+        is_moderate = log.abs().max() < 30 and torch.minimum(go, stop).min() > 1e-100
+        if not (torch.equal(p.first, q.first) and is_moderate):
+            return None
+        return Trials(owner, 0.0, 0.0, -q.first, -go / stop, 1 / stop, log)
+
+
+def _chances(params: dict[str, Tensor]) -> tuple[Tensor, Tensor, Any]:
+    """Of going on and of stopping, and the first as a term."""
+    if (x := params.get("logits")) is not None:
+        return sigmoid(x), sigmoid(-x), Chance(x)
+    if (x := params.get("probs")) is not None:
+        return x, 1 - x, Linear(x)
+    x = params["stop_probs"]
+    return 1 - x, x, Linear(-x, 1.0)

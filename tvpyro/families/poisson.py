@@ -1,0 +1,49 @@
+"""Poissons."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from ..core.family import NONNEGATIVE
+from ..core.numerics import FLOOR, UNIT, log_ratio
+from ..core.site import Site
+from ..core.spectrum import ExponentialFamily, Spectrum, Terms
+from .shared.count_terms import Count, Linear
+from .shared.counts import SHIFT, Counts
+
+
+class Poisson(Counts):
+    kind = "poisson"
+    form = "rate( shift)?"
+    ranges = {"rate": NONNEGATIVE, "shift": SHIFT}
+
+    def count(self, params: dict[str, Tensor]) -> Count:
+        rate = params["rate"]
+        last = torch.where(rate > 0, torch.inf, 0.0)
+        return Count(rate, rate, 2 / 3, last, lambda k: [Linear(rate)])
+
+    def closed_form(self, p: Site, q: Site, owner: Tensor) -> Spectrum | None:
+        log = log_ratio(p.first, q.first)
+        return Rates(owner, FLOOR, 0.0, q.first, log) if log.abs().max() < 30 else None
+
+
+@dataclass(frozen=True, eq=False)
+class Rates(ExponentialFamily):
+    """A(s) = rate * exp(s * log)."""
+
+    rate: Tensor  # Q's
+    log: Tensor  # ln of P's rate over Q's
+
+    def terms(self) -> Terms:
+        k2, step = self.rate * self.log * self.log / 2, self.log / 3
+        k3 = k2 * step
+        return Terms(k2, k3, k3 * self.log / 4, k2, step.abs())
+
+    def at(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        rate, log = self.rate[:, None], self.log[:, None]
+        power, chord = (s * log).exp(), s * log.expm1()
+        size = (1 + power.abs()) * (1 + (s * log).abs()) + chord.abs() * (1 + log.abs())
+        return rate * (power - 1 - chord), 32 * UNIT * rate * size

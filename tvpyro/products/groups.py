@@ -1,0 +1,81 @@
+"""Alike sites, stacked so that a family does their arithmetic at once."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Hashable, Iterator, Mapping
+from contextlib import AbstractContextManager
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..core.blocks import slices
+from ..core.errors import blaming, listing
+from ..core.family import Family
+from ..core.site import Matched, Site, concatenate, stack
+
+
+class Group(NamedTuple):
+    """Rows of all the sites that share a layout on each side."""
+
+    names: list[str]
+    family: Family
+    p: Site
+    q: Site
+    owner: Tensor
+
+    def blamed(self) -> AbstractContextManager[None]:
+        return blaming(f"site {listing(self.names, 3)}")
+
+    def parts(self) -> Iterator[tuple[Site, Site, Tensor]]:
+        """The rows that differ, a few at a time."""
+        p, q = self.family.comparable(self.p, self.q)
+        whole, alike = self._replace(p=p, q=q), p.layout == q.layout
+        width = max(p.cells / max(p.size, 1), 2) if self.family.in_slices else 0
+        for rows in slices(p.size, width) if width else [slice(0, p.size)]:
+            part = whole if rows.stop - rows.start >= p.size else whole.take(rows)
+            if alike and part.p.size and (differs := _differs(part.p, part.q)) is not None:
+                part = part.take(differs)
+            if part.p.size:
+                yield part.p, part.q, part.owner
+
+    def is_one_row_repeated(self) -> bool:
+        params = [*self.p.params.values(), *self.q.params.values()]
+        if self.p.size < 2 or not all(torch.equal(x[0], x[-1]) for x in params):
+            return False
+        return all(x.stride(0) == 0 or torch.equal(x[1:], x[:-1]) for x in params)
+
+    def take(self, rows: Tensor | slice) -> Group:
+        return self._replace(p=self.p.take(rows), q=self.q.take(rows), owner=self.owner[rows])
+
+
+def _differs(p: Site, q: Site) -> Tensor | None:
+    """Which rows differ, or None if all do. Their first numbers usually show that."""
+    a, b = (x.first if x.first.dim() == 1 else x.first.flatten(1)[:, 0] for x in (p, q))
+    if (a - b).abs_().min() > 0:
+        return None
+    changed = [(x != q.params[name]).reshape(p.size, -1) for name, x in p.params.items()]
+    differs = (changed[0] if len(changed) == 1 else torch.cat(changed, 1)).any(1)
+    return None if differs.all() else differs
+
+
+def stacked(family: Family, matched: Matched, owners: Mapping[str, Tensor] | None) -> list[Group]:
+    members: dict[Hashable, list[tuple[str, Site, Site]]] = defaultdict(list)
+    for name, sides in matched.items():
+        p, q = family.stackable(*sides)
+        members[p.layout, q.layout].append((name, p, q))
+    groups = []
+    for sites in members.values():
+        p, q = stack([p for _, p, _ in sites]), stack([q for _, _, q in sites])
+        if owners is None:
+            owner = torch.zeros(1, dtype=torch.long, device=p.first.device).expand(p.size)
+        else:
+            owner = concatenate([_row_owners(site, owners[name]) for name, site, _ in sites])
+        groups.append(Group([name for name, _, _ in sites], family, p, q, owner))
+    return groups
+
+
+def _row_owners(site: Site, owner: Tensor) -> Tensor:
+    owner = owner.to(site.first.device).expand(site.value_shape)
+    return site.rows(owner if owner.dim() == len(site.shape) else owner[..., 0])
