@@ -10,7 +10,8 @@ test: .venv/.test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
-	$(BIN)/pytest -q
+	$(BIN)/lint-imports --no-cache
+	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
 
 benchmark: .venv/.benchmarks
 	$(BIN)/python -m benchmarks

@@ -12,7 +12,7 @@ import numpy as np
 from . import oracles
 from .baselines import fourier
 
-CASES = Path(__file__).parents[1] / "tests" / "cases"
+CASES = Path(__file__).parent / "cases"
 REFERENCE = json.loads((CASES / "reference.json").read_text())
 
 

@@ -41,7 +41,7 @@ def test_links_lead_somewhere(page):
             assert anchor in [x.lower().replace(" ", "-") for x in headings]
 
 
-@pytest.mark.parametrize("name", tv.__all__)
+@pytest.mark.parametrize("name", [x for x in tv.__all__ if x != "__version__"])
 def test_public_names_are_listed_and_have_an_example(name):
     assert re.search(rf"`{name}\b", (ROOT / "docs/api.md").read_text("utf-8"))
     assert ">>>" in getattr(tv, name).__doc__

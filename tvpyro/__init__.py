@@ -2,11 +2,12 @@
 
 from . import _pickles  # noqa: F401
 from .adapters import as_product
-from .adapters.programs import exact_posterior, snapshot
+from .adapters.programs import snapshot
 from .api.checks import Monitor, assert_close
 from .api.comparison import Comparison, compare
 from .api.distance import batched_tv_distance, filtered_samples, tv_distance
 from .api.overlap import log_overlap
+from .api.posterior.exact import exact_posterior
 from .core.errors import LimitError, NotProductError
 from .core.results import BatchedTVResult, Coordinate, LogOverlap, TVResult
 from .engines.filtered.guarantee import sample_count

@@ -18,7 +18,12 @@ class NotProductError(ValueError):
 
 
 class LimitError(ValueError):
-    """The request needs more work or memory than a documented limit allows."""
+    """The request needs more work or memory than a documented limit allows.
+
+    >>> tv.sample_count(eps=1e-20, delta=0.01)
+    Traceback (most recent call last):
+    tvpyro.LimitError: eps=1e-20 is below 1e-12, ...
+    """
 
     __module__ = "tvpyro"
 

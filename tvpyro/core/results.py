@@ -84,7 +84,11 @@ class TVResult:
 
 @dataclass(frozen=True, eq=False)
 class BatchedTVResult:
-    """The fields of a `TVResult` for each batch entry. `eps` is the largest of any entry."""
+    """The fields of a `TVResult` for each batch entry. `eps` is the largest of any entry.
+
+    >>> tv.batched_tv_distance(dist.Bernoulli(torch.tensor([0.25, 0.5])), dist.Bernoulli(0.5)).low
+    tensor([0.2500, 0.0000], dtype=torch.float64)
+    """
 
     estimate: Tensor
     low: Tensor
@@ -104,7 +108,11 @@ class BatchedTVResult:
 
 @dataclass(frozen=True)
 class LogOverlap:
-    """`low <= ln(1 - TV) <= high`, and exp(estimate) is within a factor `1 ± eps` of 1 - TV."""
+    """`low <= ln(1 - TV) <= high`, and exp(estimate) is within a factor `1 ± eps` of 1 - TV.
+
+    >>> round(float(tv.log_overlap(dist.Normal(0.0, 1.0), dist.Normal(20.0, 1.0))))
+    -53
+    """
 
     estimate: float
     low: float
@@ -123,7 +131,12 @@ class LogOverlap:
 
 @dataclass(frozen=True)
 class Coordinate:
-    """One entry of a site, with its own distance and its share of the summed -ln BC."""
+    """One entry of a site, with its own distance and its share of the summed -ln BC.
+
+    >>> (leader,) = tv.compare({"z": [[0.5, 0.5]] * 2}, {"z": [[0.5, 0.5], [0.25, 0.75]]}).top(1)
+    >>> leader.site, leader.index, leader.share
+    ('z', (1,), 1.0)
+    """
 
     site: str
     index: tuple[int, ...]

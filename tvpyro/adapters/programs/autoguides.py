@@ -12,6 +12,7 @@ from torch import Tensor
 from torch.distributions import Transform, biject_to
 
 from ...core.errors import NotProductError
+from ...core.family import family_of
 from ...core.site import Site
 from .. import internals
 from ..torch_families import transformed
@@ -69,7 +70,7 @@ def _piece(name: str, latent: Site, start: int, shape: tuple[int, ...], batch_di
         raise TypeError("the autoguide's latent vector has an unknown form. Snapshot it unbatched.")
     stop = start + math.prod(shape)
     params = {k: x[start:stop].reshape(shape + x.shape[1:]) for k, x in latent.params.items()}
-    if latent.kind == "gaussian":
+    if not family_of(latent).is_independent:
         site = Site("linked", latent.family, shape, params, len(shape), link=name)
     else:
         site = Site(latent.kind, latent.family, shape, params, len(shape) - batch_dims)

@@ -78,5 +78,5 @@ def test_given_values_do_not_move_between_parts():
 
 
 def test_version_1_did_not_record_given_values():
-    old = reloaded(tv.Product.load(Path(__file__).parent / "saved" / "version1_selected.npz"))
+    old = reloaded(tv.Product.load(Path(__file__).parents[1] / "saved" / "version1_selected.npz"))
     assert "if both sides had the same given=" in str(tv.tv_distance(old, old))

@@ -18,16 +18,16 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
+from ...adapters import internals
+from ...adapters.programs import messages
+from ...adapters.programs.sandbox import Sandbox, sandbox
 from ...core.caveats import Caveats
 from ...core.errors import LimitError, NotProductError, blaming, check_cells, listing, site_label
 from ...core.site import Site
 from ...core.threads import fork_safe
 from ...products.product import Product, product_of
 from ...products.validation import validate
-from .. import internals
-from . import messages
 from .log_terms import Latent, as_latent, log_terms
-from .sandbox import Sandbox, sandbox
 
 MAX_VALUES = 4096  # of one coordinate; each costs a run of the model
 MOST_CHECKS = 512

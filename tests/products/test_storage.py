@@ -15,7 +15,7 @@ from saved_inputs import every_form, every_kind
 
 import tvpyro as tv
 
-SAVED = Path(__file__).parent / "saved"
+SAVED = Path(__file__).parents[1] / "saved"
 
 
 def assert_identical(a, b):

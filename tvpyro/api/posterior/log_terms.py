@@ -11,12 +11,12 @@ from torch import Tensor
 from torch import distributions as td
 from torch.overrides import TorchFunctionMode
 
+from ...adapters.dispatch import read_site
+from ...adapters.internals import is_inverse, mask_of
+from ...adapters.programs import messages
 from ...core.numerics import log_sigmoid
 from ...core.site import Site, stack
 from ...families.shared import tables
-from ..dispatch import read_site
-from ..internals import is_inverse, mask_of
-from . import messages
 
 FINITE = td.Bernoulli, td.Categorical, td.OneHotCategorical, td.Binomial, pd.BetaBinomial
 
@@ -60,7 +60,7 @@ def as_latent(msg: Any) -> Latent:
         sizes = site.params["total_count"].long().cpu() + 1
         width = int(sizes.max()) if site.size else 1
     else:
-        width = site.first.shape[-1] if site.kind == "table" else 2
+        width = len(tables.support(site))
         sizes = torch.full(site.shape, width, device="cpu")
     return Latent(site, sizes, width, msg["fn"](*msg["args"], **msg["kwargs"]))
 
@@ -121,7 +121,7 @@ def _log_prob(fn: Any, value: Tensor) -> Tensor:
     if not own.numel():
         return own
     site = read_site(fn)
-    if site.kind == "table":
+    if isinstance(fn, td.Categorical | td.OneHotCategorical):
         log = tables.law(stack([site])).log.log_softmax(1).reshape(*site.shape, -1)
         index = value.argmax(-1) if isinstance(fn, td.OneHotCategorical) else value.long()
         index = index.expand(own.shape).clamp(0, log.shape[-1] - 1)
