@@ -2,7 +2,7 @@
 
 from . import _pickles  # noqa: F401
 from .adapters import as_product
-from .adapters.programs import snapshot
+from .adapters.programs import freeze, snapshot
 from .api.checks import Monitor, assert_close
 from .api.comparison import Comparison, compare
 from .api.distance import batched_tv_distance, filtered_samples, tv_distance
@@ -32,6 +32,7 @@ __all__ = [
     "compare",
     "exact_posterior",
     "filtered_samples",
+    "freeze",
     "log_overlap",
     "sample_count",
     "snapshot",

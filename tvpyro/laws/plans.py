@@ -76,15 +76,24 @@ MAKERS: dict[str, Callable[..., Any]] = {
 @contextmanager
 def in_float64() -> Iterator[None]:
     """Run library code in double precision, without its own checks and warnings."""
-    dtype, validate = torch.get_default_dtype(), td.Distribution._validate_args
+    dtype = torch.get_default_dtype()
     torch.set_default_dtype(torch.float64)
+    try:
+        with unchecked():
+            yield
+    finally:
+        torch.set_default_dtype(dtype)
+
+
+@contextmanager
+def unchecked() -> Iterator[None]:
+    validate = td.Distribution._validate_args
     td.Distribution.set_default_validate_args(False)
     try:
         with torch.no_grad(), np.errstate(all="ignore"), warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
     finally:
-        torch.set_default_dtype(dtype)
         td.Distribution.set_default_validate_args(validate)
 
 

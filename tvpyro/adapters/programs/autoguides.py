@@ -8,12 +8,15 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.distributions import Transform, biject_to
 
 from ...core.errors import NotProductError
 from ...core.family import family_of
+from ...core.joint import Score, Values
 from ...core.site import Site
+from ...laws.scoring import pulled_back
 from .. import internals
 from ..torch_families import transformed
 
@@ -75,3 +78,30 @@ def _piece(name: str, latent: Site, start: int, shape: tuple[int, ...], batch_di
     else:
         site = Site(latent.kind, latent.family, shape, params, len(shape) - batch_dims)
     return site.masked(None if latent.mask is None else bool(latent.mask.all()))
+
+
+class Parts:
+    """Takes draws of an auxiliary site to the model's sites, and back."""
+
+    def __init__(self, name: str, shape: tuple[int, ...], prototypes: dict[str, Any]) -> None:
+        layout = list(_layout(prototypes))
+        self.bijections = {key: bijection for key, bijection, _, _ in layout}
+        # The prototype of an AutoNormal may be that of a minibatch.
+        self.shapes = [shape] if name.endswith("_unconstrained") else [x[3] for x in layout]
+
+    def of(self, latent: Tensor) -> dict[str, Tensor]:
+        pieces = latent.reshape(len(latent), -1).split([math.prod(x) for x in self.shapes], 1)
+        places = zip(self.bijections.items(), pieces, self.shapes, strict=True)
+        return {key: step(x.reshape(len(x), *shape)) for (key, step), x, shape in places}
+
+    def behind(self, values: Values) -> tuple[Tensor, Callable[[Score], Score]]:
+        """The flat latent, and what turns its score into that of `values`."""
+        back = [pulled_back([step], values[key]) for key, step in self.bijections.items()]
+        latent = torch.cat([x.reshape(len(x), -1) for x, _ in back], 1)
+
+        def carry(score: Score) -> Score:
+            for _, through_one in back:
+                score = through_one(score)
+            return score
+
+        return latent.nan_to_num(0.0), carry

@@ -121,7 +121,9 @@ class Tracker(TorchFunctionMode):
 
 
 def _few(sources: Sources) -> Sources:
-    return sources if len(sources) <= MOST else frozenset(sorted(sources)[:MOST])
+    if len(sources) <= MOST:
+        return sources
+    return frozenset(sorted(sources, key=lambda x: (x not in (RESIZED, NOISE), x))[:MOST])
 
 
 def _memory(tensor: Tensor) -> Any:

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import copy
 import functools
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
 from types import ModuleType
 from typing import Any
 
@@ -22,6 +22,7 @@ class Keeper:
 
     def __init__(self, undo: ExitStack) -> None:
         self.undo = undo
+        self.owners: dict[int, Any] = {}  # all whose attributes are kept
         self.modules: dict[int, Module] = {}  # every module that the program touched
         self.tensors: dict[int, Tensor] = {}  # the parameters and buffers that it found in place
         self.labels: dict[int, str] = {}  # what to call those of modules
@@ -30,10 +31,10 @@ class Keeper:
         self.set_aside: dict[int, Tensor] = {}
         self.blank: list[Module] = []  # autoguides that have no parameters yet
         self.lazy: list[Tensor] = []
+        self.is_paused = False
 
     def keep_attributes(self, owner: Any) -> None:
-        state = vars(owner)
-        containers = [x for x in (state, *state.values()) if isinstance(x, dict | list | set)]
+        self.owners[id(owner)], containers = owner, containers_of(owner)
         # Most are a module's empty tables of hooks, and copying those is slow.
         self.undo.callback(_refill_all, containers, [copy.copy(x) if x else () for x in containers])
 
@@ -47,18 +48,28 @@ class Keeper:
         elif hasattr(owner, "__dict__") and not isinstance(owner, type | ModuleType):
             self.keep_attributes(owner)
 
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        """For work on copies, whose modules are none of the program's."""
+        self.is_paused = True
+        try:
+            yield
+        finally:
+            self.is_paused = False
+
     def ignore(self, module: Module) -> None:
         """A module that the program builds has no earlier state."""
-        self.modules[id(module)] = module
+        if not self.is_paused:
+            self.modules[id(module)] = module
 
     def keep_module(self, module: Module) -> None:
-        if id(module) in self.modules:
+        if self.is_paused or id(module) in self.modules:
             return
         self.modules[id(module)] = module
         if not internals.is_constructed(module):
             return
         self.keep_attributes(module)
-        self.undo.callback(_set_class, module, type(module))
+        self.undo.callback(set_class, module, type(module))
         if internals.is_blank_autoguide(module):
             self.blank.append(module)
         for name, parameter in internals.own_parameters(module).items():
@@ -83,7 +94,7 @@ class Keeper:
             return
         self.tensors[id(tensor)], data = tensor, tensor.data
         self.undo.callback(refill, vars(tensor), dict(vars(tensor)))
-        self.undo.callback(_set_class, tensor, type(tensor))
+        self.undo.callback(set_class, tensor, type(tensor))
         if not (is_lazy(tensor) or tensor.is_inference()):
             self.undo.callback(setattr, tensor, "requires_grad", tensor.requires_grad)
         if tensor.is_leaf:
@@ -109,6 +120,11 @@ class Keeper:
             self.undo.callback(whole.copy_, whole.clone())
 
 
+def containers_of(owner: Any) -> list[Any]:
+    state = vars(owner)
+    return [x for x in (state, *state.values()) if isinstance(x, dict | list | set)]
+
+
 def refill(container: Any, contents: Any) -> None:
     container.clear()
     (container.extend if isinstance(container, list) else container.update)(contents)
@@ -120,7 +136,7 @@ def _refill_all(containers: list[Any], contents: list[Any]) -> None:
             refill(container, content)
 
 
-def _set_class(x: Any, cls: type) -> None:
+def set_class(x: Any, cls: type) -> None:
     """Lazy modules and their parameters change class when they first run."""
     if type(x) is not cls:
         x.__class__ = cls

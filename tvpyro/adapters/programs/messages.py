@@ -109,6 +109,14 @@ def law_of(msg: Any) -> Site:
     return site.masked(msg["mask"])
 
 
+def unmasked(msg: Any) -> tuple[Any, Tensor | None]:
+    """The site's distribution, and which of its batch entries count if not all do."""
+    fn, mask = msg["fn"], torch.as_tensor(True if msg["mask"] is None else msg["mask"])
+    while isinstance(fn, pd.MaskedDistribution):
+        fn, mask = fn.base_dist, mask & internals.mask_of(fn)
+    return fn, None if mask.all() else mask.expand(sample_shape(msg) + fn.batch_shape)
+
+
 def given_values(given: Mapping[str, Any] | None) -> dict[str, Any]:
     if given is not None and not isinstance(given, Mapping):
         raise TypeError(

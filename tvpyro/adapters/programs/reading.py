@@ -61,7 +61,7 @@ def snapshot(
         # The laws come from an untracked run, since tracking turns torch's fused kernels off.
         reading, notes = Recorder(box, wanted, fixed).run(), []
         if not assume_independent:
-            notes = _left_out(_tracked_run(box, wanted, fixed))
+            notes = left_out(_tracked_run(box, wanted, fixed))
             for force in ["first", "last"] + ["uniform"] * (2 if reading.has_discrete_draws else 1):
                 _check_unchanged(reading, Recorder(box, wanted, fixed, force=force))
         messages.check_given(fixed, reading.latent)
@@ -105,7 +105,7 @@ def _tracked_run(box: Sandbox, wanted: dict[str, None] | None, given: dict[str, 
     return reading
 
 
-def _left_out(run: Recorder) -> list[str]:
+def left_out(run: Recorder) -> list[str]:
     """Warnings for what shapes the program's distribution, and is in none of its sites."""
     notes = []
     if run.factors:

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from ...core.errors import LimitError, listing
 from ...core.threads import GLOBAL_STATE
+from ...laws.measures import NoDensityError
 from .. import internals
 from .dependence import held_by
 from .hooks import module_hooks, statement_hooks
@@ -44,7 +45,7 @@ class Sandbox(Messenger):
             with self.watcher.watching() if self.runs == 1 else nullcontext(), self, handler:
                 self.call()
         except (RuntimeError, ValueError, IndexError, AssertionError) as error:
-            if not self.enlarged or isinstance(error, LimitError | MinibatchError):
+            if not self.enlarged or isinstance(error, LimitError | MinibatchError | NoDensityError):
                 raise
             raise MinibatchError(self.enlarged, f"it fails at full size ({error})") from error
 
@@ -91,6 +92,30 @@ def sandbox(
         raise TypeError(f"Expected a Pyro model or guide, not a {type(fn).__name__}.")
     if not isinstance(args, tuple | list):
         raise TypeError(f"args must be a tuple, not a {type(args).__name__}. Write args=(data,).")
+    args, kwargs = tuple(args), dict(kwargs or {})
+    with _isolated(lambda: fn(*args, **kwargs), params) as box:
+        parameters = box.parameters
+        parameters.keeper.keep_owners(fn)
+        with _hooked(box):
+            yield box
+        notes = review(parameters, read := box.watcher.read.values())
+        if params is None:
+            labels = {x: parameters.label(x) for x in read if x.requires_grad}
+            _live_parameters.get({}).update({x: label for x, label in labels.items() if label})
+    for note in notes:
+        warnings.warn(note, stacklevel=5)
+
+
+@contextmanager
+def reopened(call: Callable[[], Any]) -> Iterator[Sandbox]:
+    """For a program that has been watched and reviewed in a sandbox before."""
+    with _isolated(call, None) as box, _hooked(box):
+        box.runs = 1
+        yield box
+
+
+@contextmanager
+def _isolated(call: Callable[[], Any], params: Any) -> Iterator[Sandbox]:
     with GLOBAL_STATE, ExitStack() as undo:
         # Tensors made in inference mode could not be trained afterwards.
         undo.enter_context(torch.inference_mode(False))
@@ -101,19 +126,15 @@ def sandbox(
             undo.callback(refill, stack, list(stack))
             stack.clear()
         _fork_random_streams(undo)
-        parameters = Parameters(saved, keeper := Keeper(undo))
-        keeper.keep_owners(fn)
-        box = Sandbox(lambda: fn(*args, **(kwargs or {})), parameters)
-        with ExitStack() as hooks:
-            for hook in (*module_hooks(box), *statement_hooks(box)):
-                hooks.enter_context(hook)
-            yield box
-        notes = review(parameters, read := box.watcher.read.values())
-        if saved is None:
-            labels = {x: parameters.label(x) for x in read if x.requires_grad}
-            _live_parameters.get({}).update({x: label for x, label in labels.items() if label})
-    for note in notes:
-        warnings.warn(note, stacklevel=5)
+        yield Sandbox(call, Parameters(saved, Keeper(undo)))
+
+
+@contextmanager
+def _hooked(box: Sandbox) -> Iterator[None]:
+    with ExitStack() as hooks:
+        for hook in (*module_hooks(box), *statement_hooks(box)):
+            hooks.enter_context(hook)
+        yield
 
 
 @contextmanager

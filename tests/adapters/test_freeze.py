@@ -1,0 +1,245 @@
+"""A frozen program draws and scores as the program did when it was frozen."""
+
+import copy
+import math
+import pickle
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro import poutine
+from pyro.infer import SVI, Trace_ELBO, autoguide
+from scipy import stats
+
+import tvpyro as tv
+from tvpyro.adapters.programs.freezing import frozen_program
+
+DATA = torch.tensor([0.5, -1.0, 2.0])
+
+
+def model(data=DATA):
+    mu = pyro.sample("mu", dist.Normal(0.0, 2.0))
+    tau = pyro.sample("tau", dist.HalfNormal(1.0))
+    with pyro.plate("groups", 3):
+        theta = pyro.sample("theta", dist.Normal(mu, tau))
+        pyro.sample("y", dist.Normal(theta, 1.0), obs=data)
+
+
+def chain(slope=1.0):
+    a = pyro.sample("a", dist.Normal(0.0, 1.0))
+    pyro.sample("b", dist.Normal(slope * a, 1.0))
+
+
+def train(guide, steps=1):
+    svi = SVI(model, guide, pyro.optim.Adam({"lr": 0.1}), Trace_ELBO())
+    for _ in range(steps):
+        svi.step()
+
+
+def density(program, values):
+    low, high = (sum(getattr(x, end) for x in program.score(values).values()) for end in ENDS)
+    assert ((high - low < 1e-3) | (high == -math.inf)).all()
+    return ((low + high) / 2).numpy()
+
+
+ENDS = "low", "high"
+
+
+def test_a_model_gives_its_prior_and_scores_as_scipy_does():
+    program = tv.freeze(model, args=(DATA,))
+    assert program.sites == ("mu", "tau", "theta") and program.is_vectorised
+    values = program.draw(20_000, seed=1)
+    mu, tau, theta = (x.numpy() for x in values.values())
+    assert stats.kstest(mu, "norm", (0, 2)).pvalue > 1e-3
+    assert stats.kstest(((theta.T - mu) / tau).ravel(), "norm").pvalue > 1e-3
+    truth = stats.norm(0, 2).logpdf(mu) + stats.halfnorm.logpdf(tau)
+    truth += stats.norm(mu, tau).logpdf(theta.T).sum(0)
+    np.testing.assert_allclose(density(program, values), truth, rtol=1e-8)
+    assert torch.equal(program.draw(20_000, seed=1)["theta"], values["theta"])
+
+
+def test_a_value_outside_the_support_scores_minus_infinity():
+    program = tv.freeze(model)
+    values = program.draw(3, seed=0)
+    values["tau"][-1] = -1.0
+    assert np.isinf(density(program, values)).tolist() == [False, False, True]
+
+
+def test_a_product_stays_a_product():
+    assert isinstance(tv.freeze(lambda: pyro.sample("a", dist.Normal(0.0, 1.0))), tv.Product)
+    assert isinstance(tv.freeze(chain, given={"a": 1.0}), tv.Product)
+
+
+def test_given_sites_are_fixed_and_left_out():
+    program = tv.freeze(model, given={"tau": 0.5})
+    values = program.draw(5, seed=0)
+    mu, theta = (x.numpy() for x in values.values())
+    truth = stats.norm(0, 2).logpdf(mu) + stats.norm(mu, 0.5).logpdf(theta.T).sum(0)
+    np.testing.assert_allclose(density(program, values), truth, rtol=1e-8)
+
+
+GUIDES = [autoguide.AutoIAFNormal, autoguide.AutoHierarchicalNormalMessenger]
+
+
+@pytest.mark.filterwarnings("ignore:params could not restore 'MaskedLinear.mask'")
+@pytest.mark.parametrize("make", GUIDES)
+def test_an_autoguide_scores_as_its_trace_did_and_training_does_not_move_it(make):
+    pyro.set_rng_seed(0)
+    train(guide := make(model), steps=2)
+    trace = poutine.trace(guide).get_trace()
+    values = {k: trace.nodes[k]["value"].detach().double()[None] for k in ("mu", "tau", "theta")}
+    truth = trace.log_prob_sum(lambda name, site: name != "y").item()
+    saved = copy.deepcopy(pyro.get_param_store().get_state())
+    program = tv.freeze(guide)
+    assert program.sites == tuple(values) and program.is_vectorised
+
+    train(guide, steps=2)
+    before, stream = [x.clone() for x in guide.parameters()], torch.get_rng_state()
+    assert density(program, values) == pytest.approx(truth, abs=1e-3)
+    program.draw(4, seed=0)
+    assert torch.equal(stream, torch.get_rng_state()) and torch.get_default_dtype() == torch.float32
+    for old, new in zip(before, guide.parameters(), strict=True):
+        assert torch.equal(old, new) and old.dtype == new.dtype
+    assert density(tv.freeze(guide), values) != pytest.approx(truth, abs=1e-2)
+    assert density(tv.freeze(guide, params=saved), values) == pytest.approx(truth, abs=1e-3)
+
+
+def test_an_autoguide_that_never_ran_keeps_its_first_parameters_and_stays_blank():
+    guide = autoguide.AutoIAFNormal(model)
+    with pytest.warns(UserWarning, match="initial values"):
+        program = tv.freeze(guide)
+    values = program.draw(3, seed=0)
+    before = density(program, values)
+    assert guide.prototype_trace is None and not list(pyro.get_param_store().keys())
+    train(guide)
+    assert (density(program, values) == before).all()
+
+
+def test_the_store_tensors_and_modules_are_kept():
+    shift, net = torch.tensor(1.0), torch.nn.Sequential(torch.nn.Linear(1, 1), torch.nn.Dropout())
+
+    def guide():
+        a = pyro.sample("a", dist.Normal(pyro.param("loc") + shift, 1.0))
+        pyro.sample("b", dist.Normal(net(a[..., None])[..., 0], 1.0))
+
+    pyro.param("loc", torch.tensor(0.5))
+    with pytest.raises(ValueError, match=r"'b' may depend on .*dropout.*\.eval\(\)"):
+        tv.freeze(guide)
+    net.eval()
+    program = tv.freeze(guide)
+    values = program.draw(3, seed=0)
+    before = density(program, values)
+    pyro.clear_param_store()
+    shift += 1
+    net.train()[0].reset_parameters()
+    assert (density(program, values) == before).all() and net.training and shift == 2
+
+
+def test_a_change_that_could_not_be_copied_is_refused():
+    settings = {"slope": 1.0}
+    program = tv.freeze(lambda: chain(settings["slope"]))
+    kept = tv.freeze(chain, args=(settings["slope"],))
+    settings["slope"] = 1.001
+    with pytest.raises(ValueError, match="changed since, for the density of 'b' has moved"):
+        program.draw(2, seed=0)
+    a, b = (values := kept.draw(2, seed=0)).values()
+    assert density(kept, values) == pytest.approx(stats.norm.logpdf([a, b - a]).sum(0))
+
+
+@pytest.mark.parametrize(
+    "mean",
+    [
+        lambda a: a.sum(),
+        lambda a: 1.0 if a > 0 else 0.0,
+        lambda a: a + (a > 20).any(),  # only a batch with a rare value shows it
+    ],
+)
+def test_a_program_that_mixes_its_draws_is_run_one_by_one(mean):
+    program = tv.freeze(
+        lambda: pyro.sample("b", dist.Normal(mean(pyro.sample("a", dist.Normal(0.0, 1.0))), 1.0))
+    )
+    a, b = torch.tensor([[25.0, -1.0, 2.0], [0.0, 0.5, 0.0]], dtype=torch.float64)
+    truth = stats.norm.logpdf(a) + stats.norm([float(mean(x)) for x in a]).logpdf(b)
+    np.testing.assert_allclose(density(program, {"a": a, "b": b}), truth, rtol=1e-8)
+
+
+def test_a_program_that_cannot_run_in_float64_is_scored_within_its_rounding():
+    def guide():
+        a = pyro.sample("a", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+        pyro.sample("b", dist.Normal(a @ torch.ones(2, dtype=torch.float32), 1.0))
+
+    program = tv.freeze(guide)
+    a, b = (values := program.draw(50, seed=0)).values()
+    score, truth = program.score(values)["b"], torch.tensor(stats.norm.logpdf(b - a.sum(1)))
+    assert (score.low - truth).abs().max() < 1e-5 and (score.high - score.low).min() > 1e-8
+
+
+def test_masked_entries_are_no_part_of_the_law():
+    def guide():
+        a = pyro.sample("a", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 2), poutine.mask(mask=torch.tensor([True, False])):
+            pyro.sample("b", dist.LogNormal(a, 1.0))
+
+    program = tv.freeze(guide)
+    a, b = (values := program.draw(4, seed=0)).values()
+    truth = stats.norm.logpdf(a) + stats.lognorm(1, scale=a.exp()).logpdf(b[:, 0])
+    np.testing.assert_allclose(density(program, values), truth, rtol=1e-8)
+
+
+def test_any_program_can_be_had_as_a_joint():
+    train(guide := autoguide.AutoNormal(model))
+    trace = poutine.trace(guide).get_trace()
+    values = {k: trace.nodes[k]["value"].detach().double()[None] for k in ("mu", "tau", "theta")}
+    truth = trace.log_prob_sum().item()
+    assert density(frozen_program(guide), values) == pytest.approx(truth, abs=1e-3)
+
+
+def sometimes():
+    if pyro.sample("coin", dist.Bernoulli(0.5)):
+        pyro.sample("extra", dist.Normal(0.0, 1.0))
+
+
+def computed():
+    pyro.sample("b", dist.Delta(pyro.sample("a", dist.Normal(0.0, 1.0)) + 1))
+
+
+def own_generator(generator=np.random.default_rng(0)):  # noqa: B008
+    chain(generator.normal())
+
+
+def no_inverse(flow=dist.transforms.planar(2)):  # noqa: B008
+    a = pyro.sample("a", dist.Normal(torch.zeros(2), 1.0).to_event(1))
+    pyro.sample("b", dist.TransformedDistribution(dist.Normal(a, 1.0).to_event(1), [flow]))
+
+
+@pytest.mark.parametrize(
+    ("program", "cause"),
+    [
+        (sometimes, "site 'extra' is not there with one shape in every run"),
+        (computed, "'b' is a Delta computed from other sites"),
+        (lambda: chain(np.random.normal()), "numpy.random"),
+        (own_generator, "'b' scores one value differently each time"),
+        (no_inverse, "site 'b': .* no inverse"),
+    ],
+)
+def test_a_program_without_a_density_is_refused(program, cause):
+    with pytest.raises(ValueError, match=cause):
+        tv.freeze(program)
+
+
+def test_saving_says_why_not_and_its_advice_works(tmp_path):
+    def guide():
+        chain(pyro.param("slope", torch.tensor(0.0)))
+
+    pyro.param("slope", torch.tensor(2.0))
+    program, path = tv.freeze(guide), tmp_path / "fit.pt"
+    for keep in pickle.dumps, lambda x: x.save(path):
+        with pytest.raises(TypeError, match=r"freeze\(guide, args, params=path\)"):
+            keep(program)
+    assert not path.exists() and copy.deepcopy(program) is program
+    pyro.get_param_store().save(path)
+    pyro.clear_param_store()
+    values = program.draw(3, seed=0)
+    assert (density(tv.freeze(guide, params=path), values) == density(program, values)).all()

@@ -1,0 +1,106 @@
+"""`freeze`: a Pyro program as it is now, whether or not its sites depend on each other."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
+from typing import Any
+
+from ...core.caveats import Caveats
+from ...core.errors import NotProductError, listing
+from ...core.threads import fork_safe
+from ...laws.measures import NoDensityError
+from ...products.product import Product
+from . import messages
+from .dependence import NOISE, Tracker
+from .frozen import FrozenProgram
+from .memory import Memory
+from .reading import left_out, snapshot
+from .recorder import Recorder
+from .sandbox import sandbox
+from .survey import Survey
+
+
+@fork_safe
+def freeze(
+    fn: Callable[..., Any],
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    *,
+    given: Mapping[str, Any] | None = None,
+    params: Any = None,
+) -> Product | FrozenProgram:
+    """The law of a model's or guide's unobserved sites as it is now, dependent or not.
+
+    It is as harmless as `snapshot`, and later training does not move it.
+
+    Args:
+        fn: The program, which is called as `fn(*args, **kwargs)`. A model gives its prior.
+        given: Fix these latent sites at these values, and leave them out.
+        params: Read with this param store, its state, or the path of a saved one.
+
+    Returns:
+        A `Product` if the program is one. Otherwise a frozen program, which is compared by
+        drawing from it. That runs `fn` again, with copies of its parameters, modules and tensors.
+
+    Raises:
+        ValueError: The program has no density, or not the same sites in every run.
+
+    >>> def model():
+    ...     mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
+    ...     with pyro.plate("groups", 8):
+    ...         pyro.sample("theta", dist.Normal(mu, 1.0))
+    >>> tv.freeze(model)
+    FrozenProgram('mu': [], 'theta': [8])
+    """
+    with suppress(NotProductError):
+        return snapshot(fn, args, kwargs, given=given, params=params)
+    return frozen_program(fn, args, kwargs, given=given, params=params)
+
+
+def frozen_program(
+    fn: Callable[..., Any],
+    args: Sequence[Any] = (),
+    kwargs: Mapping[str, Any] | None = None,
+    *,
+    given: Mapping[str, Any] | None = None,
+    params: Any = None,
+) -> FrozenProgram:
+    """Any program as a `Joint`, even one that is a product."""
+    fixed = messages.given_values(given)
+    with sandbox(fn, args, kwargs, params) as box:
+        Recorder(box, (), fixed).run()  # which creates lazy parameters
+        with Tracker() as tracker:
+            reading = Recorder(box, None, fixed, tracker).run()
+        messages.check_given(fixed, reading.latent)
+        _check_density(reading, tracker)
+        for force in "first", "last":  # rare branches may use other modules
+            with suppress(Exception):
+                Recorder(box, (), fixed, force=force).run()
+        survey = Survey(box, reading.fixed)
+        survey.run()
+        memory = Memory(box)
+    if not survey.spaces:
+        raise ValueError("The program has no unobserved sample site left to compare.")
+    caveats = Caveats(given=messages.digests(reading.fixed))
+    program = FrozenProgram(box.call, memory, survey, caveats)
+    for note in left_out(reading):
+        warnings.warn(note, stacklevel=4)
+    return program
+
+
+def _check_density(reading: Recorder, tracker: Tracker) -> None:
+    noisy = [name for name, parents in reading.parents.items() if NOISE in parents]
+    if noisy or tracker.used_other_streams():
+        cause = NOISE if noisy else "draws from numpy.random or random"
+        raise NoDensityError(
+            f"{listing(noisy or reading.chosen)} may depend on {cause}, so there is no density. "
+            "Put any network in .eval() mode, and draw with pyro.sample."
+        )
+    if points := [name for name in reading.parents if reading.chosen[name]]:
+        raise NoDensityError(
+            f"{listing(points)} is a Delta computed from other sites, so there is no density. "
+            "Sample it from its distribution directly, as in pyro.sample(name, Normal(loc, "
+            "scale)), or record it with pyro.deterministic."
+        )

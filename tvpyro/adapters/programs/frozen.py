@@ -1,0 +1,219 @@
+"""A program whose sites depend on each other, as a law to draw from and score."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import torch
+from torch import Tensor
+
+from ...core.caveats import Caveats
+from ...core.errors import listing
+from ...core.joint import Joint, Score, Space, Values, seeded
+from ...laws import plans
+from ...laws.measures import NoDensityError
+from .memory import Memory
+from .sandbox import Sandbox, reopened
+from .scorer import Scorer
+from .survey import Survey
+
+Scores = Mapping[str, Score]
+TRIAL_DRAWS = 7
+WITNESSES = 3  # of those, how many are scored on each use if that takes a run each
+CHANGED = (
+    "the frozen program reads something that could not be copied and has changed since, for {}. "
+    "Tensors, parameters and modules are copied, but not Python numbers, arrays or which object a "
+    "name refers to. Pass those in args=, or put them back, or freeze the program again."
+)
+UNSTEADY = (
+    "{} scores one value differently each time, so something is random outside any site, and there "
+    "is no density. Put any network in .eval() mode, and draw with pyro.sample."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Draws:
+    values: Values
+    scores: Scores
+
+    def __getitem__(self, rows: slice) -> Draws:
+        scores = {name: Score(x.low[rows], x.high[rows]) for name, x in self.scores.items()}
+        return Draws(_rows(self.values, rows), scores)
+
+
+class FrozenProgram(Joint):
+    """What `freeze` returns for a program that is no product. `.sites` names its sites."""
+
+    def __init__(
+        self,
+        call: Callable[[], Any],
+        memory: Memory,
+        survey: Survey,
+        caveats: Caveats,
+    ) -> None:
+        self._call, self._memory, self.caveats = call, memory, caveats
+        self._given, self._shapes, self._spaces = survey.given, survey.shapes, survey.spaces
+        self._cells, self._cost, self._device = survey.cells, survey.cost, survey.device
+        self._depth: int | None = None  # of the program's batch dimensions, if it can be vectorised
+        self._in_float64, self._tolerance = False, 1e-4
+        with self._open() as box:
+            native = self._one_by_one(box, TRIAL_DRAWS)
+            again = self._one_by_one(box, TRIAL_DRAWS, native.values)
+            shaken = self._one_by_one(box, TRIAL_DRAWS, survey.shaken(native.values))
+        if unsteady := _differing(native.scores, again.scores, 0.0):
+            raise NoDensityError(UNSTEADY.format(listing(unsteady)))
+        self._trial, other = native, shaken
+        if wide := self._widened(native):
+            self._trial, other = wide, native
+        # How far the program's own precision leaves its law undecided.
+        self._allowances = {
+            name: 16 * (x.low - other.scores[name].low).abs().nan_to_num(0.0, 0.0).median().item()
+            + survey.rounding[name]
+            for name, x in self._trial.scores.items()
+        }
+        self._try_plate(survey.batch_dims)
+
+    @property
+    def sites(self) -> tuple[str, ...]:
+        return tuple(self._spaces)
+
+    @property
+    def spaces(self) -> Mapping[str, Space]:
+        return self._spaces
+
+    @property
+    def is_vectorised(self) -> bool:
+        return self._depth is not None
+
+    @property
+    def cells(self) -> int:
+        return self._cells if self.is_vectorised else max(self._cells, 2**11)
+
+    @property
+    def cost(self) -> float:
+        return self._cost + (0 if self.is_vectorised else 1e-3 * len(self._shapes))
+
+    def draw(self, count: int, seed: int) -> Values:
+        with self._checked() as box, seeded(seed, self._device):
+            return self._run(box, count).values
+
+    def score(self, values: Values) -> Scores:
+        with self._checked() as box:
+            scores = self._run(box, len(values[self.sites[0]]), values).scores
+        allowances = self._allowances
+        return {k: Score(x.low - allowances[k], x.high + allowances[k]) for k, x in scores.items()}
+
+    def __repr__(self) -> str:
+        parts = [f"{name!r}: {list(x.shape)}" for name, x in list(self._spaces.items())[:6]]
+        more = f", and {len(self._spaces) - 6:,} more" * (len(self._spaces) > 6)
+        return f"FrozenProgram({', '.join(parts)}{more})"
+
+    def __copy__(self) -> FrozenProgram:
+        return self
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> FrozenProgram:
+        return self
+
+    def __reduce__(self) -> NoReturn:
+        self.save(None)
+
+    def save(self, path: Any) -> NoReturn:
+        raise TypeError(
+            "A frozen program runs your code, which a file or a pickle cannot hold. Keep the fit "
+            "with pyro.get_param_store().save(path), and bring it back with "
+            "tvpyro.freeze(guide, args, params=path)."
+        )
+
+    @contextmanager
+    def _open(self) -> Iterator[Sandbox]:
+        precision = plans.in_float64() if self._in_float64 else plans.unchecked()
+        with reopened(self._call) as box, precision:
+            self._memory.lend(box, self._in_float64)
+            yield box
+            if strangers := self._memory.strangers(box):
+                raise ValueError(CHANGED.format(f"it has come to use {listing(strangers)}"))
+
+    @contextmanager
+    def _checked(self) -> Iterator[Sandbox]:
+        with self._open() as box:
+            trial = self._trial if self.is_vectorised else self._trial[:WITNESSES]
+            count = TRIAL_DRAWS if self.is_vectorised else WITNESSES
+            run = self._together if self.is_vectorised else self._one_by_one
+            try:
+                again = run(box, count, trial.values)
+            except Exception as error:
+                raise ValueError(CHANGED.format(f"it raises {error!r}")) from error
+            if moved := _differing(trial.scores, again.scores, 0.0):
+                raise ValueError(CHANGED.format(f"the density of {listing(moved)} has moved"))
+            yield box
+
+    def _widened(self, native: Draws) -> Draws | None:
+        """Scores in float64, if the program runs in it and is the same program there."""
+        self._in_float64 = True
+        with suppress(Exception), self._open() as box:
+            wide = self._one_by_one(box, TRIAL_DRAWS, native.values)
+            self._one_by_one(box, 1)
+            if not _differing(native.scores, wide.scores, 1e-2):
+                self._tolerance = 1e-9
+                return wide
+        self._in_float64 = False
+        return None
+
+    def _try_plate(self, depth: int) -> None:
+        self._depth = depth
+        with self._open() as box:
+            with suppress(Exception):
+                together = self._together(box, TRIAL_DRAWS, self._trial.values)
+                if not _differing(self._trial.scores, together.scores, self._tolerance):
+                    self._trial = together
+                    return
+            self._depth = None
+
+    def _run(self, box: Sandbox, count: int, values: Values | None = None) -> Draws:
+        """A program may mix the draws only in some batches, so each is tried on a plain run."""
+        if self.is_vectorised and count > 1:
+            with suppress(Exception):  # if the plate is not at fault, a plain run raises it again
+                found = self._together(box, count, values)
+                plain = self._one_by_one(box, 1, found[-1:].values)
+                if not _differing(plain.scores, found[-1:].scores, self._tolerance):
+                    return found
+        return self._one_by_one(box, count, values)
+
+    def _together(self, box: Sandbox, count: int, values: Values | None = None) -> Draws:
+        assert self._depth is not None
+        run = Scorer(box, self._given, self._shapes, values).run_under_plate(count, self._depth)
+        return Draws(run.values, run.scores)
+
+    def _one_by_one(self, box: Sandbox, count: int, values: Values | None = None) -> Draws:
+        runs = [
+            Scorer(box, self._given, self._shapes, values and _rows(values, slice(i, i + 1))).run()
+            for i in range(count)
+        ]
+        return Draws(
+            {name: torch.cat([run.values[name] for run in runs]) for name in runs[0].values},
+            {name: _joined([run.scores[name] for run in runs]) for name in runs[0].scores},
+        )
+
+
+def _rows(values: Values, rows: slice) -> dict[str, Tensor]:
+    return {name: x[rows] for name, x in values.items()}
+
+
+def _joined(scores: Sequence[Score]) -> Score:
+    return Score(torch.cat([x.low for x in scores]), torch.cat([x.high for x in scores]))
+
+
+def _differing(a: Scores, b: Scores, tolerance: float) -> list[str]:
+    """The sites whose bounds do not overlap. Those after an impossible value mean nothing."""
+    differing, counts = [], torch.tensor(True)
+    for name, x in a.items():
+        y = b[name]
+        slack = tolerance * (1 + x.low.abs().nan_to_num(0.0, 0.0))
+        if (counts & ((x.low - slack > y.high) | (y.low - slack > x.high))).any():
+            differing.append(name)
+        counts = counts & (x.high > -math.inf)
+    return differing

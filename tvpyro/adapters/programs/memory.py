@@ -1,0 +1,68 @@
+"""All that a program reads, as it is now: kept, and lent back to it in a later sandbox."""
+
+from __future__ import annotations
+
+import copy
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn import Module
+from torch.nn.parameter import is_lazy
+
+from .. import internals
+from .keeper import containers_of, refill, set_class
+from .sandbox import Sandbox
+
+
+class Memory:
+    """A function cannot be copied, so the objects stay the user's and only their contents are kept.
+
+    Make it inside the sandbox, once the program has run there.
+    """
+
+    def __init__(self, box: Sandbox) -> None:
+        keeper = box.parameters.keeper
+        values, rules = internals.store_contents(box.parameters.store)
+        self._store: Any = {"params": dict(values), "constraints": dict(rules)}
+        self._owners = [(x, type(x)) for x in (keeper.owners | keeper.modules).values()]
+        self._containers = [(x, copy.copy(x)) for y, _ in self._owners for x in containers_of(y)]
+        held: list[Any] = [*values.values(), *box.watcher.read.values()]
+        for owner, _ in self._owners:
+            held += vars(owner).values()
+            if isinstance(owner, Module) and internals.is_constructed(owner):
+                held += internals.own_parameters(owner).values()
+                held += internals.own_buffers(owner).values()
+        self._tensors = {id(x): (x, type(x), x.data.clone()) for x in held if _is_dense(x)}
+
+    def lend(self, box: Sandbox, in_float64: bool) -> None:
+        """Until the sandbox closes."""
+        keeper, store = box.parameters.keeper, box.parameters.store
+        for owner, cls in self._owners:
+            (keeper.keep_module if isinstance(owner, Module) else keeper.keep_attributes)(owner)
+            set_class(owner, cls)
+        for container, contents in self._containers:
+            keeper.undo.callback(refill, container, copy.copy(container))
+            refill(container, contents)
+        for tensor, cls, data in self._tensors.values():
+            keeper.keep_tensor(tensor)
+            widens = in_float64 and data.is_floating_point()
+            keeper.lend(tensor, data.to(torch.float64 if widens else data.dtype, copy=True))
+            set_class(tensor, cls)
+        store.clear()
+        store.set_state(self._store)
+
+    def strangers(self, box: Sandbox) -> list[str]:
+        """The modules' parameters that a later run has met, and of which there is no copy."""
+        keeper, known = box.parameters.keeper, {id(owner) for owner, _ in self._owners}
+        return [
+            keeper.labels[id(x)]
+            for key, module in keeper.modules.items()
+            if key in keeper.owners and key not in known
+            for x in internals.own_parameters(module).values()
+            if id(x) not in self._tensors and id(x) in keeper.labels
+        ]
+
+
+def _is_dense(x: Any) -> bool:
+    return isinstance(x, Tensor) and x.layout == torch.strided and not is_lazy(x)

@@ -1,0 +1,179 @@
+"""One run of a program that draws its latent sites or takes them as given, and scores them."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from typing import Any
+
+import pyro
+import pyro.distributions as pd
+import torch
+from pyro.poutine.messenger import Messenger
+from torch import Tensor
+
+from ...core.errors import blaming, site_label
+from ...core.joint import Score, Values
+from ...laws import plans, scoring
+from ...laws.law import explained
+from ...laws.measures import NoDensityError
+from ..copying import plan_of
+from . import autoguides, messages
+from .recorder import UNLIKE_ITS_LATENT
+from .sandbox import Sandbox
+
+VARYING = (
+    "{} is not there with one shape in every run, so the draws share no space. Sample it in every "
+    "run, or fix what decides that with given={{...}}."
+)
+
+
+class Scorer(Messenger):
+    """Values and scores have a first axis of draws. It has length 1 in a plain run.
+
+    With `shapes`, those of a plain run's sites, it checks that this run has the same.
+    """
+
+    def __init__(
+        self,
+        box: Sandbox,
+        given: Mapping[str, Tensor],
+        shapes: Mapping[str, tuple[int, ...]] | None = None,
+        values: Values | None = None,
+    ) -> None:
+        super().__init__()
+        self.box, self.given, self.expected, self.wanted = box, given, shapes, values
+        self.count, self.depth = 1, 0
+        self.values: dict[str, Tensor] = {}
+        self.scores: dict[str, Score] = {}
+        self.shapes: dict[str, tuple[int, ...]] = {}  # by the name in the sample statement
+        self.derived: set[str] = set()  # what an autoguide has yet to show
+
+    def run(self) -> Scorer:
+        return self._run(self)
+
+    def run_under_plate(self, count: int, depth: int) -> Scorer:
+        """`depth` is the number of batch dimensions that the program itself uses."""
+
+        @contextmanager
+        def handlers() -> Iterator[None]:
+            with self, pyro.plate("tvpyro draws", count, dim=-depth - 1):
+                yield
+
+        self.count, self.depth = count, depth + 1
+        return self._run(handlers())
+
+    def _run(self, handlers: Any) -> Scorer:
+        self.box.run(handlers)
+        for name in self.expected or ():
+            if name not in self.shapes:
+                raise NoDensityError(VARYING.format(site_label(name)))
+        for name in self.derived:
+            raise NoDensityError(UNLIKE_ITS_LATENT.format(repr(name)))
+        return self
+
+    def _pyro_sample(self, msg: Any) -> None:
+        name = msg["name"]
+        if msg["is_observed"] or not messages.is_variable(msg):
+            return
+        if name in self.given:
+            value = self.given[name]
+            is_wide = value.is_floating_point() and torch.get_default_dtype() == torch.float64
+            messages.fix(msg, value.double() if is_wide else value)
+        elif name in self.derived:
+            self._check_derived(name, msg)
+        else:
+            is_auxiliary = msg["infer"].get("is_auxiliary")
+            modules = self.box.parameters.modules.values()
+            prototypes = autoguides.stands_for(name, modules) if is_auxiliary else {}
+            if not prototypes or not prototypes.keys() <= self.given.keys():
+                own = msg["fn"](*msg["args"], **msg["kwargs"])
+                with self.box.parameters.keeper.paused():
+                    self._visit(name, msg, prototypes, own)
+
+    def _visit(self, name: str, msg: Any, prototypes: dict[str, Any], own: Tensor) -> None:
+        shape = self._check_shape(name, msg)
+        names = list(prototypes or [name])
+        fn, mask = messages.unmasked(msg)
+        with blaming(site_label(names[0])), explained(type(fn).__name__, "be drawn and scored"):
+            plan = plan_of(fn)
+            d = plans.build(plan)
+            with plans.in_float64():
+                parts = autoguides.Parts(name, shape, prototypes) if prototypes else None
+                if self.wanted is None:
+                    x = d.sample(torch.Size(messages.sample_shape(msg))).double()
+                    x = _where(mask, x, 0.0).reshape(self.count, *shape)
+                    values = parts.of(x) if parts else {name: x}
+                else:
+                    values = {key: self.wanted[key].to(own.device) for key in names}
+                x, carry = parts.behind(values) if parts else (values[name], _unchanged)
+                x = x.reshape(own.shape)
+                found = _score(d, _where(mask, x, own), not own.is_floating_point())
+                # The rest of the program must go on, whatever a value outside the support would do.
+                is_possible = found.high > -math.inf
+                if mask is not None:  # such an entry is no part of the law, and is shown as 0
+                    is_zero = (x == 0).reshape(*found.low.shape, -1).all(-1)
+                    blank = torch.zeros_like(found.low).where(is_zero, -math.inf)
+                    found = Score(found.low.where(mask, blank), found.high.where(mask, blank))
+                    is_possible = is_possible & mask
+                ends = (end.reshape(self.count, -1).sum(1) for end in (found.low, found.high))
+                self.scores[names[0]] = carry(Score(*ends))
+        self.values.update(values)
+        self.derived.update(prototypes)
+        msg["value"], msg["done"] = _where(is_possible, x.to(own.dtype), own), True
+        self.met(msg, names, plan, mask, parts)
+
+    def met(self, msg: Any, names: list[str], plan: Any, mask: Any, parts: Any) -> None:
+        """For a subclass that looks further into each site."""
+
+    def _check_shape(self, name: str, msg: Any) -> tuple[int, ...]:
+        if name in self.shapes:
+            messages.refuse_repeat(name)
+        shape = messages.value_shape(msg)
+        if self.expected is not None:
+            expected = plain = self.expected.get(name)
+            if plain is not None and self.depth:
+                padding = self.depth + len(msg["fn"].event_shape) - len(plain) - 1
+                expected = (self.count, *[1] * padding, *plain)
+            if plain is None or shape != expected or self.depth and messages.sample_shape(msg):
+                raise NoDensityError(VARYING.format(site_label(name)))
+            shape = plain
+        self.shapes[name] = shape
+        return shape
+
+    def _check_derived(self, name: str, msg: Any) -> None:
+        self.derived.remove(name)
+        if self.wanted is None:
+            shown, value = msg["fn"].sample().double(), self.values[name]
+            is_close = shown.numel() == value.numel() and torch.allclose(
+                shown.reshape(value.shape), value, 1e-3, 1e-3, equal_nan=True
+            )
+            if not (messages.is_point(msg["fn"]) and is_close):
+                raise NoDensityError(UNLIKE_ITS_LATENT.format(repr(name)))
+
+
+def _score(d: Any, x: Tensor, is_index: bool) -> Score:
+    """One term for each batch entry."""
+    batch = x.shape[: x.dim() - len(d.event_shape)]
+
+    def every(flags: Tensor) -> Tensor:
+        return flags.reshape(*batch, -1).all(-1)
+
+    if isinstance(d, pd.Delta):
+        zero = x.new_zeros(batch)
+        return scoring.only(Score(zero, zero), every(x == d.v))
+    found = scoring.score(d, (x.long() if is_index else x)[None])
+    found = Score(found.low[0], found.high[0])
+    return scoring.only(found, every(x == x.long())) if is_index else found
+
+
+def _where(flags: Tensor | None, x: Tensor, other: Tensor | float) -> Tensor:
+    """`flags` has the batch shape."""
+    if flags is None:
+        return x
+    return torch.where(flags.reshape(flags.shape + (1,) * (x.dim() - flags.dim())), x, other)
+
+
+def _unchanged(score: Score) -> Score:
+    return score

@@ -1,0 +1,67 @@
+"""A first look at a dependent program: where its sites lie, and whether each has a density."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from ...core.errors import blaming, check_cells, listing, site_label
+from ...core.joint import COUNT, POINT, Space, Values
+from ...laws.law import Law
+from ...laws.measures import NoDensityError, measure_after
+from . import messages
+from .autoguides import Parts
+from .sandbox import Sandbox
+from .scorer import Scorer
+
+
+class Survey(Scorer):
+    def __init__(self, box: Sandbox, given: Mapping[str, Tensor]) -> None:
+        super().__init__(box, given)
+        self.spaces: dict[str, Space] = {}
+        self.rounding: dict[str, float] = {}  # of each score, where large terms cancel
+        self.cells, self.cost = 0, 0.0  # of one draw
+        self.device = torch.device("cpu")
+        self.batch_dims = 0
+
+    def _pyro_sample(self, msg: Any) -> None:
+        plates = [-frame.dim for frame in msg["cond_indep_stack"] if frame.vectorized]
+        self.batch_dims = max(self.batch_dims, len(getattr(msg["fn"], "batch_shape", ())), *plates)
+        if messages.is_variable(msg):
+            messages.check_rows(msg, self.box)
+            size = math.prod(messages.value_shape(msg))
+            self.cells, self.cost = self.cells + size, self.cost + 1e-7 * size
+            check_cells(self.cells)
+        super()._pyro_sample(msg)
+
+    def met(
+        self, msg: Any, names: list[str], plan: Any, mask: Tensor | None, parts: Parts | None
+    ) -> None:
+        if fixed := [name for name in names if name in self.given]:
+            raise NoDensityError(
+                f"given= cannot fix {listing(fixed)} alone, since the guide draws {listing(names)} "
+                "at once. Give all of them or none."
+            )
+        measure, self.rounding[names[0]] = POINT, 0.0
+        if not messages.is_point(msg["fn"]):
+            with blaming(site_label(names[0])):
+                law = Law(plan, type(messages.unmasked(msg)[0]).__name__)
+                example = law.score(law.example[None])
+            width = (example.high - example.low).nan_to_num(0.0, 0.0)
+            measure, self.rounding[names[0]] = law.measure, width[width < 1].sum().item()
+            self.cells, self.cost = self.cells + law.cells, self.cost + 2 * law.cost
+            self.device = law.device
+        for name in names:
+            own = measure_after(measure, [parts.bijections[name]]) if parts else measure
+            if mask is not None:
+                own += f" with {int((~mask).sum()):,} masked entries"
+            self.spaces[name] = Space(tuple(self.values[name].shape[1:]), own)
+
+    def shaken(self, values: Values) -> Values:
+        """Draws moved by about the rounding of float32."""
+        is_kept = {name: x.measure.startswith((COUNT, POINT)) for name, x in self.spaces.items()}
+        return {name: x if is_kept[name] else x * (1 - 2.0**-24) for name, x in values.items()}
