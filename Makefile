@@ -21,6 +21,7 @@ benchmark-quick: .venv/.benchmarks
 
 calibration: .venv/.benchmarks
 	$(BIN)/python -m benchmarks.calibration
+	$(BIN)/python -m benchmarks.certified
 
 # One stamp for each extra. torch is pinned for this environment only.
 .venv/.%: pyproject.toml

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import argparse
-import math
 import sys
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -68,33 +67,6 @@ def sampled(family: Family, backend: str, runs: int) -> Shares:
     )
 
 
-def extreme_instance(seed: int) -> tuple[np.ndarray, np.ndarray, float]:
-    """Tables with zeros, repeated rows, masses down to 1e-150 and changes to 1e-15; and eps."""
-    random = np.random.default_rng(seed)
-    classes = random.choice([2, 2, 2, 3, 4, 6, 30])
-    n = random.integers(2, 15 // math.log2(classes), endpoint=True)
-    shape = 2, n, classes
-    depth = random.choice([1, 10, 150]) * random.random(shape) * (random.random(shape) < 0.3)
-    weights = random.random(shape) * 10**-depth * (random.random(shape) > random.choice([0, 0.1]))
-    weights[weights.sum(2) == 0] = 1
-    p, other = weights / weights.sum(2, keepdims=True)
-    change = 10 ** -(random.choice([0, 1, 7]) + random.choice([0.5, 2, 8]) * random.random((n, 1)))
-    rows = np.sort(random.integers(random.choice([1, 3]), size=n) % n)
-    rows = rows if random.random() < 0.2 else np.arange(n)
-    return p[rows], (p + change * (other - p))[rows], 10 ** random.uniform(-5, -0.5)
-
-
-def certified_failures(count: int) -> tuple[int, int]:
-    """How many intervals miss, and how many estimates are not within eps."""
-    missed = outside = 0
-    for seed in range(count):
-        p, q, eps = extreme_instance(seed)
-        result, truth = tv.tv_distance(p, q, eps, method="certified"), oracles.enumerated(p, q)
-        missed += not result.low <= truth <= result.high
-        outside += truth > 1e-290 and abs(result.estimate - truth) > eps * (1 + 1e-9) * truth
-    return missed, outside
-
-
 @numba.njit
 def _fill_rows(states: np.ndarray, words: np.ndarray) -> None:
     for step in range(len(words)):
@@ -140,7 +112,7 @@ def correlations(steps: int) -> Iterator[tuple[str, float]]:
         yield kind, max(map(abs, scores))
 
 
-def main(runs: int, count: int) -> bool:
+def main(runs: int) -> bool:
     results = [(x, backend, sampled(x, backend, runs)) for x in families() for backend in BACKENDS]
     print_table(
         f"Sampling: {runs:,} runs each, eps {EPS}, delta {DELTA}",
@@ -150,20 +122,16 @@ def main(runs: int, count: int) -> bool:
             for x, b, s in results
         ),
     )
-    failures = certified_failures(count)
-    head = ["Instances", "Interval misses", "Outside eps"]
-    print_table("Certified bounds", head, [[f"{x:,}" for x in (count, *failures)]])
     scores = dict(correlations(512))
     rows = ([kind, f"{score:.1f}"] for kind, score in scores.items())
     print_table("The generator", ["Correlation between", "Largest z-score"], rows)
     worst = max(max(shares[:2]) for *_, shares in results)
-    return worst <= DELTA and not any(failures) and max(scores.values()) < MAX_SCORE
+    return worst <= DELTA and max(scores.values()) < MAX_SCORE
 
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(prog="python -m benchmarks.calibration", description=__doc__)
     parser.add_argument("--runs", type=int, default=2000, help="for each family and back end")
-    parser.add_argument("--instances", type=int, default=100_000, help="for the certified bounds")
     options = parser.parse_args()
     torch.set_num_threads(1)
-    sys.exit(0 if main(options.runs, options.instances) else "The guarantee failed too often.")
+    sys.exit(0 if main(options.runs) else "The guarantee failed too often.")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import json
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
@@ -75,3 +76,19 @@ def real(name: str, n: int | None = None) -> Instance:
     p, q = (x[:n] / x[:n].sum(1, keepdims=True, dtype=float) for x in case(name))
     truth = (REFERENCE[name]["tv_low"] + REFERENCE[name]["tv_high"]) / 2
     return Instance(name, p, q, truth if n is None else np.nan, lambda m: real(name, m))
+
+
+def extreme_tables(seed: int) -> tuple[np.ndarray, np.ndarray, float]:
+    """Tables with zeros, repeated rows, masses down to 1e-150 and changes to 1e-15; and eps."""
+    random = np.random.default_rng(seed)
+    classes = random.choice([2, 2, 2, 3, 4, 6, 30])
+    n = random.integers(2, 15 // math.log2(classes), endpoint=True)
+    shape = 2, n, classes
+    depth = random.choice([1, 10, 150]) * random.random(shape) * (random.random(shape) < 0.3)
+    weights = random.random(shape) * 10**-depth * (random.random(shape) > random.choice([0, 0.1]))
+    weights[weights.sum(2) == 0] = 1
+    p, other = weights / weights.sum(2, keepdims=True)
+    change = 10 ** -(random.choice([0, 1, 7]) + random.choice([0.5, 2, 8]) * random.random((n, 1)))
+    rows = np.sort(random.integers(random.choice([1, 3]), size=n) % n)
+    rows = rows if random.random() < 0.2 else np.arange(n)
+    return p[rows], (p + change * (other - p))[rows], 0.3 * 10 ** (-4.4 * random.random() ** 3)

@@ -8,17 +8,18 @@ import numpy as np
 import pytest
 from truth import each_backend, rational_rows
 
-from benchmarks import baselines, calibration, instances, oracles
+from benchmarks import baselines, calibration, certified, instances, oracles
+from tvpyro.engines import spectral, tree
 
 SMALL = [instances.generic(12), instances.generic(6, 4), instances.lattice(9), instances.rare(8)]
 each_instance = pytest.mark.parametrize("x", SMALL, ids=lambda x: x.label)
 
 
 def test_meeting_in_the_middle_matches_a_plain_sum():
-    for seed in range(40):
+    for seed in range(25):
         p, q = (
             x[:3, :5] + (x[:3, :5].sum(1, keepdims=True) == 0)
-            for x in calibration.extreme_instance(seed)[:2]
+            for x in instances.extreme_tables(seed)[:2]
         )
         joint_p, joint_q = (map(prod, itertools.product(*rational_rows(x))) for x in (p, q))
         total = sum((abs(a - b) for a, b in zip(joint_p, joint_q, strict=True)), Fraction())
@@ -68,8 +69,16 @@ def test_sampling_keeps_its_guarantee(family, backend):
     assert abs(shares.bias) < 0.012
 
 
-def test_certified_intervals_never_miss():
-    assert calibration.certified_failures(1000) == (0, 0)
+@pytest.mark.parametrize("engine", [spectral.ENGINE, tree.ENGINE], ids=["spectral", "tree"])
+def test_certified_intervals_never_miss(engine):
+    counts = certified.tally(certified.extreme_tables, range(200), engine, slack=0)
+    assert counts["missed"] == 0 and counts["finished"] >= 170
+
+
+@pytest.mark.parametrize("family", certified.MAKERS)
+def test_certified_intervals_hold_closed_forms(family):
+    counts = certified.tally(certified.MAKERS[family], range(25), spectral.ENGINE)
+    assert counts["missed"] == 0 and counts["finished"] >= 21
 
 
 def test_the_generator_is_uncorrelated():

@@ -125,6 +125,10 @@ class Series(ABC):
     def at(self, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """K, and a bound on |K - truth| that is inf or nan where the series fails."""
 
+    def ceiling(self, t: np.ndarray) -> np.ndarray | float:
+        """A bound on the real part of K(1/2 + it) that holds for every t, however far."""
+        return 0.0
+
 
 class Terms(NamedTuple):
     """K(s) is the sum over j >= 2 of k_j (s^j - s), where |k_j| <= bound * size^(j - 2).

@@ -8,7 +8,7 @@ from ...core.request import Request
 from ...products.pair import Pair
 from ..base import Answers, Engine, Unfinished
 from .evaluation import Budget, Evaluator
-from .search import MAX_POINTS, Search
+from .search import MAX_POINTS, POINT_WORK, Search
 
 FEW_BITS = 20  # up to here, enumeration or one coordinate's own distance may be quicker
 MAX_WORK = 2**30  # cells times points
@@ -27,7 +27,8 @@ def run(pair: Pair, request: Request) -> Answers:
     with request.clock.bar("cell") as report:
         k = Evaluator(pair.spectra, pair.size, Budget(MAX_WORK, report))
         if eps >= TREE_EPS:  # about as long as the tree would take, with the loading of numba
-            k.budget.left = min(2**22 + k.cells * (60 + 0.2 / eps), MAX_WORK)
+            cells = k.cells + POINT_WORK * pair.size
+            k.budget.left = min(2**21 + cells * (60 + 0.2 / eps), MAX_WORK)
         search = Search(k, eps)
         if k.coordinates.max(initial=0) > 1:
             search.run()

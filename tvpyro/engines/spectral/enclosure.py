@@ -48,8 +48,8 @@ def bounds(
     alone: np.ndarray,
     fall: np.ndarray,
     error: np.ndarray,
-) -> tuple[np.ndarray, np.ndarray]:
-    """A lower bound but for the tails, and an upper bound.
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A lower bound but for the tails, an upper bound, and how far errors have moved each out.
 
     `alone` is the mean mass of P and Q on values that the other cannot take, and `fall` is
     1 - alone - Re F at each point, to within `error`.
@@ -59,4 +59,4 @@ def bounds(
     high = low + (gap * (1 - alone - fall)).sum(1, keepdims=True)
     slack = ((np.abs(majorant) + np.abs(gap)) * error).sum(1, keepdims=True)
     slack += 1024 * UNIT * (np.minimum(period, 1) + alone + majorant[:, :1] * np.abs(fall[:, :1]))
-    return low - slack, high + slack
+    return low - slack, high + slack, slack

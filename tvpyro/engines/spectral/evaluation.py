@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass, field
 
@@ -50,11 +51,18 @@ class Summary:
         self.kinds[type(new)] = new if old is None else old + new
 
     def at(self, s: np.ndarray) -> Values:
-        value, error = np.zeros_like(s), np.zeros(s.shape)
-        for series in self.kinds.values():
-            more, worse = series.at(s)
-            value, error = value + more, error + worse
+        found = [series.at(s) for series in self.kinds.values()] or [(0 * s, np.zeros(s.shape))]
+        value, error = found[0] if len(found) == 1 else map(sum, zip(*found, strict=True))
         return _known(value, error)
+
+    def line(self, t: np.ndarray) -> Values:
+        """exp K at 1/2 + it, with absolute errors. Far points get only a bound on the modulus."""
+        if not self.kinds:
+            return np.ones(t.shape, complex), np.zeros(t.shape)
+        log, error = self.at(0.5 + 1j * t)
+        ceiling = sum(series.ceiling(t) for series in self.kinds.values())
+        bound, sharp = np.exp(np.minimum(log.real + error, ceiling)), error < 0.5
+        return np.where(sharp, np.exp(log), 0.0), np.where(sharp, bound * np.expm1(error), bound)
 
 
 class Evaluator:
@@ -91,15 +99,20 @@ class Evaluator:
             best = _better(best, _known(value + more, error + worse))
         return best if enough(*best) else _better(best, self._real(self.parts(), s))
 
-    def line(self, t: np.ndarray, tolerance: np.ndarray) -> Values:
-        """exp K at 1/2 + it, with absolute errors, if possible within `tolerance`."""
-        s = 0.5 + 1j * t
-        value, error = _exponential(*self.whole.at(s))
+    def line(self, t: np.ndarray, weight: np.ndarray, room: np.ndarray) -> Values:
+        """exp K at 1/2 + it, with absolute errors whose weighted sum is if possible within `room`.
+
+        Point k may use up a part 1/k of that, so far points can be rough.
+        """
+        s, count = 0.5 + 1j * t, t.shape[1]
+        tolerance = room / (weight * np.arange(1, count + 1) * (1 + math.log(max(count, 1))))
+        value, error = self.whole.line(t)
         for rest, rows in ((self.small, lambda: self.large), (Summary(self.problems), self.parts)):
-            if rest is None or not (wanted := error > tolerance).any():
+            wanted = (error > tolerance) & ((weight * error).sum(1, keepdims=True) > room)
+            if rest is None or not wanted.any():
                 continue
             points = wanted.any(0)
-            start = _exponential(*rest.at(s[:, points]))
+            start = rest.line(t[:, points])
             found = self._line(rows(), s[:, points], start, tolerance[:, points], wanted)
             value[:, points], error[:, points] = _better(
                 (value[:, points], error[:, points]), found
@@ -212,10 +225,3 @@ def _known(value: np.ndarray, error: np.ndarray) -> Values:
 
 def _better(a: Values, b: Values) -> Values:
     return np.where(a[1] <= b[1], a[0], b[0]), np.minimum(a[1], b[1])
-
-
-def _exponential(log: np.ndarray, error: np.ndarray) -> Values:
-    """exp on the line, where its modulus is at most 1."""
-    bound = np.exp(np.minimum(log.real + error, 0.0))
-    sharp = error < 0.5
-    return np.where(sharp, np.exp(log), 0.0), np.where(sharp, bound * np.expm1(error), bound)

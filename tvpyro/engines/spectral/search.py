@@ -19,9 +19,11 @@ from .evaluation import Evaluator, OutOfWork
 
 TILTS = np.array([0.3, 1.0, 2.5, 4.5, 8.0])  # theta, times the spread of ln(P/Q)
 FIRST_POINTS, MAX_POINTS, MAX_ROUNDS = 256, 2**22, 10  # MAX_POINTS is over all problems
+SPARE_WORK = 2**14  # cells times points that cost less than a second round
+POINT_WORK = 16  # a point costs as much as so many more cells
 TINY = 1e-50  # below this spread, the fifth power of a frequency may overflow
 # The interval may be 2 eps wide. These are the shares of eps that each part aims for.
-RARE, TAILS, ERRORS, GAP = 0.4, 0.2, 0.15, 1.0
+RARE, TAILS, ERRORS, GAP = 0.4, 0.2, 0.2, 1.0
 
 
 class Search:
@@ -46,7 +48,7 @@ class Search:
             self._centre()
             if not self._is_workable():
                 return
-            if self._has_outliers(self.spread):
+            if self._has_outliers(2 * self.spread):
                 k, self.raised = rare.set_apart(self.k, self.spread.clip(TINY) / 2, RARE * self.eps)
                 if k is not self.k:
                     self.k = k
@@ -115,14 +117,16 @@ class Search:
         # Where ln(P/Q) has a density near 0, the gap is that density times (period/count)^2 / 8.
         density = 0.4 * np.exp(self.half + self.log_mean) / self.spread
         needed = period * np.sqrt(density / (8 * GAP * self.eps * distance))
-        count = math.ceil(min(max(needed[self.open].max(), 3), FIRST_POINTS))
+        cheap = SPARE_WORK / self.k.cells if self._has_outliers(self.spread / 2) else 0
+        count = math.ceil(min(max(needed[self.open].max(), cheap, 3), FIRST_POINTS))
         for _ in range(MAX_ROUNDS):
             if count * self.k.problems > MAX_POINTS:
                 return
             before, left = self.high - self.low, self.k.budget.left
             low, high = self.enclose(period, count, distance)
             self._narrow(low, high)
-            if not self.open.any():
+            rounding = self.slack + self.allowance.noise + self.allowance.precision * self.high
+            if not self.open.any() or (rounding > self.eps * self.high)[self.open].any():
                 return
             distance = np.maximum(self.low, self.high / 8).clip(TINY)
             last, period = period, self._period(distance)
@@ -139,12 +143,11 @@ class Search:
         self, period: np.ndarray, count: int, distance: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         """Bounds for the pair as rounded. `distance` is a guess, which sets the tolerances."""
+        self.k.budget.spend(POINT_WORK * count * self.k.problems)
         weights = enclosure.coefficients(period, count)
         t = enclosure.frequencies(period, count)
-        # Point k may use up a part 1/k of the room for errors, so far points can be rough.
-        room = ERRORS * self.eps * distance / (np.arange(1, count) * (1 + math.log(count)))
-        tolerance = room / (np.abs(weights[0]) + np.abs(weights[1]))[:, 1:]
-        value, error = self.k.line(t, np.where(self.open, tolerance, np.inf))
+        room = np.where(self.open, ERRORS * self.eps * distance, np.inf)
+        value, error = self.k.line(t, (np.abs(weights[0]) + np.abs(weights[1]))[:, 1:], room)
 
         # F = mean * exp(it * shift) * value, and 1 - alone = mean * cosh(shift/2).
         mean, bend = np.exp(self.log_mean), 2 * np.sinh(self.shift / 4) ** 2
@@ -152,6 +155,6 @@ class Search:
         fall = mean * (bend + np.concatenate([-np.expm1(self.half), 1 - turned], 1))
         first = np.exp(self.half) * np.expm1(self.half_error)
         error = mean * np.concatenate([first, error + 8 * UNIT * t * np.abs(self.shift)], 1)
-        low, high = enclosure.bounds(period, weights, self.alone, fall, error)
+        low, high, self.slack = enclosure.bounds(period, weights, self.alone, fall, error)
         tails = enclosure.beyond(period, self.theta, self.levels).sum(0)
         return low - np.fmin(tails, 2 * high / np.expm1(period / 2)) * (1 + 1e-6), high

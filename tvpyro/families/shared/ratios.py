@@ -143,3 +143,10 @@ class PowerSums(Series):
         error = fourth * np.abs(s - 4) * (reach / 5) + (squares + 1e-290) * second * (third + cubic)
         rounded = (second + third) * m2 + fourth + second * second * squares
         return value, error + (SERIES_ROUNDING + 64 * UNIT * width) * rounded
+
+    def ceiling(self, t: np.ndarray) -> np.ndarray:
+        """|F|^2 is a sum of cosines over two classes, and cos x <= 1 - x^2/2 + x^4/24."""
+        m2, _, m4, squares = self.sums
+        up, down, square = 1.001 + self.maxima[0], 0.999 * (1 - self.maxima[1]), t * t
+        rise = (m4 + 3 * squares + 1e-290) * (up / (24 * down**4))
+        return np.fmin(square * (square * rise - m2 * (down / (2 * up * up))), 0.0)

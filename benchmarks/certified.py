@@ -1,0 +1,79 @@
+"""How often certified bounds miss, which must be never."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import sys
+from collections import Counter
+from collections.abc import Callable
+from typing import Any
+
+import torch
+
+import tvpyro as tv
+from tvpyro.api.pairs import read_pair
+from tvpyro.core.request import Request
+from tvpyro.engines import spectral, tree
+from tvpyro.engines.base import Engine, Unfinished
+
+from . import closed_forms, instances, oracles
+from .measure import print_table
+
+SLACK = 1e-12  # the relative precision of a truth that is no exact fraction
+Maker = Callable[[int], tuple[Any, Any, float, float]]  # from a seed: p, q, the truth and eps
+
+
+def bounds(engine: Engine, p: Any, q: Any, eps: float) -> tuple[float, float, bool]:
+    """What one engine shows by itself, and whether it finished."""
+    request = Request(eps)
+    try:
+        found: Any = engine.run(read_pair(p, q, request)[0], request)
+    except Unfinished as reached:
+        found = reached
+    return found.low[0], found.high[0], not isinstance(found, Unfinished)
+
+
+def extreme_tables(seed: int) -> tuple[Any, Any, float, float]:
+    p, q, eps = instances.extreme_tables(seed)
+    return p, q, oracles.enumerated(p, q), eps
+
+
+MAKERS: dict[str, Maker] = {
+    x.__name__: functools.partial(closed_forms.case, x) for x in closed_forms.FAMILIES
+}
+
+
+def tally(make: Maker, seeds: range, engine: Engine, slack: float = SLACK) -> Counter[str]:
+    counts: Counter[str] = Counter()
+    for seed in seeds:
+        p, q, truth, eps = make(seed)
+        low, high, finished = bounds(engine, tv.as_product(p), tv.as_product(q), eps)
+        counts["missed"] += not (low <= truth * (1 + slack) and truth * (1 - slack) <= high)
+        counts["finished"] += finished
+    return counts
+
+
+def main(tables: int, products: int) -> bool:
+    jobs = [("extreme tables", "spectral", extreme_tables, tables, spectral.ENGINE, 0.0)]
+    jobs += [("extreme tables", "tree", extreme_tables, tables, tree.ENGINE, 0.0)]
+    jobs += [(k, "spectral", make, products, spectral.ENGINE, SLACK) for k, make in MAKERS.items()]
+    missed = []
+
+    def row(name: str, how: str, make: Maker, count: int, engine: Engine, slack: float) -> list:
+        counts = tally(make, range(count), engine, slack)
+        missed.append(counts["missed"])
+        return [name, how, f"{count:,}", f"{counts['finished']:,}", f"{counts['missed']:,}"]
+
+    head = ["Products", "Engine", "Tried", "Met eps", "Interval misses"]
+    print_table("Certified bounds", head, (row(*job) for job in jobs if job[3]))
+    return not any(missed)
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.certified", description=__doc__)
+    parser.add_argument("--tables", type=int, default=100_000)
+    parser.add_argument("--products", type=int, default=10_000, help="of each other family")
+    options = parser.parse_args()
+    torch.set_num_threads(1)
+    sys.exit(0 if main(options.tables, options.products) else "A certified interval missed.")
