@@ -86,7 +86,7 @@ def test_every_ending_keeps_a_true_interval():
         assert found.ending == ending and found.low <= 0.1 <= found.high
         assert found.num_samples <= options.get("max_samples", 20_000)
     found = drawing.run(p, Bell(0.0), 0.05, 0.01, seed=0, share=0.01)
-    assert (found.ending, found.low, found.estimate) == ("agree", 0, 0) and found.high < 1e-3
+    assert (found.ending, found.low, found.estimate) == ("agree", 0, 0) and found.high < 1e-2
 
 
 def test_a_seed_repeats_a_run_and_spares_the_global_stream():

@@ -19,7 +19,7 @@ from pyro.distributions import constraints
 from torch import Tensor
 from torch import distributions as td
 
-from . import scipy_laws
+from . import measures, scipy_laws
 
 Plan = Any
 
@@ -68,6 +68,7 @@ MAKERS: dict[str, Callable[..., Any]] = {
     "array": lambda x: x.cpu().numpy(),
     "constraint": CONSTRAINTS.__getitem__,
     "inverse": lambda step: step.inv,
+    "flattened": lambda chain: list(measures.flattened(chain)),
     "rounded": lambda x: x,  # marks what may have been computed in float32
     **scipy_laws.MAKERS,
 }

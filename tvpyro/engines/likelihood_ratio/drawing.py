@@ -23,7 +23,8 @@ MAX_BATCH = 2**16
 BATCH_CELLS = 2**19
 # Without max_samples, a run gets the draws that should take SECONDS. Counting them keeps a seeded
 # run repeatable; the clock stops only laws that are far slower than they claim.
-SECONDS, CLOCK_SECONDS = 30.0, 60.0
+SECONDS, CLOCK_SECONDS = 30.0, 45.0
+LEAST_SHARE = 2**15  # draws, however many runs share a budget
 OVERHEAD = 3e-7  # seconds for each draw, beside the laws' own
 PATIENCE = 1 / 32  # the part of that budget spent on laws that agree on every draw
 
@@ -50,14 +51,15 @@ def run(
     max_samples: int | None = None,
     threshold: float | None = None,
     share: float = 1.0,
-    report: Callable[[int, float], None] = lambda done, wanted: None,
+    report: Callable[[float], None] = lambda draws: None,
 ) -> Outcome:
     """Draw until the interval meets `eps` or lies on one side of `threshold`, or the budget ends.
 
     `share` scales the default budget, for a call that makes several runs.
     """
     audit.check_spaces(p, q)
-    budget = max_samples or max(int(share * SECONDS / (OVERHEAD + p.cost + q.cost)), FIRST_BATCH)
+    whole = max(SECONDS / (OVERHEAD + p.cost + q.cost), FIRST_BATCH)
+    budget = max_samples or int(max(share * whole, min(whole, LEAST_SHARE)))
     largest = min(max(BATCH_CELLS // max(p.cells, q.cells, 1), 1), MAX_BATCH)
     random, auditor = np.random.default_rng(seed), audit.Audit()
     stream = int(random.integers(2**32))
@@ -68,7 +70,7 @@ def run(
     def spent(part: float) -> bool:
         if max_samples:
             return least.count >= max_samples
-        late = time.monotonic() - started > part * share * CLOCK_SECONDS / 2
+        late = time.monotonic() - started > max(part * share * CLOCK_SECONDS, 2.0)
         return late or least.count >= part * budget
 
     while True:
@@ -78,15 +80,14 @@ def run(
         below, above = _signed(p, q, from_p, count - from_p, stream, auditor)
         least.add(torch.maximum(below, -above).clamp(min=0).cpu().numpy())
         most.add(torch.maximum(-below, above).cpu().numpy())
+        report(count)
         done = least.count
         if done < goal and not spent(1.0):
-            report(done, goal)
             continue
 
         low, high = least.lower(delta / 2), most.upper(delta / 2)
         blur = most.mean - least.mean
         wanted = done * ((high - low) / (eps * (high + low))) ** 2
-        report(done, min(max(wanted, done), budget))
         ending: Ending
         if high - low <= eps * (high + low):
             ending = "met"
