@@ -1,5 +1,6 @@
 """Two unlike members of every distribution class that torch and Pyro export."""
 
+import functools
 import math
 
 import pyro.distributions as pd
@@ -146,7 +147,10 @@ REFUSED = {
         ),
         "cannot be drawn",
     ),
-    "GroupedNormalNormal": (lambda c, s: c(t(s), t(1.0), t(1.0), t([0, 0, 1])), "cannot be drawn"),
+    "GroupedNormalNormal": (
+        lambda c, s: c(pair(s), t(1.0), t(1.0), t([0, 0, 1])),
+        "cannot be drawn",
+    ),
     "ImproperUniform": (lambda c, s: c(pd.constraints.real, (), ()), "improper"),
     "LinearHMM": (lambda c, s: c(*hmm_parts(s), duration=2), "cannot score"),
     "LogNormalNegativeBinomial": (lambda c, s: c(t(2.0), t(s), t(0.5)), "cannot be drawn"),
@@ -220,6 +224,7 @@ def masses(d, points, volume):
     return mass
 
 
+@functools.cache
 def lkj_distance():
     """Densities proportional to 1 and to det^2, over the correlations of three variables."""
     a, b, c = torch.cartesian_prod(*[midpoints(-1, 1, 60)[0]] * 3).T
@@ -228,8 +233,7 @@ def lkj_distance():
     return (weights / weights.sum() - 1 / len(weights)).abs().sum().item() / 2
 
 
-def truth(cls):
-    name, (p, q) = cls.__name__, members(cls)
+def truth(name, p, q):
     if name.startswith("LKJ"):
         return lkj_distance()
     if name == "Wishart":  # the trace is sufficient, and Gamma(4)

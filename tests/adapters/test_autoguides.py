@@ -120,9 +120,9 @@ def test_selected_sites_against_the_prior_and_through_a_file(kind):
         )
 
 
-def test_a_prior_of_another_family_is_refused():
-    with pytest.raises(ValueError, match=r"'shares'.*Normal and Dirichlet"):
-        tv.tv_distance(built(autoguide.AutoNormal), model)
+def test_a_prior_of_another_family_is_met_by_draws():
+    report = tv.compare(built(autoguide.AutoNormal), model, 0.2, seed=0)
+    assert report.by_site["shares"].method == "likelihood_ratio" and report.distance.low > 0.5
 
 
 @pytest.mark.parametrize("kind", [autoguide.AutoNormal, *FLAT, guide_list])

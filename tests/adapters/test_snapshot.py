@@ -315,9 +315,10 @@ def test_bad_arguments(options, error, message):
 def test_no_site_is_dropped():
     def program():
         pyro.sample("z", dist.Bernoulli(0.5))
-        pyro.sample("w", dist.Cauchy(0.0, 1.0))
+        pyro.sample("w", dist.TransformedDistribution(dist.Cauchy(zero, 1.0), planar))
 
-    with pytest.raises(TypeError, match=r"'w'.*Cauchy.*sites="):
+    zero, planar = torch.zeros(2), dist.transforms.planar(2)
+    with pytest.raises(TypeError, match=r"'w'.*no inverse.*sites="):
         tv.snapshot(program)
     assert list(tv.snapshot(program, sites="z").sites) == ["z"]
 

@@ -1,4 +1,4 @@
-"""One bijection on both sides changes nothing; anything else is refused."""
+"""One bijection on both sides changes nothing; anything else has no closed form."""
 
 import math
 
@@ -60,14 +60,14 @@ def test_log_normal_is_an_exponentiated_normal():
     [
         ([transforms.ExpTransform()], [transforms.SoftplusTransform()]),
         ([transforms.ExpTransform()], []),
-        ([transforms.AffineTransform(0.0, 2.0)], [transforms.AffineTransform(0.0, 2.0 + 1e-12)]),
+        [[transforms.AffineTransform(0.0, x).inv] for x in (2.0, 2.0 + 1e-12)],
         *([[transforms.Permute(torch.tensor(x))] for x in ([1, 0, 2, 3], [0, 1, 3, 2])],),
         ([spline(0)], [spline(1)]),
     ],
 )
-def test_different_bijections_are_refused(first, second):
-    with pytest.raises(ValueError, match=r"'w'.*Normal and .*Normal cannot be bounded"):
-        tv.tv_distance({"w": pushed(0.0, *first)}, {"w": pushed(0.0, *second)})
+def test_different_bijections_have_no_closed_form(first, second):
+    with pytest.raises(ValueError, match=r"'w'.*Normal against .*Normal has no closed form"):
+        tv.tv_distance({"w": pushed(0.0, *first)}, {"w": pushed(0.0, *second)}, method="certified")
 
 
 @pytest.mark.parametrize(
@@ -97,8 +97,8 @@ def test_a_transform_that_loses_information_is_refused(step):
     "other", [dist.LogNormal(0.0, 1.0), dist.HalfNormal(1.0), dist.InverseGamma(1.0, 1.0)]
 )
 def test_families_that_cannot_meet_are_named(other):
-    with pytest.raises(ValueError, match=f"'w'.*Gamma and {type(other).__name__}"):
-        tv.tv_distance({"w": dist.Gamma(1.0, 1.0)}, {"w": other})
+    with pytest.raises(ValueError, match=f"'w'.*Gamma against {type(other).__name__}"):
+        tv.log_overlap({"w": dist.Gamma(1.0, 1.0)}, {"w": other})
 
 
 class Own(torch.distributions.Transform):
@@ -155,7 +155,7 @@ def test_own_transforms_are_known_by_what_they_compute(make):
     result = tv.tv_distance(pushed(0.0, make(2.0)), pushed(0.25, make(2.0)), 1e-3)
     assert_holds(result, math.erf(0.5 / 8**0.5), 1e-3)
     tv.as_product(pushed(0.0, make(2.0))).save("p.npz")
-    with pytest.raises(ValueError, match="transforms differ") as caught:
+    with pytest.raises(ValueError, match="only a fingerprint of its") as caught:
         tv.tv_distance(tv.Product.load("p.npz"), pushed(0.0, make(3.0)))
     assert "#" not in str(caught.value)
 
@@ -163,7 +163,7 @@ def test_own_transforms_are_known_by_what_they_compute(make):
 def test_own_transforms_are_followed_inside_a_program():
     p, q = (tv.snapshot(pyro.sample, ("z", pushed(0.0, far_out(x)))) for x in (2.0, 3.0))
     assert tv.tv_distance(p, pushed(0.0, far_out(2.0))).high == 0
-    with pytest.raises(ValueError, match="transforms differ"):
+    with pytest.raises(ValueError, match="cannot score a value"):  # it has no inverse
         tv.tv_distance(p, q)
 
 
@@ -209,12 +209,9 @@ def test_a_permutation_moves_the_blame(invert):
     assert report.top(1)[0].index == (step(shift).argmax(),)
 
 
-def test_the_advice_for_a_mixture_gives_its_distance():
+def test_a_mixture_is_closer_than_its_weights():
     def mixture(weight):
         parts = dist.Binomial(2, torch.tensor([0.25, 0.75]))
         return dist.MixtureSameFamily(dist.Categorical(torch.tensor([weight, 1 - weight])), parts)
 
-    with pytest.raises(tv.NotProductError, match=r"Categorical\(logits=d.log_prob\(values\)\)"):
-        tv.as_product(mixture(0.5))
-    p, q = (dist.Categorical(logits=mixture(w).log_prob(torch.arange(3.0))) for w in (0.5, 0.75))
-    assert tv.tv_distance(p, q).estimate == pytest.approx(0.125, rel=1e-5)
+    assert_holds(tv.tv_distance(mixture(0.5), mixture(0.75), seed=0), 0.125, 0.05)

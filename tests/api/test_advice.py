@@ -10,7 +10,6 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
-from scipy import stats
 
 import tvpyro as tv
 
@@ -62,25 +61,6 @@ def test_rows_that_do_not_sum_to_one(advice, form):
         tv.tv_distance(*tables)
     mended = (eval(advice, {"x": x, "torch": torch}) for x in tables)
     assert tv.tv_distance(*mended).estimate == pytest.approx(0.1, rel=1e-5)
-
-
-def test_a_finite_scipy_family_is_told_to_list_its_values():
-    advice = "scipy.stats.rv_discrete(values=(k, d.pmf(k)))"
-    p, q, k = stats.hypergeom(20, 7, 5), stats.hypergeom(20, 9, 5), np.arange(6)
-    with pytest.raises(TypeError, match=re.escape(advice)):
-        tv.tv_distance(p, q)
-    result = tv.tv_distance(*(stats.rv_discrete(values=(k, d.pmf(k))) for d in (p, q)))
-    assert result.estimate == pytest.approx(abs(p.pmf(k) - q.pmf(k)).sum() / 2)
-
-
-@pytest.mark.parametrize("d", [stats.truncnorm(0, 1), stats.zipf(3.0)])
-def test_other_scipy_families_are_told_which_are_read(d):
-    with pytest.raises(TypeError, match="Use one of") as error:
-        tv.as_product(d)
-    for name in re.search("one of (.*), or", str(error.value))[1].split(", "):
-        family = getattr(stats, name)
-        shapes = {"binom": (2, 0.5), "betabinom": (2, 1, 1)}.get(name, [0.5] * family.numargs)
-        assert tv.tv_distance(family(*shapes), family(*shapes)).high == 0
 
 
 def test_a_site_that_cannot_be_compared_is_left_out():

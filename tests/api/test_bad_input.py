@@ -46,27 +46,14 @@ def unchecked(cls, *args, **kwargs):
         (unchecked(dist.Categorical, logits=HALF * -math.inf), ValueError, "'z'.*logits is nan"),
         (unchecked(dist.Binomial, 2.5, HALF), ValueError, "total_count is 2.5"),
         (dist.Bernoulli(HALF).mask(torch.tensor([True, False])), ValueError, r"masks.*\[1\]"),
-        (dist.RelaxedBernoulli(ONE, HALF), TypeError, "'z'.*RelaxedBernoulli.*not a supported"),
-        (dist.RelaxedBernoulliStraightThrough(ONE, HALF), TypeError, "not a supported"),
-        (dist.RelaxedOneHotCategorical(ONE, HALF), TypeError, "not a supported"),
-        (dist.ContinuousBernoulli(HALF), TypeError, "ContinuousBernoulli"),
-        (Tilted(HALF), TypeError, "Tilted is not a supported"),
-        (dist.Multinomial(3, HALF), tv.NotProductError, "'z'.*Multinomial over 3"),
-        (
-            dist.MixtureSameFamily(dist.Categorical(HALF), dist.Bernoulli(HALF)),
-            tv.NotProductError,
-            "MixtureSameFamily",
-        ),
-        (
-            dist.TransformedDistribution(
-                dist.Bernoulli(HALF), dist.transforms.AffineTransform(1, 1)
-            ),
-            ValueError,
-            "'z'.*cannot be bounded",
-        ),
-        (dist.Normal(HALF, 1), ValueError, "'z'.*Normal and table"),
+        (dist.RelaxedBernoulli(ONE, HALF), ValueError, "'z' is a density in p.*RelaxedBernoulli"),
+        (dist.RelaxedBernoulliStraightThrough(ONE, HALF), TypeError, "draws rounded values"),
+        (dist.RelaxedOneHotCategorical(ONE, HALF), ValueError, "density on the simplex"),
+        (dist.ContinuousBernoulli(HALF), ValueError, "ContinuousBernoulli"),
+        (Tilted(HALF / 2), ValueError, "'z'.*draws and log_prob disagree"),
+        (dist.Normal(HALF, 1), ValueError, "'z'.*Normal against table"),
         (stats.bernoulli, TypeError, "Freeze"),
-        (stats.zipf(2), TypeError, "scipy zipf"),
+        (stats.ortho_group(2), TypeError, "scipy ortho_group"),
     ],
 )
 def test_bad_sites(site, error, message):

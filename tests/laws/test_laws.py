@@ -39,6 +39,8 @@ def score(d, x):
         (dist.Pareto(2.0, 1.0), 1.0),
         (dist.Categorical(torch.ones(3)), 3.0),
         (dist.Categorical(torch.ones(3)), 0.5),
+        (dist.Multinomial(3, torch.ones(2)), [1.0, 1.0]),
+        (dist.DirichletMultinomial(torch.ones(2), 3), [1.0, 1.0]),
         (dist.VonMises(0.0, 1.0), 4.0),
         (dist.FoldedDistribution(dist.Pareto(2.0, 1.0)), 1.0),
         (dist.TransformedDistribution(dist.Gamma(1.0, 1.0), T.AffineTransform(1.0, -2.0)), 2.0),

@@ -10,6 +10,7 @@ import hashlib
 import inspect
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
+from dataclasses import replace
 from numbers import Real
 from types import FunctionType, MethodType
 from typing import Any
@@ -22,14 +23,23 @@ from torch.distributions import Distribution, transforms
 from torch.distributions.constraints import Constraint
 from torch.distributions.utils import lazy_property
 
+from ..core.site import Site
+from ..laws.bijection import PLAIN, Bijection
+from ..laws.plans import is_library
 from ..products.steps import OR, ORDER
 from . import internals
-from .computation import Computation, as_bytes, as_numbers
+from .computation import Computation, as_bytes
+from .copying import plan_of
+from .injectivity import flattened
 from .internals import is_incidental, is_inverse
 
 HOLDERS = transforms.Transform, torch.nn.Module, Distribution, Constraint
 # Where a transform that cannot be followed is tried: both signs, from 1e-9 to 1e9.
 SCALES = [sign * 4.0**k for k in range(-15, 16) for sign in (1, -1)]
+
+
+class Unreadable(TypeError):
+    """A transform holds something that has no fingerprint."""
 
 
 def fingerprints(chain: Sequence[transforms.Transform], shape: Sequence[int]) -> tuple[str, ...]:
@@ -46,26 +56,17 @@ def fingerprints(chain: Sequence[transforms.Transform], shape: Sequence[int]) ->
     return tuple(names)
 
 
-def affine_fingerprint(loc: Any, scale: Any) -> tuple[str, ...]:
-    return fingerprints([transforms.AffineTransform(loc, scale)], ())
-
-
-def flattened(chain: Sequence[transforms.Transform]) -> Iterator[transforms.Transform]:
-    for step in chain:
-        if type(step) is transforms.ComposeTransform:
-            yield from flattened(step.parts)
-        elif type(step) is transforms.IndependentTransform:
-            yield from flattened([step.base_transform])
-        elif not (
-            type(step) is transforms.AffineTransform
-            and (as_numbers(step.loc) == 0).all()
-            and (as_numbers(step.scale) == 1).all()
-        ):
-            yield step
-
-
-def is_library(cls: type) -> bool:
-    return cls.__module__.startswith(("torch.", "pyro."))
+def followed_by(site: Site, chain: Sequence[transforms.Transform]) -> Site:
+    """The site with these steps after its own: their fingerprints, and copies of them."""
+    names, shape = fingerprints(chain, site.value_shape), torch.Size(site.value_shape)
+    if not names:
+        return site
+    kept = list(site.bijections) or [Bijection()] * len(site.transform)
+    for name, step in zip(names, flattened(chain), strict=True):
+        plan = None if name in PLAIN and is_library(type(step)) else plan_of(step)
+        kept.append(Bijection.of(plan, shape, site.first.device))
+        shape = step.forward_shape(shape)
+    return replace(site, transform=site.transform + names, bijections=tuple(kept))
 
 
 def _spellings(step: transforms.Transform, shape: torch.Size, is_in_place: bool) -> str:
@@ -222,7 +223,7 @@ def _content(x: Any, as_new: bool) -> Iterator[bytes]:
         yield type(x).__name__.encode()
         yield from _attributes(x, as_new)
     else:
-        raise TypeError(
+        raise Unreadable(
             f"its transform holds a {type(x).__name__}, so two of them cannot be shown to be "
             "equal. If both sides share the transform, compare their base_dist."
         )

@@ -20,7 +20,7 @@ from ..products.validation import validate
 def adapt(x: Any) -> Any:
     """One step from `x` toward a `Site` or a `Product`."""
     raise TypeError(
-        f"cannot read a {type(x).__name__}. Pass a torch, Pyro or frozen scipy distribution, a "
+        f"cannot read a {type(x).__name__}. Pass a torch, Pyro or scipy distribution, a "
         "table of probabilities, a Pyro program, or a list or dict of these; open a saved product "
         "with Product.load(path); or add the type with @tvpyro.as_product.register."
     )

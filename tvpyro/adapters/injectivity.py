@@ -3,18 +3,26 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from numbers import Real
 from typing import Any
 
 from torch import Tensor
 from torch.distributions import constraints, transforms
 
-from .bijections import flattened
+from ..laws import measures
 from .computation import as_numbers
 from .internals import is_inverse
 
 Span = tuple[float, float]  # holds every entry of a value
+
+
+def flattened(chain: Sequence[transforms.Transform]) -> Iterator[transforms.Transform]:
+    """The steps that do something."""
+    for step in measures.flattened(chain):
+        is_affine = type(step) is transforms.AffineTransform
+        if not is_affine or as_numbers(step.loc).any() or (as_numbers(step.scale) != 1).any():  # type: ignore[attr-defined]
+            yield step
 
 
 def check(chain: Sequence[transforms.Transform], support: Any) -> None:

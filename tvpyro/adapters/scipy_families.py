@@ -1,4 +1,4 @@
-"""Frozen scipy distributions, and `rv_discrete(values=...)`."""
+"""scipy's distributions: frozen, new-style, and `rv_discrete(values=...)`."""
 
 from __future__ import annotations
 
@@ -10,15 +10,17 @@ import numpy as np
 import torch
 from scipy import stats
 from torch import Tensor
-from torch.distributions import ExpTransform, PowerTransform
+from torch.distributions import AffineTransform, ExpTransform, PowerTransform
 
 from ..core.errors import check_cells
 from ..core.site import Site
-from .bijections import affine_fingerprint, fingerprints
+from ..families.law import site_of
+from ..laws.law import Law
+from . import scipy_plans
+from .bijections import followed_by
 from .dispatch import adapt, copy64, scalar_site
 
-EXP = fingerprints([ExpTransform()], ())
-RECIPROCAL = fingerprints([PowerTransform(torch.tensor(-1.0, device="cpu"))], ())
+EXP, RECIPROCAL = [ExpTransform()], [PowerTransform(torch.tensor(-1.0, device="cpu"))]
 
 # Each takes scipy's shape parameters, and gives a kind and its parameters.
 COUNTS: dict[str, Callable[..., tuple[str, dict[str, Any]]]] = {
@@ -33,7 +35,7 @@ COUNTS: dict[str, Callable[..., tuple[str, dict[str, Any]]]] = {
     ),
 }
 # Each also takes scipy's scale, and also gives the bijection that follows.
-CONTINUOUS: dict[str, Callable[..., tuple[str, dict[str, Any], tuple[str, ...]]]] = {
+CONTINUOUS: dict[str, Callable[..., tuple[str, dict[str, Any], Any]]] = {
     "lognorm": lambda s, scale: ("normal", {"loc": scale.log(), "scale": s, "median": scale}, EXP),
     "gamma": lambda a, scale: ("gamma", {"concentration": a, "scale": scale}, ()),
     "expon": lambda scale: ("gamma", {"concentration": 1.0, "scale": scale}, ()),
@@ -42,7 +44,7 @@ CONTINUOUS: dict[str, Callable[..., tuple[str, dict[str, Any], tuple[str, ...]]]
     "halfnorm": lambda scale: (
         "gamma",
         {"concentration": 0.5, "deviation": scale},
-        ("SquareRoot",),
+        (),
     ),
 }
 
@@ -80,29 +82,25 @@ def _frozen(d: Any) -> Site:
         return _moved(site, loc, scale)
     if name in CONTINUOUS:
         kind, params, transform = CONTINUOUS[name](*shapes, scale)
-        site = replace(scalar_site(kind, family, **params), transform=transform)
+        site = scalar_site(kind, family, **params)
+        site = replace(site, transform=("SquareRoot",)) if name == "halfnorm" else site
+        site = followed_by(site, transform)
         return _moved(site, loc, _tensor(1.0))
-    raise TypeError(f"{family} is not a supported family. {_instead(d)}")
-
-
-def _instead(d: Any) -> str:
-    is_discrete = isinstance(d.dist, stats.rv_discrete)
-    if is_discrete and np.isfinite(d.support()).all():
-        return "List its values k, and pass scipy.stats.rv_discrete(values=(k, d.pmf(k)))."
-    names = COUNTS if is_discrete else ["norm", "beta", *CONTINUOUS]
-    return f"Use one of {', '.join(names)}, or leave it out of both sides."
+    return site_of(Law(scipy_plans.univariate(d), family))
 
 
 def _moved(site: Site, loc: Tensor, scale: Tensor) -> Site:
     if not (loc.isfinite().all() and scale.isfinite().all() and (scale > 0).all()):
         raise ValueError(f"{site.family} needs a finite loc and a positive, finite scale.")
     site = site.expand(torch.broadcast_shapes(site.shape, loc.shape, scale.shape))
-    return replace(site, transform=site.transform + affine_fingerprint(loc, scale))
+    return followed_by(site, [AffineTransform(loc, scale)])
 
 
 @adapt.register(stats.rv_discrete)
 @adapt.register(stats.rv_continuous)
 def _unfrozen(d: Any) -> Site:
+    if isinstance(d, stats.rv_histogram):
+        return _frozen(d())
     if not hasattr(d, "xk"):
         raise TypeError(f"scipy {d.name} has no parameters yet. Freeze it: {d.name}(...).")
     return _listed(d, _tensor(0.0))
@@ -125,3 +123,20 @@ def _dirichlet(d: Any) -> Site:
 def _multivariate_normal(d: Any) -> Site:
     params = {"loc": _tensor(d.mean), "covariance": _tensor(d.cov)}
     return Site("gaussian", "scipy multivariate_normal", (), params)
+
+
+@adapt.register(type(stats.dirichlet([1.0, 1.0])).__base__)  # type: ignore[arg-type]
+def _multivariate(d: Any) -> Site:
+    name = type(d).__name__.removesuffix("_frozen")
+    return site_of(Law(scipy_plans.multivariate(d), f"scipy {name}"))
+
+
+def _new_style(d: Any) -> Site:
+    name = f"scipy {type(d).__name__}"
+    if type(d) in (stats.Normal, type(stats.Normal())):
+        return scalar_site("normal", name, loc=_tensor(d.mu), scale=_tensor(d.sigma))
+    return site_of(Law(scipy_plans.new_style(d), name))
+
+
+if hasattr(stats, "Mixture"):  # from scipy 1.15; they all share its base class
+    adapt.register(stats.Mixture.__base__, _new_style)

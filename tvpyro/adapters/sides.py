@@ -8,10 +8,12 @@ from typing import Any
 from ..core.errors import blaming, listing
 from ..products.product import Product
 from .dispatch import as_product
+from .foreign import check_labels
 from .programs.sandbox import live_parameters
 
 
 def products(p: Any, q: Any) -> tuple[Product, Product]:
+    check_labels(p, q)
     with blaming("p"), live_parameters() as of_p:
         first = as_product(p)
     with blaming("q"), live_parameters() as of_q:

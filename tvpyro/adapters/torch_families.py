@@ -5,18 +5,20 @@ from __future__ import annotations
 import functools
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Any, NoReturn
+from typing import Any
 
 import pyro.distributions as pd
 import torch
 from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import distributions as td
 
-from ..core.errors import NotProductError
 from ..core.family import family_of
 from ..core.site import Site, compact
+from ..families.law import site_of
+from ..laws.law import Law
 from . import injectivity, internals
-from .bijections import fingerprints, is_library
+from .bijections import Unreadable, followed_by, is_library
+from .copying import plan_of
 from .dispatch import adapt, copy64, read_site, scalar_site
 from .torch_parameters import gaussian_matrix, probs_or_logits
 
@@ -31,7 +33,7 @@ def family(cls: type) -> Callable[[Reader], Reader]:
         @adapt.register(cls)
         def guarded(d: Any) -> Site:
             is_plain = _keeps_law(d.__class__, cls) and not vars(d).keys() & LAW
-            return reader(d) if is_plain else _unsupported(d)
+            return reader(d) if is_plain else _any_law(d)
 
         return reader
 
@@ -49,19 +51,13 @@ def _keeps_law(subclass: Any, cls: type) -> bool:
 
 @adapt.register(td.Distribution)
 @adapt.register(pd.Distribution)
-def _unsupported(d: Any) -> NoReturn:
-    raise TypeError(
-        f"{_name(d)} is not a supported family. Add it with @tvpyro.as_product.register. In a Pyro "
-        "program, tvpyro.snapshot(guide, sites=[...]) reads the other sites, for a lower bound."
-    )
-
-
-@adapt.register(td.MixtureSameFamily)
-def _mixture(d: td.MixtureSameFamily) -> NoReturn:
-    raise NotProductError(
-        "MixtureSameFamily is not supported, and two mixtures can be much closer than their parts "
-        "are. If it takes few values, list them and pass Categorical(logits=d.log_prob(values))."
-    )
+def _any_law(d: Any) -> Site:
+    if not isinstance(d, td.Distribution):
+        raise TypeError(
+            f"{_name(d)} has no batch_shape or support. Subclass TorchDistribution, or add it with "
+            "@tvpyro.as_product.register."
+        )
+    return site_of(Law(plan_of(d), _name(d)))
 
 
 def _name(d: Any) -> str:
@@ -87,10 +83,7 @@ def _one_hot(d: td.OneHotCategorical) -> Site:
 @family(td.Multinomial)
 def _multinomial(d: td.Multinomial) -> Site:
     if d.total_count != 1:
-        raise NotProductError(
-            f"Multinomial over {d.total_count} trials is no product: its counts share a total. "
-            f"Categorical(probs).expand([{d.total_count}]) is at the same distance."
-        )
+        return _any_law(d)
     return replace(_categorical(internals.categorical_of(d)), family=_name(d))
 
 
@@ -117,6 +110,11 @@ def _geometric(d: td.Geometric) -> Site:
     ((name, param),) = probs_or_logits(d).items()
     params = {"stop_probs": param} if name == "probs" else {"logits": -param}
     return scalar_site("negative_binomial", _name(d), total_count=1.0, **params)
+
+
+@family(pd.GammaPoisson)
+def _gamma_poisson(d: pd.GammaPoisson) -> Site:
+    return scalar_site("negative_binomial", _name(d), total_count=d.concentration, rate=d.rate)
 
 
 @family(pd.BetaBinomial)
@@ -194,18 +192,20 @@ def _expanded(d: ExpandedDistribution) -> Site:
 
 @family(td.TransformedDistribution)
 def _transformed(d: td.TransformedDistribution) -> Site:
-    if isinstance(d.base_dist, td.Uniform) or _name(d).startswith(("Relaxed", "HalfCauchy")):
-        _unsupported(d)
-    site = read_site(d.base_dist)
+    has_own_density = type(d).log_prob is not td.TransformedDistribution.log_prob
+    if has_own_density or _name(d).startswith("Relaxed") or (site := read_site(d.base_dist)).law:
+        return _any_law(d)
     injectivity.check(d.transforms, d.base_dist.support)
     name = f"transformed {site.family}" if _name(d) == "TransformedDistribution" else _name(d)
     site = replace(site, family=name, event_dims=max(len(site.shape) - len(d.batch_shape), 0))
-    return transformed(site, d.transforms)
+    try:
+        return transformed(site, d.transforms)
+    except Unreadable:
+        return _any_law(d)
 
 
 def transformed(site: Site, chain: list[td.Transform]) -> Site:
-    steps = fingerprints(chain, site.value_shape)
     mixes = td.ComposeTransform(chain).domain.event_dim > (family_of(site).is_vector)
     if mixes and site.mask is not None and not torch.all(site.mask == site.mask[..., :1]):
         raise TypeError("its transform mixes masked and unmasked entries. Mask the result instead.")
-    return replace(site, transform=site.transform + steps)
+    return followed_by(site, chain)

@@ -21,6 +21,7 @@ from ..core.threads import fork_safe
 from ..engines import solve
 from ..products import labels
 from ..products.matching import align as align_sites
+from ..products.matching import by_closed_form
 from ..products.pair import Pair
 from ..products.product import Product, caveats_of, known_names, sites_of
 from ..report import text
@@ -45,6 +46,7 @@ def compare(
     device: Device = None,
     backend: str = "auto",
     progress: bool | None = None,
+    max_samples: int | None = None,
 ) -> Comparison:
     """The distance, and the sites and coordinates that it comes from.
 
@@ -57,12 +59,14 @@ def compare(
     >>> report.permutation, round(report.distance.estimate, 6), report.top(1)[0].index
     ((1, 0), 0.1, (1,))
     """
-    request = Request(eps, delta, method, seed, device, backend, progress)
+    request = Request(eps, delta, method, seed, device, backend, progress, max_samples)
     return Comparison(*products(p, q), request, align)
 
 
 def worst_sites(p: Product, q: Product) -> str:
-    return text.site_summary(compare(p, q, 0.1, seed=0)._summary(suggest=False))
+    """For a failure's message, so quick, and content with wide intervals."""
+    request = Request(0.1, seed=0, max_samples=2**14, warns=False)
+    return text.site_summary(Comparison(p, q, request, None)._summary(suggest=False))
 
 
 class Comparison:
@@ -95,13 +99,17 @@ class Comparison:
         device, self._caveats = request.device_for(matched), (caveats_of(p), caveats_of(q))
         self._matched, self._eps, self._device = matched, request.eps, device
         whole = solve(Pair(matched, device, progress=request.clock), request)
-        (self.distance,) = results = whole.results(request.eps, notes(*self._caveats))
-        if len(matched) > 1:
-            each = dict(zip(matched, torch.arange(len(matched), device=device), strict=True))
-            request = replace(request, seed=whole.seed or request.seed)
-            sites = solve(Pair(matched, device, each, len(matched), request.clock), request)
-            results = sites.results(request.eps, notes(*self._caveats, bound=None))
-        self.by_site = MappingProxyType(dict(zip(matched, results, strict=True)))
+        (self.distance,) = whole.results(request.eps, notes(*self._caveats))
+        by_site = dict.fromkeys(matched, self.distance)
+        request = replace(request, seed=whole.seed or request.seed)
+        # A site with a closed form keeps its fast engine beside one that has none.
+        for group in by_closed_form(matched) if len(matched) > 1 else ():
+            if group:
+                each = dict(zip(group, torch.arange(len(group), device=device), strict=True))
+                sites = solve(Pair(group, device, each, len(group), request.clock), request)
+                results = sites.results(request.eps, notes(*self._caveats, bound=None))
+                by_site.update(zip(group, results, strict=True))
+        self.by_site = MappingProxyType(by_site)
 
     def __getstate__(self) -> dict[str, Any]:
         """Mapping proxies do not pickle, and what is worked out on first use need not."""
@@ -121,7 +129,7 @@ class Comparison:
     @cached_property
     @fork_safe
     def marginal_tv(self) -> Mapping[str, Tensor]:
-        """For each site, the distance of each coordinate alone; nan where masked."""
+        """For each site, the distance of each coordinate alone; nan where masked or unknown."""
         return MappingProxyType(self._coordinates.distances())
 
     @fork_safe
@@ -140,7 +148,9 @@ class Comparison:
             self.permutation,
             self.aligned,
             self._suggestion if suggest else None,
-            correlated=not all(family_of(site).is_independent for site in sides),
+            correlated=any(
+                not family_of(x).is_independent or x.shape != x.value_shape for x in sides
+            ),
         )
 
     @cached_property

@@ -13,19 +13,26 @@ from ..core.family import family_of
 from ..core.progress import Progress
 from ..core.results import Coordinate
 from ..core.site import Matched
+from ..products.matching import by_closed_form
 from ..products.pair import Pair
 from ..products.steps import in_value_order
+from .integrated import integrated
 
 
 class Coordinates:
     """They are numbered through all sites, and each is one problem of a pair of marginals."""
 
     def __init__(self, matched: Matched, device: torch.device) -> None:
+        closed, others = by_closed_form(matched)
         self.marginals = {
             name: in_value_order(*(family_of(site).marginal(site) for site in sides))
-            for name, sides in matched.items()
+            for name, sides in closed.items()
         }
-        self.shapes = {name: p.value_shape for name, (p, _) in matched.items()}
+        self.integrated = {name: integrated(*sides, device) for name, sides in others.items()}
+        self.shapes = {
+            name: p.value_shape if name in closed else tuple(self.integrated[name].distances.shape)
+            for name, (p, _) in matched.items()
+        }
         self.sizes = {name: math.prod(shape) for name, shape in self.shapes.items()}
         self.starts = np.cumsum([0, *self.sizes.values()])
         count = int(self.starts[-1])
@@ -40,28 +47,45 @@ class Coordinates:
         flat = torch.zeros(self.pair.size, dtype=torch.float64, device=self.pair.device)
         for block in self.pair.only(wanted).blocks:
             flat[block.owner] = block.distance
+        for name, part in self._by_site(flat).items() if self.integrated else ():
+            if name in self.integrated:
+                part.copy_(self.integrated[name].distances)
         return flat
 
     def distances(self) -> dict[str, Tensor]:
         by_site = self._by_site(self._distances(np.ones(self.pair.size, bool)))
         for name, (site, _) in self.marginals.items():
-            if site.mask is not None:
-                by_site[name][~site.mask.to(self.pair.device)] = math.nan
+            if site.value_mask is not None:
+                by_site[name][~site.value_mask.to(self.pair.device)] = math.nan
         return by_site
 
     @cached_property
-    def shares(self) -> Tensor:
-        """Of -ln BC, which adds up over independent coordinates."""
+    def _shares(self) -> Tensor:
+        """Of -ln BC, which adds up over independent coordinates. After the coordinates' come those
+        that belong to a site as a whole, one for each of `integrated`."""
         roots = self.pair.root_divergences().cpu()
+        parts = self._by_site(roots) if self.integrated else {}
+        for name, found in self.integrated.items():
+            parts[name].copy_(found.divergences.sqrt())
+        roots = torch.cat(
+            [roots, roots.new_tensor([x.rest**0.5 for x in self.integrated.values()])]
+        )
         if not roots.any():
             return roots
         # Coordinates on which the sides are disjoint decide it alone.
         weight = roots.isinf().double() if roots.isinf().any() else (roots / roots.max()) ** 2
         return weight / weight.sum()
 
+    @property
+    def shares(self) -> Tensor:
+        return self._shares[: self.pair.size]
+
     def site_shares(self) -> dict[str, float]:
         totals = np.concatenate([[0.0], self.shares.numpy().cumsum()])[self.starts]
-        return dict(zip(self.shapes, np.diff(totals).tolist(), strict=True))
+        shares = dict(zip(self.shapes, np.diff(totals).tolist(), strict=True))
+        for name, rest in zip(self.integrated, self._shares[self.pair.size :], strict=True):
+            shares[name] += rest.item()
+        return shares
 
     def top(self, k: int) -> list[Coordinate]:
         numbers = self.shares.topk(min(k, int(self.shares.count_nonzero()))).indices.numpy()

@@ -17,7 +17,7 @@ from ..core.results import BatchedTVResult, TVResult
 from ..core.site import Matched, Site
 from ..core.threads import fork_safe
 from ..engines import filtered, solve
-from ..products.matching import align, by_name
+from ..products.matching import align, as_values, by_name
 from ..products.pair import Pair
 from ..products.product import caveats_of, sites_of
 from .pairs import read_pair
@@ -37,8 +37,9 @@ def tv_distance(
     device: Device = None,
     backend: str = "auto",
     progress: bool | None = None,
+    max_samples: int | None = None,
 ) -> TVResult:
-    """The total variation distance between two factorised distributions.
+    """The total variation distance between two distributions.
 
     Every batch and event dimension is a coordinate of one joint distribution.
 
@@ -47,12 +48,15 @@ def tv_distance(
         eps: The relative error allowed.
         delta: The chance allowed of missing it. Only sampling uses it.
         method: "filtered" (Algorithm 1), "median_of_means" (the paper's own recipe), "exact",
-            "certified", or "auto" for the cheapest that meets the request.
+            "certified", "likelihood_ratio" (draws and densities, for any two laws), or "auto" for
+            the cheapest that meets the request.
         seed: Reproduces a sampled result on one back end, and leaves global random state alone.
             None draws one from torch's global stream, if sampling is needed.
         device: Where to compute. The default is where the inputs are.
         backend: What runs Algorithm 1: "torch", "numba" (CPU only) or "auto".
         progress: A bar while sampling. None shows it after two seconds in a terminal or notebook.
+        max_samples: The most draws for "likelihood_ratio". If they run out, it warns and returns
+            a wider interval. None allows about half a minute's worth.
 
     Reference: Anand, Benford and Guo, "Linear time approximation of the TV distance between
     product distributions".
@@ -62,7 +66,7 @@ def tv_distance(
     >>> round(tv.tv_distance(p, q, eps=0.001).estimate, 2)
     0.25
     """
-    request = Request(eps, delta, method, seed, device, backend, progress)
+    request = Request(eps, delta, method, seed, device, backend, progress, max_samples)
     pair, caveats = read_pair(p, q, request)
     return solve(pair, request).results(request.eps, notes(*caveats))[0]
 
@@ -108,6 +112,7 @@ def batched_tv_distance(
     device: Device = None,
     backend: str = "auto",
     progress: bool | None = None,
+    max_samples: int | None = None,
 ) -> BatchedTVResult:
     """One distance for each batch entry, broadcast as `torch.distributions.kl_divergence` does.
 
@@ -120,7 +125,7 @@ def batched_tv_distance(
     tensor([[0.0000, 0.4000],
             [0.4000, 0.0000]], dtype=torch.float64)
     """
-    request = Request(eps, delta, method, seed, device, backend, progress)
+    request = Request(eps, delta, method, seed, device, backend, progress, max_samples)
     p, q = products(p, q)
     batch, matched = _broadcast(by_name(sites_of(p), sites_of(q)))
     where = request.device_for(matched)
@@ -140,8 +145,8 @@ def batched_tv_distance(
 
 
 def _broadcast(matched: Matched) -> tuple[tuple[int, ...], Matched]:
-    for name, (p, q) in matched.items():
-        events = [list(site.value_shape[len(site.batch_shape) :]) for site in (p, q)]
+    for name, sides in matched.items():
+        events = [list(x.value_shape[len(x.batch_shape) :]) for x in as_values(name, *sides)]
         if events[0] != events[1]:
             raise ValueError(
                 f"{site_label(name)} has event shape {events[0]} in p and {events[1]} in q. "

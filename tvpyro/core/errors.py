@@ -1,5 +1,7 @@
 """Errors that callers tell apart, and the limits that raise one of them."""
 
+import sys
+import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
@@ -9,9 +11,11 @@ MAX_CELLS = 2**27  # coordinates times classes, on one side
 class NotProductError(ValueError):
     """The input's coordinates depend on each other, so it is no product.
 
-    >>> tv.as_product(dist.Multinomial(3, torch.tensor([0.5, 0.5])))
+    >>> def chain():
+    ...     pyro.sample("b", dist.Normal(pyro.sample("a", dist.Normal(0.0, 1.0)), 1.0))
+    >>> tv.snapshot(chain)
     Traceback (most recent call last):
-    tvpyro.NotProductError: Multinomial over 3 trials is no product: ...
+    tvpyro.NotProductError: The program's sites are not independent: ...
     """
 
     __module__ = "tvpyro"
@@ -57,3 +61,11 @@ def blaming(label: str) -> Iterator[None]:
         if len(error.args) == 1:
             error.args = (f"{label}: {error}",)
         raise
+
+
+def warn(message: str) -> None:
+    """Warn at the user's own line, however deep the call."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "tvpyro":
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, stacklevel=level)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING, ClassVar, NamedTuple
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
@@ -82,6 +82,21 @@ class Family:
         """Each rule beyond `ranges` that some rows break: which rows, and what to say."""
         return iter(())
 
+    def plan(self, site: Site) -> Any:
+        """Its draws and density, as the plan of a distribution: see `laws/plans.py`."""
+        raise NotImplementedError
+
+    def measure_of(self, site: Site) -> str:
+        return self.measure
+
+    def row_shape(self, site: Site) -> tuple[int, ...]:
+        """The axes of the site's value that one row spans."""
+        return tuple(site.first.shape[-1:]) if self.is_vector else ()
+
+    def parameters(self, site: Site) -> Mapping[str, Tensor]:
+        """As the user knows them, each with the site's shape in front."""
+        return site.params
+
     def marginal(self, site: Site) -> Site:
         """A site of the same value shape, with independent copies of this one's coordinates."""
         return site
@@ -99,6 +114,14 @@ class Family:
         raise NotImplementedError
 
     # A pair of sites.
+
+    def faces(self, p: Site, q: Site) -> bool:
+        """Whether it has the arithmetic of these two, which are of its circle."""
+        return True
+
+    def absorbed(self, site: Site, step: Any) -> Site | None:
+        """The site after a torch transform, if that is again of its circle."""
+        return None
 
     def joint_blocks(
         self, matched: Matched, owners: Mapping[str, Tensor] | None
@@ -159,4 +182,5 @@ def shared_family(p: Site, q: Site) -> Family | None:
     a, b = FAMILIES[p.kind], FAMILIES[q.kind]
     if a is not b and (a.circle is None or a.circle != b.circle):
         return None
-    return a if a.rank >= b.rank else b
+    family = a if a.rank >= b.rank else b
+    return family if family.faces(p, q) else None

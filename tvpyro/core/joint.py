@@ -11,6 +11,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from .threads import GLOBAL_STATE
+
 Values = Mapping[str, Tensor]  # for each site, draws along a new first axis
 
 # What a log-density is taken against. Two can be subtracted only if they have the same measure.
@@ -83,7 +85,7 @@ class Joint(ABC):
 def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:
     """Lend torch's global stream, the only one that `sample` can use, and put it back."""
     if device is None or device.type == "cpu":
-        with torch.random.fork_rng(devices=[]):
+        with GLOBAL_STATE, torch.random.fork_rng(devices=[]):
             torch.default_generator.manual_seed(seed)
             yield
     else:

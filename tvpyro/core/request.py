@@ -25,6 +25,9 @@ class Request:
     device: Device = None
     backend: str = "auto"
     progress: bool | None = None
+    max_samples: int | None = None
+    threshold: float | None = None  # it is enough to know on which side of this the distance lies
+    warns: bool = True  # when the draws run out
     clock: Progress = field(init=False, compare=False)
 
     def __post_init__(self) -> None:
@@ -34,6 +37,8 @@ class Request:
             raise ValueError(f"backend must be one of {BACKENDS}, not {self.backend!r}.")
         if self.seed is not None:
             object.__setattr__(self, "seed", check_count("seed", self.seed, least=0))
+        if self.max_samples is not None:
+            object.__setattr__(self, "max_samples", check_count("max_samples", self.max_samples, 1))
         if self.progress not in (None, True, False):
             raise TypeError(f"progress must be True, False or None, not {self.progress!r}.")
         object.__setattr__(self, "clock", Progress(self.progress))

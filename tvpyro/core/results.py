@@ -39,8 +39,8 @@ class TVResult:
     """A total variation distance with its guarantee.
 
     With probability at least `1 - delta`, `low <= TV <= high` and `estimate` is within a factor
-    `1 ± eps` of TV. `eps` exceeds the one asked for only where floating point cannot resolve the
-    distance. `seed` replays a sampled result, and is None for the others.
+    `1 ± eps` of TV. `eps` exceeds the one asked for only where floating point or `max_samples`
+    cannot resolve the distance. `seed` replays a sampled result, and is None for the others.
 
     >>> result = tv.tv_distance(dist.Bernoulli(0.5), dist.Bernoulli(0.75))
     >>> result
@@ -69,14 +69,16 @@ class TVResult:
 
     def __repr__(self) -> str:
         how = self.method
+        is_drawn = self.method == "likelihood_ratio"
         if self.delta:
-            how += f", {self.num_samples:,} paths, wrong with probability at most {self.delta:g}"
+            unit = "draws" if is_drawn else "paths"
+            how += f", {self.num_samples:,} {unit}, wrong with probability at most {self.delta:g}"
         if self._unresolved:
             how += "; floating point cannot resolve it to eps"
         if self._selected:
             how += f"; selected sites, so a lower bound for the whole{IF_GIVEN_ALIKE}"
         how = "; ".join([how, *self._notes])
-        if self.estimate > NEAR_ONE:
+        if self.estimate > NEAR_ONE and not is_drawn:
             how += "; near 1, see tvpyro.log_overlap"
         estimate = estimate_text(self.estimate, self.low, self.high)
         return f"TV = {estimate} in {interval_text(self.low, self.high)} ({how})"

@@ -27,6 +27,9 @@ class Site:
     values: tuple[float, ...] | None = None  # a table's support, if it is not 0, 1, 2, ...
     transform: tuple[str, ...] = ()  # fingerprints of the bijections applied to each draw
     link: str | None = None  # "linked" sites with one link share the columns of `root`
+    bijections: tuple[Any, ...] = ()  # a `Bijection` for each fingerprint, or none at all
+    law: Any = None  # the `Law` of a site of that kind
+    blur: float = 0.0  # the distance by which rounding may have moved it from the user's law
 
     @fork_safe
     def __getstate__(self) -> dict[str, Any]:
@@ -48,13 +51,13 @@ class Site:
 
     @property
     def value_shape(self) -> tuple[int, ...]:
-        return tuple(self.first.shape) if family_of(self).is_vector else self.shape
+        return self.shape + family_of(self).row_shape(self)
 
     @property
     def value_mask(self) -> Tensor | None:
-        if self.mask is None or not family_of(self).is_vector:
+        if self.mask is None or not (row := family_of(self).row_shape(self)):
             return self.mask
-        return self.mask[..., None].expand(self.value_shape)
+        return self.mask.reshape(self.shape + (1,) * len(row)).expand(self.shape + row)
 
     @property
     def batch_shape(self) -> tuple[int, ...]:

@@ -11,7 +11,7 @@ from ..core.errors import LimitError
 from ..core.request import Request
 from ..core.results import interval_text
 from ..products.pair import Pair
-from . import exact, filtered, one_pass, spectral, tree
+from . import exact, filtered, likelihood_ratio, one_pass, spectral, tree
 from .base import Answers, Engine, Unfinished
 
 ENGINES = (
@@ -21,6 +21,7 @@ ENGINES = (
     tree.ENGINE,
     filtered.ENGINE,
     filtered.MEDIAN_OF_MEANS,
+    likelihood_ratio.ENGINE,
 )
 METHODS = ("auto", *dict.fromkeys(x.method for x in ENGINES if x.method))
 
@@ -44,8 +45,8 @@ def solve(pair: Pair, request: Request) -> Answers:
             pair = pair.only(~settled) if settled.any() else pair
             continue
         if settled.any():
-            return answers.updated(settled, Answers.between(low, high, request.eps, "certified"))
-        return answers
+            answers = answers.updated(settled, Answers.between(low, high, request.eps, "certified"))
+        return answers.widened(pair.blur)
     other = _cheapest(others, pair, request, [], last_resort=True)
     if gave_up or not refusals:
         worst = np.argmax((high - low) / np.maximum(high, 1e-300))

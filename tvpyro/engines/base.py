@@ -45,6 +45,7 @@ class Answers:
     delta: float = 0.0
     num_samples: int = 0
     seed: int | None = None
+    remarks: tuple[str, ...] = ()  # for each problem, why it ended short of eps, if not by rounding
 
     def __post_init__(self) -> None:
         if not ((self.low <= self.estimate) & (self.estimate <= self.high)).all():  # nan, above all
@@ -81,6 +82,11 @@ class Answers:
         }
         return replace(self if self.delta else other, **parts)  # type: ignore[arg-type]
 
+    def widened(self, by: float) -> Answers:
+        if not by:
+            return self
+        return replace(self, low=np.maximum(self.low - by, 0), high=np.minimum(self.high + by, 1))
+
     def eps(self, asked: float) -> np.ndarray:
         """`asked`, or the relative error that the interval supports where that is larger."""
         with np.errstate(all="ignore"):
@@ -92,7 +98,10 @@ class Answers:
     def results(self, asked: float, notes: tuple[str, ...] = ()) -> list[TVResult]:
         columns = (x.tolist() for x in (self.estimate, self.low, self.high, self.eps(asked)))
         shared = self.delta, self.method, self.num_samples, self.seed
+        remarks = [(x,) if x else () for x in self.remarks] or [()] * len(self.low)
         return [
-            TVResult(estimate, low, high, eps, *shared, _unresolved=eps > asked, _notes=notes)
-            for estimate, low, high, eps in zip(*columns, strict=True)
+            TVResult(
+                x, low, high, eps, *shared, _unresolved=eps > asked and not why, _notes=why + notes
+            )
+            for x, low, high, eps, why in zip(*columns, remarks, strict=True)
         ]

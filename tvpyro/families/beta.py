@@ -6,10 +6,12 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch import distributions as td
 
 from ..core.blocks import Block
 from ..core.site import Site
 from ..core.spectrum import Spectrum
+from ..laws.plans import Call, Plan
 from .shared import log_concave
 from .shared.log_concave import KNEE, SHAPE, LogConcave, Member, gamma_reach
 from .shared.log_gamma import Concentrations
@@ -19,6 +21,9 @@ class Beta(LogConcave):
     kind = "beta"
     form = "concentration1 concentration0"
     ranges = {"concentration1": SHAPE, "concentration0": SHAPE}
+
+    def plan(self, site: Site) -> Plan:
+        return Call(td.Beta, kwargs=dict(site.params))
 
     def blocks(self, p: Site, q: Site, owner: Tensor) -> Iterator[Block]:
         a, b = (torch.stack(list(site.params.values()), 1) for site in (p, q))

@@ -4,10 +4,12 @@ from __future__ import annotations
 
 from typing import Any
 
+import pyro.distributions as pd
 from torch import Tensor
 
 from ..core.family import POSITIVE
 from ..core.site import Site
+from ..laws.plans import Call, Plan
 from .shared import counts
 from .shared.count_terms import Count, Linear
 from .shared.counts import SHIFT, TRIALS, Counts
@@ -22,6 +24,10 @@ class BetaBinomial(Counts):
         "concentration0": POSITIVE,
         "shift": SHIFT,
     }
+
+    def plan(self, site: Site) -> Plan:
+        kwargs = {key: x for key, x in site.params.items() if key != "shift"}
+        return counts.shifted(Call(pd.BetaBinomial, kwargs=kwargs), site)
 
     def count(self, params: dict[str, Tensor]) -> Count:
         trials, a, b = params["total_count"], params["concentration1"], params["concentration0"]

@@ -6,14 +6,17 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch import distributions as td
 
 from ..core.family import LOGIT, PROBABILITY
 from ..core.numerics import FLOOR, sigmoid
 from ..core.site import Site
 from ..core.spectrum import Spectrum
+from ..laws.plans import Call, Plan
 from .shared import counts
 from .shared.count_terms import Count, Linear, Odds
 from .shared.counts import SHIFT, TRIALS, Counts
+from .shared.tables import chances
 from .shared.trials import Trials
 
 
@@ -21,6 +24,10 @@ class Binomial(Counts):
     kind = "binomial"
     form = "total_count (probs|logits)( shift)?"
     ranges = {"total_count": TRIALS, "probs": PROBABILITY, "logits": LOGIT, "shift": SHIFT}
+
+    def plan(self, site: Site) -> Plan:
+        kwargs = {"total_count": site.first, **chances(site)}
+        return counts.shifted(Call(td.Binomial, kwargs=kwargs), site)
 
     def count(self, params: dict[str, Tensor]) -> Count:
         trials, (p, _, odds) = params["total_count"], _chances(params)

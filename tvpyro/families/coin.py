@@ -6,10 +6,12 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch import distributions as td
 
 from ..core.family import LOGIT, PROBABILITY
 from ..core.numerics import FLOOR, sigmoid
 from ..core.site import Site
+from ..laws.plans import Call, Plan
 from .shared import tables
 from .shared.ratios import Ratios
 
@@ -18,6 +20,9 @@ class Coin(tables.Finite):
     kind = "coin"
     form = "probs|logits"
     ranges = {"probs": PROBABILITY, "logits": LOGIT}
+
+    def plan(self, site: Site) -> Plan:
+        return Call(td.Bernoulli, kwargs=tables.chances(site))
 
     def probabilities(self, site: Site) -> Tensor:
         x = site.first

@@ -6,12 +6,14 @@ from collections.abc import Iterator
 
 import torch
 from torch import Tensor
+from torch import distributions as td
 
 from ..core.blocks import Block
 from ..core.family import Family
 from ..core.numerics import UNIT
 from ..core.site import Site
 from ..core.spectrum import Spectrum
+from ..laws.plans import Call, Plan
 from .beta import OnLogits
 from .shared import log_concave
 from .shared.log_concave import SHAPE
@@ -24,6 +26,9 @@ class Dirichlet(Family):
     ranges = {"concentration": SHAPE}
     is_vector = True
     is_independent = False
+
+    def plan(self, site: Site) -> Plan:
+        return Call(td.Dirichlet, kwargs=dict(site.params))
 
     def marginal(self, site: Site) -> Site:
         x = site.first

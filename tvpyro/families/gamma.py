@@ -7,6 +7,7 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch import distributions as td
 
 from ..core.blocks import Block
 from ..core.errors import LimitError
@@ -14,6 +15,7 @@ from ..core.family import POSITIVE
 from ..core.numerics import UNIT, log_ratio
 from ..core.site import Site
 from ..core.spectrum import ExponentialFamily, Spectrum, Terms, within_domain
+from ..laws.plans import Call, Plan
 from .shared import log_concave, log_gamma
 from .shared.log_concave import KNEE, SHAPE, LogConcave, Member, gamma_reach
 
@@ -24,6 +26,11 @@ class Gamma(LogConcave):
     kind = "gamma"
     form = "concentration (rate|scale|deviation)"
     ranges = {"concentration": SHAPE, **dict.fromkeys(POWERS, POSITIVE)}
+
+    def plan(self, site: Site) -> Plan:
+        (form,) = site.params.keys() & POWERS.keys()
+        rate = site.params[form] ** POWERS[form] / (2 if form == "deviation" else 1)
+        return Call(td.Gamma, kwargs={"concentration": site.first, "rate": rate})
 
     def blocks(self, p: Site, q: Site, owner: Tensor) -> Iterator[Block]:
         """Only the ratio of the rates matters, so they are replaced by two with product 1."""

@@ -7,11 +7,13 @@ from dataclasses import replace
 
 import torch
 from torch import Tensor
+from torch import distributions as td
 
 from ..core.blocks import Block
 from ..core.errors import LimitError, check_cells
 from ..core.family import FINITE, POSITIVE
 from ..core.site import Site, stack
+from ..laws.plans import Call, Plan
 from .normal import Normal
 from .shared.whitening import Moments, diagonalise
 
@@ -49,6 +51,21 @@ class Gaussian(Normal):
             singular = (params["root"].diagonal(dim1=-2, dim2=-1) == 0).any(-1)
         if singular.any():
             yield singular, "the covariance is singular or indefinite; add to its diagonal"
+
+    def plan(self, site: Site) -> Plan:
+        loc, root = site.first, site.params.get("root")
+        if root is None:
+            name, matrix = list(site.params.items())[1]
+            return Call(td.MultivariateNormal, kwargs={"loc": loc, f"{name}_matrix": matrix})
+        if self.is_linked:  # the piece is one vector
+            loc, root = loc.flatten(), root.reshape(site.size, -1)
+        if "diagonal" in site.params:
+            parts = {"cov_factor": root, "cov_diag": site.params["diagonal"].reshape(loc.shape)}
+            return Call(td.LowRankMultivariateNormal, kwargs={"loc": loc, **parts})
+        if self.is_linked:  # a triangular root of root @ root.T, without squaring its condition
+            root = torch.linalg.qr(root.mT, mode="r").R.mT
+        root = root * root.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
+        return Call(td.MultivariateNormal, kwargs={"loc": loc, "scale_tril": root})
 
     def marginal(self, site: Site) -> Site:
         if "root" in site.params:

@@ -5,9 +5,11 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
+from torch import distributions as td
 
 from ..core.blocks import Block
 from ..core.family import FINITE, POSITIVE, Family
@@ -15,6 +17,8 @@ from ..core.normals import Normals
 from ..core.numerics import UNIT, log_ratio
 from ..core.site import Site
 from ..core.spectrum import ExponentialFamily, Spectrum, Terms, within_domain
+from ..laws.plans import Call, Plan
+from .shared import affine
 
 
 class Normal(Family):
@@ -22,6 +26,12 @@ class Normal(Family):
     form = "loc scale( median)?"
     ranges = {"loc": FINITE, "scale": POSITIVE, "median": POSITIVE}
     circle = "normal"
+
+    def plan(self, site: Site) -> Plan:
+        return Call(td.Normal, kwargs={key: site.params[key] for key in ("loc", "scale")})
+
+    def absorbed(self, site: Site, step: Any) -> Site | None:
+        return affine.absorbed(site, step)
 
     def blocks(self, p: Site, q: Site, owner: Tensor) -> Iterator[Block]:
         a, b = p.params, q.params

@@ -6,19 +6,24 @@ from dataclasses import dataclass
 
 import torch
 from torch import Tensor
+from torch import distributions as td
 
 from ..core.family import NONNEGATIVE
 from ..core.numerics import FLOOR, UNIT, log_ratio
 from ..core.site import Site
 from ..core.spectrum import ExponentialFamily, Spectrum, Terms
+from ..laws.plans import Call, Plan
 from .shared.count_terms import Count, Linear
-from .shared.counts import SHIFT, Counts
+from .shared.counts import SHIFT, Counts, shifted
 
 
 class Poisson(Counts):
     kind = "poisson"
     form = "rate( shift)?"
     ranges = {"rate": NONNEGATIVE, "shift": SHIFT}
+
+    def plan(self, site: Site) -> Plan:
+        return shifted(Call(td.Poisson, kwargs={"rate": site.first}), site)
 
     def count(self, params: dict[str, Tensor]) -> Count:
         rate = params["rate"]

@@ -6,11 +6,14 @@ import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
 
+import pyro.distributions as pd
 from torch import Tensor
+from torch import distributions as td
 
 from ..core.family import BELOW_INF, NONNEGATIVE
 from ..core.numerics import FLOOR, UNIT, narrow_first, row_sum
 from ..core.site import Site
+from ..laws.plans import Call, Plan
 from .shared import tables
 from .shared.ratios import Ratios, centred
 
@@ -28,6 +31,12 @@ class Table(tables.Finite):
         suspect = (site.first[..., 0] == nothing).any()  # spares most tables a pass
         if suspect and (empty := site.first.amax(-1) == nothing).any():
             yield empty, "no class has any probability; give each row at least one"
+
+    def plan(self, site: Site) -> Plan:
+        if site.values is None:
+            return Call(td.Categorical, kwargs=dict(site.params))
+        logits = site.first.log() if "probs" in site.params else site.first
+        return Call(pd.Empirical, [logits.new_tensor(site.values).expand_as(logits), logits])
 
     def probabilities(self, site: Site) -> Tensor:
         return (

@@ -119,10 +119,22 @@ def elementwise(constraint: Any) -> Any:
     return constraint
 
 
+class _Totalling(constraints.Constraint):
+    is_discrete, event_dim = True, 1
+
+    def __init__(self, total: Any) -> None:
+        self.total = total
+
+    def check(self, value: Any) -> Any:
+        return constraints.nonnegative_integer.check(value).all(-1) & (value.sum(-1) == self.total)
+
+
 def support(d: Any) -> Any:
     """Where its draws lie, which for a few is not where they say."""
     if isinstance(d, td.VonMises | pd.SineSkewed):
         return constraints.independent(constraints.interval(-math.pi, math.pi), len(d.event_shape))
+    if isinstance(d, td.Multinomial | pd.DirichletMultinomial):
+        return _Totalling(d.total_count)
     try:
         declared = d.support
     except (NotImplementedError, AttributeError):

@@ -19,6 +19,7 @@ from pyro.distributions import constraints
 from torch import Tensor
 from torch import distributions as td
 
+from ..core.threads import GLOBAL_STATE
 from . import measures, scipy_laws
 
 Plan = Any
@@ -77,25 +78,25 @@ MAKERS: dict[str, Callable[..., Any]] = {
 @contextmanager
 def in_float64() -> Iterator[None]:
     """Run library code in double precision, without its own checks and warnings."""
-    dtype = torch.get_default_dtype()
-    torch.set_default_dtype(torch.float64)
-    try:
-        with unchecked():
+    with unchecked():
+        dtype = torch.get_default_dtype()
+        try:
+            torch.set_default_dtype(torch.float64)
             yield
-    finally:
-        torch.set_default_dtype(dtype)
+        finally:
+            torch.set_default_dtype(dtype)
 
 
 @contextmanager
 def unchecked() -> Iterator[None]:
-    validate = td.Distribution._validate_args
-    td.Distribution.set_default_validate_args(False)
-    try:
-        with torch.no_grad(), np.errstate(all="ignore"), warnings.catch_warnings():
-            warnings.simplefilter("ignore")
+    with GLOBAL_STATE, torch.no_grad(), np.errstate(all="ignore"), warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        validate = td.Distribution._validate_args
+        try:
+            td.Distribution.set_default_validate_args(False)
             yield
-    finally:
-        td.Distribution.set_default_validate_args(validate)
+        finally:
+            td.Distribution.set_default_validate_args(validate)
 
 
 def build(plan: Plan) -> Any:

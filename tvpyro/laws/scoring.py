@@ -196,7 +196,8 @@ def _masked_mixture(d: pd.MaskedMixture, x: Tensor) -> Score:
 
 
 def _folded(d: pd.FoldedDistribution, x: Tensor) -> Score:
-    return only(_each(torch.logaddexp, score(d.base_dist, x), score(d.base_dist, -x)), x >= 0)
+    mirrored = only(score(d.base_dist, -x), x > 0)
+    return only(_each(torch.logaddexp, score(d.base_dist, x), mirrored), x >= 0)
 
 
 def _zero_inflated(d: pd.ZeroInflatedDistribution, x: Tensor) -> Score:

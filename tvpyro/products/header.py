@@ -14,8 +14,12 @@ from typing import Any
 from torch import Tensor
 
 from ..core.caveats import Caveats
+from ..core.errors import blaming, site_label
 from ..core.family import FAMILIES
 from ..core.site import Site
+from ..laws import encoding
+from ..laws.bijection import Bijection
+from ..laws.law import Law
 
 FORMAT, VERSION = "tvpyro.Product", 2
 
@@ -28,26 +32,47 @@ class NewerVersion(Exception):
     pass
 
 
-def encode(sites: Mapping[str, Site], caveats: Caveats) -> bytes:
-    entries = [
-        {
-            "name": _plain(name),
-            "kind": site.kind,
-            "family": site.family,
-            "shape": site.shape,
-            "event_dims": min(site.event_dims, len(site.shape)),
-            "params": [[key, x.shape[len(site.shape) :]] for key, x in site.params.items()],
-            "masked": site.mask is not None,
-            "values": site.values,
-            "transform": site.transform,
-            "link": site.link,
-        }
-        for name, site in sites.items()
-    ]
+def encode(sites: Mapping[str, Site], caveats: Caveats, numbers: list[Tensor]) -> bytes:
+    """Also appends to `numbers` all that the header describes, in its order."""
+    entries = []
+    for name, site in sites.items():
+        numbers += site.params.values()
+        entries.append(_entry(name, site))
+        if site.law is not None:
+            with blaming(site_label(name)):
+                entries[-1]["law"] = encoding.encode(site.law.plan, numbers.append)
+        if any(step.plan for step in site.bijections):
+            entries[-1]["bijections"] = [_step(step, numbers) for step in site.bijections]
     given = caveats.given and [(_plain(name), digest) for name, digest in caveats.given]
     record = {key: bool(flag) for key, flag in asdict(caveats).items()} | {"given": given}
     header = {"format": FORMAT, "version": VERSION, "caveats": record, "sites": entries}
     return json.dumps(header).encode("ascii")
+
+
+def _entry(name: str, site: Site) -> dict[str, Any]:
+    return {
+        "name": _plain(name),
+        "kind": site.kind,
+        "family": site.family,
+        "shape": site.shape,
+        "event_dims": min(site.event_dims, len(site.shape)),
+        "params": [[key, x.shape[len(site.shape) :]] for key, x in site.params.items()],
+        "masked": site.mask is not None,
+        "values": site.values,
+        "transform": site.transform,
+        "link": site.link,
+    }
+
+
+def _step(step: Bijection, numbers: list[Tensor]) -> Any:
+    """One that cannot be saved leaves its fingerprint, which is enough to meet its like."""
+    own: list[Tensor] = []
+    try:
+        data = encoding.encode(step.plan, own.append)
+    except TypeError:
+        return None
+    numbers += own
+    return data
 
 
 def _plain(name: Any) -> Any:
@@ -118,7 +143,7 @@ def read_sites(header: dict[str, Any], numbers: Take, masks: Take) -> dict[str, 
 
 
 def _site(entry: dict[str, Any], numbers: Take, masks: Take) -> Site:
-    require(entry.keys() == set(SITE_KEYS.split()), "site")
+    require(entry.keys() - {"law", "bijections"} == set(SITE_KEYS.split()), "site")
     kind, shape, values, link = entry["kind"], _axes(entry["shape"]), entry["values"], entry["link"]
     names = [key for key, _ in entry["params"]]
     family = FAMILIES[kind]
@@ -135,14 +160,25 @@ def _site(entry: dict[str, Any], numbers: Take, masks: Take) -> Site:
         require(_is_list(values, float), "values")
         rising = all(a < b for a, b in pairwise([-math.inf, *values, math.inf]))
         require(rising and not family.is_vector and (len(values),) == axes[names[0]], "values")
+    params, law = {key: numbers(shape + axes[key]) for key in names}, None
+    require(("law" in entry) == (kind == "law"), "law")
+    if "law" in entry:
+        law = Law(encoding.decode(entry["law"], numbers), entry["family"])
+        require(
+            (params["row"] < math.prod(law.batch_shape)).all() and not entry["transform"], "law"
+        )
+    bijections = tuple(Bijection(encoding.decode(x, numbers)) for x in entry.get("bijections", ()))
+    require(len(bijections) in (0, len(entry["transform"])), "bijections")
     return Site(
         kind=kind,
         family=entry["family"],
         shape=shape,
-        params={key: numbers(shape + axes[key]) for key in names},
+        params=params,
         event_dims=event_dims,
         mask=masks(shape) if entry["masked"] else None,
         values=None if values is None else tuple(values),
         transform=tuple(entry["transform"]),
         link=link,
+        bijections=bijections,
+        law=law,
     )

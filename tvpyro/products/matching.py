@@ -3,14 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from contextlib import suppress
+from dataclasses import replace
 
 import torch
 
-from ..core.errors import listing, site_label
+from ..core.errors import blaming, listing, site_label
 from ..core.family import Family, family_of, shared_family
-from ..core.joint import POINT
+from ..core.joint import COUNT, POINT
 from ..core.site import Matched, Site
+from ..laws import plans
+from ..laws.measures import NoDensityError
 from . import steps
+from .joints import as_law, chain_of
 
 
 def align(p: Mapping[str, Site], q: Mapping[str, Site]) -> Matched:
@@ -29,7 +34,24 @@ def by_name(p: Mapping[str, Site], q: Mapping[str, Site]) -> Matched:
             f"{listing(k for k in q if k not in p)}. Compare those in common with "
             "snapshot(guide, sites=[...]) or Product.select([...])."
         )
-    return {name: (site, q[name]) for name, site in p.items()}
+    return {name: _unveiled(site, q[name]) for name, site in p.items()}
+
+
+def _unveiled(p: Site, q: Site) -> tuple[Site, Site]:
+    """The two with their first steps taken into their parameters, if that gives a closed form."""
+    if shared_family(p, q) and not has_closed_form(p, q):
+        with suppress(NoDensityError):
+            if has_closed_form(a := _absorbed(p), b := _absorbed(q)):
+                return a, b
+    return p, q
+
+
+def _absorbed(site: Site) -> Site:
+    for plan in chain_of(site):
+        if (after := family_of(site).absorbed(site, plans.build(plan))) is None:
+            break
+        site = replace(after, transform=site.transform[1:], bijections=site.bijections[1:])
+    return site
 
 
 def _named_like(own: Mapping[str, Site], other: Mapping[str, Site]) -> Mapping[str, Site]:
@@ -39,7 +61,10 @@ def _named_like(own: Mapping[str, Site], other: Mapping[str, Site]) -> Mapping[s
     site, names = own[""], list(other)
     is_list = site.shape[:1] == (len(names),) and names == [str(k) for k in range(len(names))]
     if is_list and (len(names) > 1 or other["0"].value_shape == site.value_shape[1:]):
-        return {name: site.take(k) for k, name in enumerate(names)}
+        if not all(steps.same(site.transform, x.transform) for x in other.values()):
+            site = as_law(site) if site.transform else site  # its steps cannot be cut into rows
+        if site.shape:
+            return {name: site.take(k) for k, name in enumerate(names)}
     return {names[0]: site} if len(names) == 1 else own
 
 
@@ -50,9 +75,16 @@ def check(name: str, p: Site, q: Site, matched: Matched) -> None:
         raise ValueError(
             f"{label} is a point mass ({p.family} against {q.family}) that differs between the "
             "sides. That makes the distance 1, however close they are. Compare the other sites "
-            f"with snapshot(guide, sites=[{listing(rest) if rest else '...'}]), or fit AutoNormal."
+            f"with snapshot(guide, sites=[{listing(rest) if rest else '...'}]), or give it a "
+            "spread with laplace_approximation() or AutoNormal."
         )
-    closed_form(name, p, q)
+    if (measures := [family_of(x).measure_of(x) for x in (p, q)]).count(COUNT) == 1:
+        raise ValueError(
+            f"{label} is {measures[0]} in p and {measures[1]} in q ({p.family} against "
+            f"{q.family}). That makes the distance 1, however alike they look. Use one kind of law "
+            "on both sides, or keep the other sites with as_product(x).select([...])."
+        )
+    p, q = as_values(name, p, q)
     if p.value_shape != q.value_shape:
         raise ValueError(
             f"{label} has shape {list(p.value_shape)} in p and {list(q.value_shape)} in q. "
@@ -70,20 +102,36 @@ def check(name: str, p: Site, q: Site, matched: Matched) -> None:
             )
 
 
+def as_values(name: str, p: Site, q: Site) -> tuple[Site, Site]:
+    """Two sites whose shapes and masks can be set side by side: after any unequal transforms."""
+    if steps.same(p.transform, q.transform):
+        return p, q
+    with blaming(site_label(name)):
+        return as_law(p) if p.transform else p, as_law(q) if q.transform else q
+
+
+def has_closed_form(p: Site, q: Site) -> bool:
+    return steps.same(p.transform, q.transform) and shared_family(p, q) is not None
+
+
+def by_closed_form(matched: Matched) -> tuple[Matched, Matched]:
+    """The sites that have one, and the others."""
+    closed = {name: sides for name, sides in matched.items() if has_closed_form(*sides)}
+    return closed, {name: sides for name, sides in matched.items() if name not in closed}
+
+
 def closed_form(name: str, p: Site, q: Site) -> Family:
     """The family that has the arithmetic of these two sites."""
     family = shared_family(p, q)
     same_steps = steps.same(p.transform, q.transform)
     if family is None or not same_steps:
-        cause, fix = "", "one family"
+        cause = ""
         if p.transform and q.transform and not same_steps:
             chains = " against ".join(steps.named(site.transform) for site in (p, q))
             cause = f", because their transforms differ in kind or in parameters ({chains})"
-            fix = "one family and one transform"
         raise ValueError(
-            f"{site_label(name)}: the distance between {p.family} and {q.family} cannot be "
-            f"bounded{cause}. Use {fix} on both sides, or keep the other sites with "
-            "as_product(x).select([...])."
+            f"{site_label(name)}: {p.family} against {q.family} has no closed form{cause}, so "
+            "only draws can give its distance."
         )
     return family
 

@@ -21,7 +21,9 @@ from ..core.site import Matched
 from ..core.spectrum import Repeated, Spectrum
 from . import one_pass
 from .groups import Group, stacked
-from .matching import closed_form
+from .joints import Independent
+from .matching import closed_form, has_closed_form
+from .problems import problems
 
 CONTINUOUS_BITS = 14  # a coordinate that is no table is about as hard as so many coins
 
@@ -43,6 +45,18 @@ class Pair:
 
     def only(self, wanted: np.ndarray) -> Pair:
         return replace(self, wanted=wanted)
+
+    @property
+    def has_closed_form(self) -> bool:
+        return all(has_closed_form(*sides) for sides in self.matched.values())
+
+    @property
+    def blur(self) -> float:
+        return sum(site.blur for sides in self.matched.values() for site in sides)
+
+    def joints(self) -> Iterator[tuple[Independent, Independent]]:
+        """Each problem as two laws to draw from. This view needs no closed form."""
+        return problems(self.matched, self.device, self.owners, self.size)
 
     @cached_property
     def _sorted(self) -> tuple[list[Group], list[tuple[Family, Block]]]:

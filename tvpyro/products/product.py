@@ -76,7 +76,8 @@ class Product:
         if (table := family_of(site).probabilities(stack([site]))) is not None:
             return site.in_place(table)
         site = family_of(site).marginal(site)
-        return {key: site.in_place(site.rows(x)) for key, x in site.params.items()}
+        params = family_of(site).parameters(site)
+        return {key: site.in_place(site.rows(x)) for key, x in params.items()}
 
     @fork_safe
     def save(self, path: str | os.PathLike[str]) -> None:

@@ -29,9 +29,9 @@ Arrays = dict[str, np.ndarray]
 
 
 def save(path: str | os.PathLike[str], sites: Mapping[str, Site], caveats: Caveats) -> None:
-    numbers = [x for site in sites.values() for x in site.params.values()]
+    numbers: list[torch.Tensor] = []
     masks = [site.mask for site in sites.values() if site.mask is not None]
-    arrays = {"header": np.frombuffer(header.encode(sites, caveats), np.uint8)}
+    arrays = {"header": np.frombuffer(header.encode(sites, caveats, numbers), np.uint8)}
     for name, tensors in (("numbers", numbers), ("masks", masks)):
         pieces = [x.cpu().numpy().ravel() for x in tensors]
         arrays[name] = np.concatenate([np.empty(0, bool), *pieces], dtype=CONTENT[name])

@@ -31,7 +31,7 @@ def stands_for(name: str, modules: Iterable[Any]) -> dict[str, Any]:
 
 def split(name: str, latent: Site, prototypes: dict[str, Any]) -> dict[str, Site]:
     """The law of each model site, from that of the auxiliary site."""
-    if latent.transform:
+    if latent.transform or latent.law:
         raise NotProductError(
             "a normalising flow is no product. Fit AutoNormal or AutoMultivariateNormal."
         )

@@ -15,6 +15,7 @@ from ...core.threads import fork_safe
 from ...products import steps
 from ...products.product import Product, known_names, product_of
 from ...products.validation import validate
+from .. import foreign
 from ..dispatch import adapt
 from . import messages
 from .dependence import Tracker
@@ -144,6 +145,8 @@ def _check_unchanged(reading: Recorder, other: Recorder) -> None:
 def _same(a: Site, b: Site | None) -> bool:
     if b is None or (a.layout, a.shape) != (b.layout, b.shape):
         return False
+    if a.law is not None and not a.law.acts_like(b.law):
+        return False
     if not steps.same(a.transform, b.transform) or (a.mask is None) != (b.mask is None):
         return False
     if a.mask is not None and b.mask is not None and not torch.equal(a.mask, b.mask):
@@ -168,6 +171,8 @@ _unknown = adapt.dispatch(object)
 
 @adapt.register(object)
 def _program(x: Any) -> Any:
+    if (table := foreign.converted(x)) is not None:
+        return table
     if not callable(x) or isinstance(x, type):
         return _unknown(x)
     try:

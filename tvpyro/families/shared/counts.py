@@ -10,6 +10,7 @@ from typing import cast
 
 import torch
 from torch import Tensor
+from torch import distributions as td
 
 from ...core.blocks import Atoms, Block, buckets, slices
 from ...core.errors import MAX_CELLS, LimitError, check_cells
@@ -17,6 +18,7 @@ from ...core.family import Range, family_of
 from ...core.numerics import UNIT, row_logsumexp
 from ...core.site import Site
 from ...core.spectrum import Spectrum
+from ...laws.plans import Call, Plan
 from . import tables
 from .count_terms import Count
 from .ratios import Ratios
@@ -69,6 +71,13 @@ class Counts(tables.Discrete):
             return super().log_affinity(p, q)
         except LimitError:
             return rough_log_affinity(p, q)
+
+
+def shifted(plan: Plan, site: Site) -> Plan:
+    if "shift" not in site.params:
+        return plan
+    step = Call(td.AffineTransform, [site.params["shift"], 1.0])
+    return Call(td.TransformedDistribution, [plan, [step]])
 
 
 def _count(site: Site) -> tuple[Count, Tensor | float]:

@@ -210,3 +210,10 @@ def from_laws(p: Law, q: Law, owner: Tensor, ratio: Callable[[Tensor], Law] | No
         spoilt += difference.abs().sum(1) / scale[:, 0] * (4 * drift + 16 * UNIT)
         noise = torch.where(near, spoilt, noise)
     return Atoms.of(owner, total, gap, _precision(total.shape[1]) + 4 * float(drift.max()), noise)
+
+
+def chances(site: Site) -> dict[str, Tensor]:
+    """A coin's `probs` or `logits` as torch can score them, which infinite logits it cannot."""
+    if "probs" in site.params:
+        return {"probs": site.params["probs"]}
+    return {"logits": site.params["logits"].clamp(-700, 700)}

@@ -1,0 +1,361 @@
+"""Any two laws with a density, through the public calls."""
+
+import math
+import pickle
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas
+import pyro
+import pyro.distributions as dist
+import pyro.distributions.transforms as T
+import pytest
+import saved_inputs
+import torch
+import zoo
+from pyro.infer.autoguide import AutoMultivariateNormal, AutoNormal
+from scipy import integrate, stats
+from torch import tensor as t
+
+import tvpyro as tv
+
+LR = {"method": "likelihood_ratio", "seed": 0}
+PLANE = dist.Normal(torch.zeros(2), 1.0).to_event(1)
+SAVED = Path(__file__).parents[1] / "saved"
+Transformed = dist.TransformedDistribution
+
+
+def holds(result, truth, slack=0.0):
+    assert result.low - slack <= truth <= result.high + slack, (result, truth)
+
+
+def by_quadrature(p, q, low=-30, high=30):
+    points = np.linspace(low, high, 200_001)
+    return integrate.trapezoid(abs(p.pdf(points) - q.pdf(points)), points) / 2
+
+
+def mixture(weight):
+    return dist.MixtureSameFamily(
+        dist.Categorical(t([weight, 1 - weight])), dist.Normal(t([0.0, 2.0]), 1.0)
+    )
+
+
+@pytest.mark.parametrize(
+    ("p", "q", "truth"),
+    [
+        (dist.Normal(0.0, 1.0), dist.Laplace(0.0, 1.0), 0.11747368),
+        (dist.StudentT(4.0, 0.0), dist.StudentT(4.0, 0.5), 0.18509799),
+        (mixture(0.5), mixture(0.25), 0.17067237),
+        (dist.Gamma(2.0, 1.0), dist.LogNormal(1.0, 0.25), 0.52974749),
+        (stats.norm(), stats.laplace(), 0.11747368),
+        (stats.truncnorm(0, np.inf), dist.Normal(0.0, 1.0), 0.5),
+        (stats.expon(0.5), stats.expon(), -math.expm1(-0.5)),
+        (stats.randint(0, 4), dist.Bernoulli(0.5), 0.5),
+        (stats.rv_histogram(([1, 3], [0, 1, 2]))(), dist.Uniform(0.0, 2.0), 0.25),
+        (dist.HalfNormal(1.0), dist.Normal(0.0, 1.0), 0.5),
+        (Transformed(dist.Bernoulli(0.5), T.AffineTransform(1, 1)), dist.Bernoulli(0.5), 0.5),
+        (
+            *(dist.ZeroInflatedDistribution(dist.Normal(0.0, 1.0), gate=t(g)) for g in (0.2, 0.5)),
+            0.3,
+        ),
+    ],
+)
+def test_right_answers_in_both_orders(p, q, truth):
+    for a, b in (p, q), (q, p):
+        result = tv.tv_distance(a, b, seed=0)
+        holds(result, truth)
+        assert (result.method, result.eps) == ("likelihood_ratio", 0.05)
+    assert tv.compare(p, q, 0.3, seed=0).marginal_tv[""].item() == pytest.approx(truth, abs=3e-4)
+
+
+@pytest.mark.parametrize("cls", zoo.EXPORTED, ids=lambda cls: cls.__module__[:4] + cls.__name__)
+def test_every_exported_class_is_right_or_refused_for_a_reason(cls):
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", FutureWarning)
+        p, q = zoo.members(cls)
+    if cls.__name__ in zoo.REFUSED:
+        with pytest.raises(ValueError, match=zoo.REFUSED[cls.__name__][1]):
+            tv.tv_distance(p, q, **LR)
+        return
+    tv.as_product(p).save("p.npz")
+    eps = 0.3 if "Stable" in cls.__name__ else 0.1
+    holds(tv.tv_distance(tv.Product.load("p.npz"), q, eps, **LR), zoo.truth(cls.__name__, p, q))
+
+
+@pytest.mark.skipif(not hasattr(stats, "Mixture"), reason="needs scipy 1.15")
+def test_new_style_scipy():
+    normal = stats.Normal(mu=1.0, sigma=2.0)
+    assert tv.tv_distance(normal, dist.Normal(1.0, 2.0)).high == 0
+    both = stats.Mixture([stats.Normal(), stats.Normal(mu=2, sigma=1)], weights=[0.5, 0.5])
+    for p, q, truth in [
+        (both, mixture(0.25), 0.17067237),
+        (2 * stats.truncate(stats.Normal(), 0, np.inf) + 1, dist.Normal(1.0, 2.0), 0.5),
+    ]:
+        tv.as_product(p).save("p.npz")
+        holds(tv.tv_distance(tv.Product.load("p.npz"), q, seed=0), truth)
+
+
+@pytest.mark.parametrize(
+    ("p", "q"),
+    [
+        (dist.Uniform(0.0, 1.0), dist.Beta(1.0, 1.0)),
+        (stats.multivariate_t([0, 0], df=4), dist.MultivariateStudentT(4, t([0.0, 0]), zoo.EYE)),
+        (stats.multinomial(4, [0.5, 0.5]), dist.Multinomial(4, t([0.5, 0.5]))),
+        (stats.vonmises(1.0, loc=3.0), dist.VonMises(3.0, 1.0)),
+    ],
+)
+def test_one_law_in_two_forms_starts_at_zero(p, q):
+    result = tv.tv_distance(p, q, seed=0, max_samples=5000)
+    assert result.low == result.estimate == 0 and result.high < 0.002
+    assert "agree on every draw" in repr(result)
+
+
+def test_equal_sites_cancel_and_the_others_are_drawn():
+    shared = {"a": dist.Cauchy(torch.zeros(10**5), 1.0), "z": dist.Bernoulli(t([0.5] * 10**5))}
+    assert tv.tv_distance(shared, shared).high == 0
+    coins = [shared | {"b": dist.Bernoulli(x)} for x in (0.5, 0.75)]
+    assert tv.tv_distance(*coins).method == "exact"
+    p, q = coins[0] | {"u": dist.Uniform(0.0, 1.0)}, coins[1] | {"u": dist.Uniform(0.0, 2.0)}
+    holds(tv.tv_distance(p, q, seed=0), 0.5)  # the overlap is 0.375 + 0.125
+
+
+def test_masked_rows_are_left_out():
+    mask = t([True, False])
+    p = dist.Normal(t([0.0, math.nan]), 1.0, validate_args=False).mask(mask)
+    holds(tv.tv_distance(p, dist.Laplace(t([0.0, 9.0]), 1.0).mask(mask), seed=0), 0.11747368)
+
+
+def test_clamped_draws_widen_the_interval_and_no_more():
+    vague = dist.Gamma(0.001, 0.001)
+    assert tv.tv_distance(vague, dist.LogNormal(0.0, 0.3), seed=0).eps == 0.05
+    assert tv.tv_distance(dist.InverseGamma(0.001, 0.001), dist.Gamma(9.0, 9.0), seed=0).eps == 0.05
+    result = tv.tv_distance(vague, dist.Gamma(0.002, 0.001), **LR)
+    holds(result, tv.tv_distance(vague, dist.Gamma(0.002, 0.001)).estimate)
+    assert "floating point" in repr(result)
+
+
+def test_a_budget_that_runs_out_warns_and_its_advice_works():
+    p, q = dist.Laplace(0.0, 1.0), dist.Laplace(0.02, 1.0)
+    with pytest.warns(UserWarning, match="max_samples=") as caught:
+        result = tv.tv_distance(p, q, seed=0, max_samples=500)
+    holds(result, -math.expm1(-0.01))
+    assert result.num_samples == 500 and result.eps > 0.05 and caught[0].filename == __file__
+    advised = int(str(caught[0].message).split("max_samples=")[1].split()[0])
+    assert tv.tv_distance(p, q, seed=0, max_samples=advised).eps == 0.05
+    with pytest.raises(ValueError, match="max_samples must be at least 1"):
+        tv.tv_distance(p, q, max_samples=0)
+
+
+def test_a_seed_repeats_and_nothing_global_moves():
+    p, q, state = stats.t(3), dist.Gumbel(0.0, 1.0), torch.get_rng_state()
+    validates = dist.Normal._validate_args
+    assert tv.tv_distance(p, q, 0.2, seed=3) == tv.tv_distance(p, q, 0.2, seed=3)
+    assert torch.equal(state, torch.get_rng_state())
+    assert torch.get_default_dtype() == torch.float32 and dist.Normal._validate_args == validates
+
+
+def rate_model():
+    pyro.sample("rate", dist.Beta(2.0, 2.0))
+    pyro.sample("size", dist.Exponential(1.0))
+
+
+def test_autonormal_meets_an_exact_beta_before_and_after_saving():
+    guide = AutoNormal(rate_model, init_loc_fn=lambda _: t(0.5), init_scale=0.5)
+    guide()
+    fit = tv.snapshot(guide, sites="rate")
+    fit.save("fit.npz")
+    x = np.linspace(1e-9, 1 - 1e-9, 100_001)
+    logit_normal = stats.norm(0, 0.5).pdf(np.log(x / (1 - x))) / (x * (1 - x))
+    truth = integrate.trapezoid(abs(logit_normal - stats.beta(9, 5).pdf(x)), x) / 2
+    for p in fit, tv.Product.load("fit.npz"), pickle.loads(pickle.dumps(fit)):
+        holds(tv.tv_distance(p, dist.Beta(9.0, 5.0), seed=0), truth)
+
+
+def test_a_correlated_guide_is_drawn_whole():
+    def model():
+        pyro.sample("a", dist.Normal(0.0, 1.0))
+        pyro.sample("b", dist.LogNormal(0.0, 1.0))
+
+    guide = AutoMultivariateNormal(model, init_loc_fn=lambda _: t(1.0), init_scale=1.0)
+    guide()
+    guide.scale_tril = t([[1.0, 0.0], [1.0, 1.0]])
+    other = {"a": dist.Normal(1.0, 1.0), "b": dist.LogNormal(0.0, 2**0.5)}
+    truth = tv.tv_distance(guide, other, 1e-3).estimate
+    root = dist.Normal(double(0.0)[0], 2**-0.5)
+    other["b"] = Transformed(root, [T.ExpTransform(), T.PowerTransform(2.0)])
+    report = tv.compare(guide, other, seed=0, max_samples=20_000)
+    holds(report.distance, truth)
+    assert report.by_site["b"].low == 0 and report.marginal_tv["b"] < 1e-6
+
+
+def test_flows_are_frozen_and_compared():
+    flow = T.Spline(1)
+    d = Transformed(dist.Normal(torch.zeros(1), 1.0), [flow])
+    x = torch.linspace(-8, 8, 40_001)[:, None]
+    truth = (d.log_prob(x).exp() - dist.Normal(0.0, 1.0).log_prob(x).exp()).abs().mean().item() * 8
+    frozen = tv.as_product(d)
+    flow.unnormalized_widths.data += torch.arange(8.0)
+    frozen.save("flow.npz")
+    holds(tv.tv_distance(tv.Product.load("flow.npz"), d.base_dist, seed=0), truth, 1e-3)
+
+
+class Shifted(torch.distributions.Distribution):
+    arg_constraints, support, by = {}, dist.constraints.real, 0.0
+
+    def sample(self, sample_shape=()):
+        return dist.Laplace(self.by, 1.0).sample(sample_shape)
+
+    def log_prob(self, value):
+        return dist.Laplace(self.by, 1.0).log_prob(value)
+
+
+def test_your_own_class_is_answered_but_not_saved_nor_trusted_once_changed(monkeypatch):
+    frozen = tv.as_product({"x": Shifted()})
+    holds(tv.tv_distance(frozen, dist.Normal(0.0, 1.0), seed=0), 0.11747368)
+    with pytest.raises(TypeError, match="site 'x'.*Shifted, which cannot be saved"):
+        frozen.save("own.npz")
+    assert not list(Path().iterdir())
+    monkeypatch.setattr(Shifted, "by", 1.0)
+    with pytest.raises(ValueError, match="site 'x'.*has since changed"):
+        tv.tv_distance(frozen, dist.Normal(0.0, 1.0))
+
+
+@pytest.mark.parametrize(
+    ("p", "q", "cause"),
+    [
+        (lambda: dist.Poisson(3.0), dist.Laplace(0.0, 1.0), "a count in p and a density in q"),
+        (lambda: dist.Delta(t(0.0)), dist.Laplace(0.0, 1.0), r"laplace_approximation\(\)"),
+        (lambda: Transformed(PLANE, [T.planar(2)]), PLANE, "no inverse"),
+        (lambda: Transformed(PLANE, [T.batchnorm(2)]), PLANE, r"\.eval\(\)"),
+        (lambda: dist.Dirichlet(torch.ones(2)), PLANE, "on the simplex in p"),
+        (lambda: dist.Laplace(torch.zeros(3), 1.0), PLANE, r"shape \[3\] in p"),
+        (lambda: dist.Cauchy(0.0, -1.0, validate_args=False), PLANE, "scale of Cauchy.* is -1"),
+        (lambda: stats.t(-1), PLANE, "invalid"),
+    ],
+)
+def test_refusals_name_the_site_and_the_cause(p, q, cause):
+    with pytest.raises(ValueError, match=f"site 'x'.*{cause}"):
+        tv.tv_distance({"x": p()}, {"x": q}, seed=0)
+
+
+def test_other_methods_point_to_this_one():
+    for method in "certified", "exact", "filtered":
+        with pytest.raises(ValueError, match="Use method='likelihood_ratio'"):
+            tv.tv_distance(dist.Normal(0.0, 1.0), dist.Laplace(0.0, 1.0), method=method)
+
+
+def test_a_version_1_file_has_no_parameters_of_its_transforms():
+    old = tv.Product.load(SAVED / "version1_AutoNormal.npz")
+    with pytest.raises(ValueError, match="site 'interval'.*only a fingerprint.*Read it again"):
+        tv.tv_distance(old.select("interval"), dist.Uniform(-1.0, 3.0))
+    again = tv.snapshot(saved_inputs.fitted("AutoNormal"))
+    holds(tv.tv_distance(again.select("interval"), dist.Uniform(4.0, 5.0), seed=0), 1.0)
+    # A step without parameters is known by its name.
+    fits = [tv.tv_distance(x.select("unit"), dist.Beta(2.0, 2.0), seed=0) for x in (old, again)]
+    assert fits[0] == fits[1]
+
+
+def test_batches_broadcast():
+    widths = t([1.0, 2.0, 4.0])
+    result = tv.batched_tv_distance(dist.Uniform(0.0, widths[:, None]), dist.Uniform(0.0, widths))
+    truth = 1 - torch.minimum(widths[:, None] / widths, widths / widths[:, None])
+    assert ((result.low <= truth) & (truth <= result.high)).all()
+    assert (result.estimate - truth).abs().max() < 0.04
+
+
+def test_compare_mixes_closed_forms_with_quadrature():
+    p = {"z": dist.Bernoulli(0.5), "w": dist.Cauchy(torch.zeros(3), 1.0), "c": dist.LKJ(2, 1.0)}
+    q = {"z": dist.Bernoulli(0.75), "w": dist.Normal(t([0, 2.0, 0]), 1.0), "c": dist.LKJ(2, 2.0)}
+    report = tv.compare(p, q, 0.1, seed=0)
+    assert [x.method for x in report.by_site.values()][:2] == ["exact", "likelihood_ratio"]
+    normals = [stats.norm(loc) for loc in (0, 2, 0)]
+    truths = [by_quadrature(stats.cauchy(), x) + stats.cauchy.sf(30) for x in normals]
+    assert report.marginal_tv["w"].tolist() == pytest.approx(truths, abs=3e-4)
+    assert report.marginal_tv["c"].isnan().all() and "nan" not in repr(report)
+
+    def divergence(x):
+        return -math.log(
+            integrate.quad(lambda u: (x.pdf(u) * stats.cauchy.pdf(u)) ** 0.5, -20, 20)[0]
+        )
+
+    first, second = report.top(2)
+    assert (first.site, first.index) == ("w", (1,))
+    ratio = divergence(normals[1]) / divergence(normals[0])
+    assert first.share / second.share == pytest.approx(ratio, rel=1e-3)
+
+
+def test_assert_close_stops_at_a_sure_verdict():
+    p, q = dist.Laplace(0.0, 1.0), dist.Laplace(0.02, 1.0)
+    assert tv.assert_close(p, q, 0.2).num_samples == 256
+    with pytest.raises(AssertionError, match="exceeds"):
+        tv.assert_close(p, dist.Normal(0.0, 1.0), 0.01)
+    with pytest.raises(AssertionError, match="Undecided(?s:.*)max_samples"):
+        tv.assert_close(p, q, 0.01, max_samples=1000)
+
+
+def test_snapshots_take_any_site_and_still_see_dependence():
+    def guide(depends):
+        scale = pyro.sample("scale", dist.HalfCauchy(1.0))
+        with pyro.plate("data", 3):
+            pyro.sample("x", dist.StudentT(3.0, 0.0, scale if depends else 1.0))
+
+    first, second = (tv.snapshot(guide, args=(False,)) for _ in range(2))
+    assert repr(first) == "Product('scale': HalfCauchy[], 'x': StudentT[3])"
+    assert tv.tv_distance(first, second).high == 0
+    assert first.marginals("x")["df"].tolist() == [3, 3, 3]
+    with pytest.raises(tv.NotProductError):
+        tv.snapshot(guide, args=(True,))
+
+
+def double(*values):
+    return t(values, dtype=torch.float64)
+
+
+@pytest.mark.parametrize(
+    ("disguised", "plain"),
+    [
+        (dist.GammaPoisson(2.0, 3.0), dist.NegativeBinomial(2.0, 0.25)),
+        (Transformed(dist.Normal(1.0, 2.0), T.AffineTransform(1.0, -2.0)), dist.Normal(-1.0, 4.0)),
+        (
+            Transformed(dist.Normal(double(0.1), 0.7), T.AffineTransform(0.2, 0.3)),
+            dist.Normal(double(0.23), 0.21),
+        ),
+        (
+            Transformed(dist.Normal(0.0, 1.0), [T.AffineTransform(1.0, 2.0), T.ExpTransform()]),
+            dist.LogNormal(1.0, 2.0),
+        ),
+        (
+            Transformed(dist.Normal(torch.arange(4.0), 1.0), T.ReshapeTransform((4,), (2, 2))),
+            dist.Normal(torch.arange(4.0).reshape(2, 2), 1.0),
+        ),
+        (
+            Transformed(PLANE, T.LowerCholeskyAffine(t([1.0, 2.0]), zoo.tril(1.0))),
+            dist.MultivariateNormal(t([1.0, 2.0]), scale_tril=zoo.tril(1.0)),
+        ),
+        (
+            Transformed(dist.MultivariateNormal(t([0, 1.0]), zoo.EYE), T.AffineTransform(1, 2)),
+            dist.Normal(t([1.0, 3.0]), 2.0),
+        ),
+    ],
+)
+def test_known_families_in_disguise_need_no_draws(disguised, plain):
+    for p, q in (disguised, plain), (plain, disguised):
+        result = tv.tv_distance(p, q)
+        assert result.delta == 0 and result.low <= 1e-16 and result.high < 1e-9
+
+
+def test_pandas_tables_are_read_and_their_labels_checked():
+    p = pandas.DataFrame({"heads": [0.5, 0.25], "tails": [0.5, 0.75]})
+    q = pandas.DataFrame({"tails": [0.5, 0.5], "heads": [0.5, 0.5]})
+    with pytest.raises(ValueError, match=r"columns.*q.reindex_like\(p\)"):
+        tv.tv_distance(p, q)
+    assert tv.tv_distance(p, q.reindex_like(p)).estimate == pytest.approx(0.25)
+    with pytest.raises(TypeError, match="the column 'name' holds"):
+        tv.as_product(p.assign(name=["a", "b"]))
+
+
+def test_numpyro_objects_are_told_what_to_do():
+    lookalike = type("Normal", (), {"__module__": "numpyro.distributions", "__call__": print})
+    with pytest.raises(TypeError, match="NumPyro or JAX.*as_product.register"):
+        tv.as_product(lookalike())

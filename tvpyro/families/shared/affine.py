@@ -1,0 +1,100 @@
+"""Taking an affine step, or a change of shape, into a Normal's own parameters."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+import torch
+from pyro.distributions.transforms import LowerCholeskyAffine
+from torch import Tensor
+from torch import distributions as td
+
+from ...core.numerics import UNIT
+from ...core.site import Site
+
+
+def absorbed(site: Site, step: Any) -> Site | None:
+    """`site` after `step`, or None if that is no Normal that float64 can hold."""
+    if "median" in site.params:
+        return None
+    if type(step) is td.AffineTransform:
+        scale, shift = (
+            torch.as_tensor(x, dtype=torch.float64).to(site.first.device).expand(site.value_shape)
+            for x in (step.scale, step.loc)
+        )
+        return (_scaled if site.kind == "normal" else _scaled_rows)(site, scale, shift)
+    if type(step) is LowerCholeskyAffine and site.kind == "normal":
+        return _correlated(site, step.scale_tril, step.loc)
+    if type(step) is td.transforms._InverseTransform and type(step.inv) is td.ReshapeTransform:
+        step = td.ReshapeTransform(step.inv.out_shape, step.inv.in_shape)
+    return _reshaped(site, step) if type(step) is td.ReshapeTransform else None
+
+
+def _scaled(site: Site, scale: Tensor, shift: Tensor) -> Site | None:
+    loc, spread = site.params["loc"], site.params["scale"]
+    moved, loc_error = _line(loc, scale, shift)
+    wider = spread * scale.abs()
+    # TV moves by less than the error in the mean, in deviations, plus that in ln(deviation).
+    blur = site.rows(loc_error / wider + UNIT * ~_is_exact(spread, scale)).sum().item()
+    if not (blur < 1e-6 and site.rows(wider).isfinite().all()):
+        return None
+    return replace(site, params={"loc": moved, "scale": wider}, blur=site.blur + blur)
+
+
+def _scaled_rows(site: Site, scale: Tensor, shift: Tensor) -> Site | None:
+    """A rounded matrix can move the distance by its condition number, so nothing may round."""
+    moved, loc_error = _line(site.first, scale, shift)
+    params, is_exact = {"loc": moved}, bool((loc_error == 0).all())
+    row, column = scale[..., None], scale[..., None, :] if scale.dim() else scale
+    factors = {"root": [row], "diagonal": [scale, scale], "covariance": [row, column]}
+    for name, x in list(site.params.items())[1:]:
+        if name not in factors:
+            return None
+        for factor in factors[name]:
+            x, is_exact = x * factor, is_exact and bool(_is_exact(x, factor).all())
+        params[name] = x
+    return replace(site, params=params) if is_exact else None
+
+
+def _correlated(site: Site, root: Tensor, shift: Tensor) -> Site | None:
+    spread = site.params["scale"][..., None, :]
+    if site.first.any() or not _is_exact(root, spread).all():
+        return None
+    params = {"loc": site.first + shift, "root": root.tril() * spread}
+    mask = None if site.mask is None else site.mask[..., 0]
+    shape, event_dims = site.shape[:-1], max(site.event_dims - 1, 0)
+    return replace(
+        site, kind="gaussian", shape=shape, params=params, mask=mask, event_dims=event_dims
+    )
+
+
+def _reshaped(site: Site, step: td.ReshapeTransform) -> Site | None:
+    shape = tuple(step.forward_shape(torch.Size(site.value_shape)))
+    if site.kind == "gaussian":
+        if site.shape or site.params.keys() & {"covariance", "precision"}:
+            return None
+        site = replace(site.by_coordinate("linked", **site.params), link=f"reshaped {id(site)}")
+    skip, batch = len(site.shape), len(shape) - len(step.out_shape)
+    params = {name: x.reshape(shape + x.shape[skip:]) for name, x in site.params.items()}
+    mask = None if site.mask is None else site.mask.reshape(shape)
+    event_dims = len(shape) - min(len(site.batch_shape), batch)
+    return replace(site, shape=shape, params=params, mask=mask, event_dims=event_dims)
+
+
+def _line(x: Tensor, scale: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
+    """scale * x + shift, and a bound on its rounding: that of the sum is Knuth's two-sum."""
+    product = scale * x
+    total = product + shift
+    part = total - product
+    lost = (product - (total - part)) + (shift - part)
+    return total, lost.abs() + UNIT * product.abs() * ~_is_exact(x, scale)
+
+
+def _is_exact(a: Tensor, b: Tensor) -> Tensor:
+    """Whether a * b surely does not round: both fit in float32, or one is 0 or a power of 2."""
+    (short_a, simple_a), (short_b, simple_b) = (
+        (x.float() == x, (x == 0) | (x.frexp().mantissa.abs() == 0.5)) for x in (a, b)
+    )
+    is_normal = (a * b).abs().clamp(1e-290, 1e290) == (a * b).abs()
+    return (short_a & short_b) | (a == 0) | (b == 0) | ((simple_a | simple_b) & is_normal)
