@@ -7,7 +7,6 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
-from pyro.contrib.easyguide import easy_guide
 from pyro.infer import autoguide, config_enumerate, infer_discrete
 from pyro.infer.reparam import LocScaleReparam
 from pyro.poutine.messenger import Messenger
@@ -92,26 +91,6 @@ def test_an_autoguide_subclass_that_keeps_its_latent_is_read():
     guide()
     assert tv.snapshot(guide).marginals("b")["scale"].item() == pytest.approx(2**0.5)
     assert tv.snapshot(bent(torch.clone)).sites == ("a", "b")
-
-
-@pytest.mark.parametrize(
-    "make",
-    [
-        autoguide.AutoStructured,
-        autoguide.AutoGaussian,
-        lambda model: easy_guide(model)(
-            lambda self: self.group(match="a|b").sample(
-                "joint", dist.Normal(torch.zeros(2), 1.0).to_event(1)
-            )
-        ),
-    ],
-)
-def test_sites_computed_from_noise_get_no_advice_to_compare_the_noise(make):
-    guide = make(two_normals)
-    guide()
-    with pytest.raises(tv.NotProductError, match="'a', 'b' is a Delta computed") as caught:
-        tv.snapshot(guide)
-    assert "sites=" not in str(caught.value) and "assume_independent" not in str(caught.value)
 
 
 @pytest.mark.parametrize("read", [tv.snapshot, tv.exact_posterior])

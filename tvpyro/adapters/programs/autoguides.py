@@ -33,7 +33,7 @@ def split(name: str, latent: Site, prototypes: dict[str, Any]) -> dict[str, Site
     """The law of each model site, from that of the auxiliary site."""
     if latent.transform or latent.law:
         raise NotProductError(
-            "a normalising flow is no product. Fit AutoNormal or AutoMultivariateNormal."
+            "a normalising flow is no product. Keep it with tvpyro.freeze(guide, args)."
         )
     sites = {}
     for key, bijection, start, shape in _layout(prototypes):

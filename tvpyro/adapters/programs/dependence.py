@@ -21,6 +21,7 @@ NONE: Sources = frozenset()
 MOST = 4  # sources kept for a tensor, which keeps long programs linear
 NOISE = "randomness that is no visible site (dropout in train mode, torch.rand, a blocked site)"
 RESIZED = ""  # marks a tensor whose very shape is random
+CURVED = "curved"  # marks one that is no affine function of its sources
 
 
 def _names(text: str) -> frozenset[str]:
@@ -123,7 +124,7 @@ class Tracker(TorchFunctionMode):
 def _few(sources: Sources) -> Sources:
     if len(sources) <= MOST:
         return sources
-    return frozenset(sorted(sources, key=lambda x: (x not in (RESIZED, NOISE), x))[:MOST])
+    return frozenset(sorted(sources, key=lambda x: (x not in (RESIZED, NOISE, CURVED), x))[:MOST])
 
 
 def _memory(tensor: Tensor) -> Any:

@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import functools
 import warnings
-from collections.abc import Callable, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NoReturn
 
 import torch
@@ -19,8 +20,9 @@ from .. import foreign
 from ..dispatch import adapt
 from . import messages
 from .dependence import Tracker
+from .disguises import Unmasked, unmask
 from .recorder import Recorder
-from .sandbox import Sandbox, sandbox
+from .sandbox import sandbox
 
 
 @fork_safe
@@ -58,22 +60,27 @@ def snapshot(
         raise ValueError(f"{listing(both)} is in both sites= and given=. Keep it in one.")
     with sandbox(fn, args, kwargs, params) as box:
         # The first run also creates lazy parameters, and shows which modules need saved ones.
-        Recorder(box, (), fixed).run()
+        first = Recorder(box, (), fixed).run()
+        gaussian = _gaussian_part(first, wanted, assume_independent)
+        record = functools.partial(
+            Recorder, box, wanted, fixed, known={*gaussian.sites, *gaussian.noise}
+        )
         # The laws come from an untracked run, since tracking turns torch's fused kernels off.
-        reading, notes = Recorder(box, wanted, fixed).run(), []
+        reading, notes = record().run(), []
         if not assume_independent:
-            notes = left_out(_tracked_run(box, wanted, fixed))
+            notes = left_out(_tracked_run(record))
             for force in ["first", "last"] + ["uniform"] * (2 if reading.has_discrete_draws else 1):
-                _check_unchanged(reading, Recorder(box, wanted, fixed, force=force))
+                _check_unchanged(reading, record(force=force))
         messages.check_given(fixed, reading.latent)
         if wanted is not None:
             known_names(wanted, reading.latent | reading.observed)
-        if not reading.sites:
+        laws = reading.sites | {k: site for k, site in gaussian.sites.items() if k not in fixed}
+        if not laws:
             raise ValueError(
                 "The program has no unobserved sample site left to compare. Name observed sites "
                 "with sites=[...]."
             )
-        validate(reading.sites)
+        validate(laws)
     for note in notes:
         warnings.warn(note, stacklevel=3)
     caveats = Caveats(
@@ -81,12 +88,20 @@ def snapshot(
         assumed_independent=bool(assume_independent),
         given=messages.digests(reading.fixed),
     )
-    return product_of(reading.sites, caveats)
+    return product_of(laws, caveats)
 
 
-def _tracked_run(box: Sandbox, wanted: dict[str, None] | None, given: dict[str, Any]) -> Recorder:
+def _gaussian_part(first: Recorder, wanted: Collection[str] | None, trusts: bool) -> Unmasked:
+    points = [names[0] for names, msg, _ in first.drawn if messages.is_point(msg["fn"])]
+    if not first.has_unexplained_noise or not any(wanted is None or x in wanted for x in points):
+        return Unmasked()
+    found = unmask(first.box, wanted, first.given, trusts)
+    return Unmasked() if any(name in found.noise for name in wanted or ()) else found
+
+
+def _tracked_run(record: Callable[..., Recorder]) -> Recorder:
     with Tracker() as tracker:
-        reading = Recorder(box, wanted, given, tracker).run()
+        reading = record(tracker).run()
     if reading.parents:
         causes = sorted({cause for parents in reading.parents.values() for cause in parents})
         if all(reading.chosen[name] for name in reading.parents):
@@ -99,7 +114,7 @@ def _tracked_run(box: Sandbox, wanted: dict[str, None] | None, given: dict[str, 
             )
         escape = ", whose value reaches Python (if, .item(), indexing)" if tracker.escaped else ""
         _refuse(f"{listing(reading.parents)} may depend on {', '.join(causes[:6])}{escape}")
-    if wanted is None and (escaped := tracker.reaching()):
+    if reading.wanted is None and (escaped := tracker.reaching()):
         _refuse(f"the value of {', '.join(sorted(escaped))} reaches Python, and may add sites")
     if tracker.used_other_streams():
         _refuse(f"{listing(reading.chosen)} may depend on draws from numpy.random or random")
@@ -159,8 +174,9 @@ def _same(a: Site, b: Site | None) -> bool:
 
 def _refuse(cause: str) -> NoReturn:
     raise NotProductError(
-        f"The program's sites are not independent: {cause}. Hold the sites that others depend on "
-        "at chosen values with snapshot(fn, given={...}), or read only independent ones with "
+        f"The program's sites are not independent: {cause}. To compare it as it is, keep it "
+        "with tvpyro.freeze(fn, args). For a product, hold the sites that others depend on at "
+        "chosen values with snapshot(fn, given={...}), or read only independent ones with "
         "sites=[...], which gives a lower bound. Put any network in .eval() mode. Only if no "
         "distribution really changes with those values, pass assume_independent=True."
     )

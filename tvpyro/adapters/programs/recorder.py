@@ -34,7 +34,8 @@ UNLIKE_ITS_LATENT = (
 class Recorder(Messenger):
     """Records the laws of the wanted sites or, with a `tracker`, their parents.
 
-    `force` replaces draws by their "first" or "last" value, or a "uniform" one.
+    `force` replaces draws by their "first" or "last" value, or a "uniform" one. The sites in `known`
+    have been read in another way.
     """
 
     def __init__(
@@ -44,10 +45,11 @@ class Recorder(Messenger):
         given: dict[str, Any],
         tracker: Tracker | None = None,
         force: str | None = None,
+        known: Collection[str] = (),
     ) -> None:
         super().__init__()
         self.box, self.wanted, self.given = box, wanted, given
-        self.tracker, self.force = tracker, force
+        self.tracker, self.force, self.known = tracker, force, known
         self.sites: dict[str, Site] = {}
         self.chosen: dict[str, bool] = {}  # the sites to be read, and whether each is a Delta
         self.parents: dict[str, Sources] = {}
@@ -124,6 +126,14 @@ class Recorder(Messenger):
         return any(messages.is_discrete(msg["fn"]) for _, msg, _ in self.drawn)
 
     @property
+    def has_unexplained_noise(self) -> bool:
+        """Whether it drew at an auxiliary site that is not the latent of a known autoguide."""
+        return any(
+            msg["infer"].get("is_auxiliary") and names == [msg["name"]]
+            for names, msg, _ in self.drawn
+        )
+
+    @property
     def is_guide_over_model(self) -> bool:
         """A `GuideMessenger` runs the model's own statements, and keeps each prior it replaces."""
         return any("prior" in msg["infer"] for _, msg, _ in self.drawn)
@@ -145,7 +155,7 @@ class Recorder(Messenger):
             chosen = [] if msg["is_observed"] else [key for key in names if key not in self.given]
         else:
             chosen = [key for key in names if key in self.wanted]
-        if not chosen:
+        if not chosen or name in self.known:
             return
         self.chosen.update(dict.fromkeys(chosen, messages.is_point(msg["fn"])))
         if self.tracker:
