@@ -34,7 +34,7 @@ UNLIKE_ITS_LATENT = (
 class Recorder(Messenger):
     """Records the laws of the wanted sites or, with a `tracker`, their parents.
 
-    `force` replaces draws by their "first" or "last" value, or a "uniform" one. The sites in `known`
+    `force` replaces draws by their "first" or "last" value, or a "uniform" one. Sites in `known`
     have been read in another way.
     """
 
