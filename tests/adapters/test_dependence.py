@@ -1,6 +1,8 @@
 """Every route by which one site can depend on another is refused, and products are not."""
 
+import pickle
 import random
+from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pyro
@@ -73,11 +75,50 @@ def test_every_route_is_caught(route, parent):
 def test_a_tail_that_the_tracker_cannot_see_is_caught():
     def program():
         a = pyro.sample("a", dist.Normal(0.0, 1.0))
-        with torch._C.DisableTorchFunction():  # as in an extension
-            loc = (a - 5).relu()
+        with ThreadPoolExecutor(1) as pool:
+            loc = pool.submit(lambda: (a - 5).relu()).result()
         pyro.sample("b", dist.Normal(loc, 1.0))
 
     with pytest.raises(tv.NotProductError, match="'b' changes from run to run"):
+        tv.snapshot(program)
+
+
+def window(a):
+    return ((a > 2) & (a < 3)).long()  # which no ordinary draw and neither far tail reaches
+
+
+def branch(a):
+    return torch.ones(()) if a > 2 and a < 3 else torch.zeros(())
+
+
+@torch.enable_grad()
+def gradient(a):
+    (window(a) * (weight := torch.ones((), requires_grad=True))).backward()
+    return weight.grad
+
+
+UNSEEN = {
+    "script": lambda a: torch.jit.script(window)(a),
+    "branch in a script": lambda a: torch.jit.script(branch)(a),
+    "backward": gradient,
+    "pickle": lambda a: window(pickle.loads(pickle.dumps(a))),
+    "size": lambda a: len(torch.zeros(window(a))),
+    "size of a copy": lambda a: len(torch.ones(1).repeat(window(a))),
+    "slice": lambda a: len(RATES[: window(a)]),
+    "classes": lambda a: len(torch.nn.functional.one_hot(window(a))),
+    "counts": lambda a: len(window(a)[None].bincount()),
+    "noisy layer": lambda a: torch.rrelu(torch.tensor(-1.0), 0.0, 1.0, True) > -1e-4,
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit:DeprecationWarning")
+@pytest.mark.parametrize("route", UNSEEN)
+def test_a_rare_value_is_followed_below_python_and_through_shapes(route):
+    def program():
+        loc = UNSEEN[route](pyro.sample("a", dist.Normal(0.0, 1.0)))
+        pyro.sample("b", dist.Normal(loc * 1.0, 1.0))
+
+    with pytest.raises(tv.NotProductError, match="'b' may depend on"):
         tv.snapshot(program)
 
 

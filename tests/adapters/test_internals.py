@@ -273,3 +273,34 @@ def test_vmap_wraps_its_argument():
     x, seen = torch.ones(2), []
     torch.vmap(lambda row: seen.append(internals.unwrapped(row)) or row)(x)
     assert seen[0] is x
+
+
+def test_only_operations_that_draw_are_random():
+    drawn = []
+
+    class Log(internals.OperationMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            drawn.append(internals.is_random(func, args, kwargs))
+            return func(*args, **kwargs)
+
+    x, attend = torch.ones(1, 1, 2, 8), nn.functional.scaled_dot_product_attention
+    for call in (torch.rrelu, lambda x: attend(x, x, x), torch.rand_like, nn.Dropout()):
+        before = torch.get_rng_state()
+        with Log():
+            call(x)
+        assert any(drawn) != torch.equal(before, torch.get_rng_state())
+        drawn.clear()
+
+
+def test_a_mode_learns_whether_a_library_called():
+    class Log(torch.overrides.TorchFunctionMode):
+        def __torch_function__(self, func, types, args=(), kwargs=None):
+            if func.__name__ == "__bool__":
+                seen.append(internals.is_called_by_a_library(__name__))
+            return func(*args, **(kwargs or {}))
+
+    seen, x = [], torch.ones(())
+    with Log():
+        torch.distributions.Poisson(x, validate_args=True)
+        eval("bool(x)", {"x": x, "__name__": "program"})
+    assert seen == [True, False]

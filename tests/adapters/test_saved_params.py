@@ -264,3 +264,31 @@ def test_saved_values_and_bounds_follow_the_program_to_its_device():
     tv.snapshot(guide, params=saved)
     _, moved = read_params(saved).copy_of("rate", torch.empty((), device="meta"))
     assert moved.upper_bound.is_meta and not saved["constraints"]["rate"].upper_bound.is_meta
+
+
+@pytest.mark.parametrize("update", [False, True])
+def test_a_float32_fit_is_widened_for_a_float64_network(update):
+    network = nn.Linear(2, 1)
+    guide_of(network)()
+    saved, truth = state(), X.double() @ network.weight.double().T + network.bias.double()
+    train(), network.double(), STORE.clear()
+
+    def guide():
+        normal(pyro.module("network", network, update_module_params=update)(X.double()))
+
+    torch.testing.assert_close(tv.snapshot(guide, params=saved).marginals("z")["loc"], truth)
+
+
+def test_a_float64_fit_is_not_rounded_and_the_advice_works():
+    def guide(x):
+        normal(pyro.module("network", network)(x))
+
+    network = nn.Linear(2, 1).double()
+    guide(X.double())
+    saved, truth = state(), network(X.double())
+    train(), network.float()
+    with pytest.raises(TypeError, match=r"'network...weight'.*with .to\(torch.float64\)"):
+        tv.snapshot(guide, (X,), params=saved)
+    network.to(torch.float64)
+    read = tv.snapshot(guide, (X.to(torch.float64),), params=saved)
+    assert torch.equal(read.marginals("z")["loc"], truth)

@@ -357,3 +357,26 @@ def test_a_new_autoguide_of_global_latents_is_read_on_a_minibatch():
     guide = autoguide.AutoNormal(minibatch, init_loc_fn=autoguide.init_to_mean, init_scale=1.0)
     with pytest.warns(UserWarning, match="initial values"):
         assert tv.tv_distance(tv.snapshot(guide, (DATA,)), dist.Normal(2.0, 1.0)).high < 1e-6
+
+
+def test_a_tensor_keeps_its_shape_and_a_generator_its_state():
+    x, generator = torch.zeros(2, 3), torch.Generator()
+    before = generator.get_state()
+
+    def guide():
+        x.unsqueeze_(0), torch.rand(1, generator=generator)
+        pyro.sample("z", dist.Bernoulli(0.5))
+
+    tv.snapshot(guide)
+    assert x.shape == (2, 3) and torch.equal(generator.get_state(), before)
+
+
+def test_a_guide_that_takes_a_gradient_is_told_what_to_type():
+    def guide():
+        w = pyro.param("w", torch.tensor(2.0))
+        pyro.sample("z", dist.Normal(torch.autograd.grad(w**3, w)[0], 1.0))
+
+    guide()
+    with pytest.raises(TypeError, match=r"torch.enable_grad\(\)\(program\)"):
+        tv.snapshot(guide)
+    assert tv.snapshot(torch.enable_grad()(guide)).marginals("z")["loc"] == 12

@@ -1,7 +1,9 @@
 """One bijection on both sides changes nothing; anything else has no closed form."""
 
 import math
+from types import SimpleNamespace
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -10,6 +12,8 @@ from pyro.distributions import transforms
 from truth import assert_holds
 
 import tvpyro as tv
+from tvpyro.adapters.bijections import fingerprints
+from tvpyro.products import steps
 
 
 def pushed(loc, *chain):
@@ -215,3 +219,61 @@ def test_a_mixture_is_closer_than_its_weights():
         return dist.MixtureSameFamily(dist.Categorical(torch.tensor([weight, 1 - weight])), parts)
 
     assert_holds(tv.tv_distance(mixture(0.5), mixture(0.75), seed=0), 0.125, 0.05)
+
+
+def converted_network(shift):
+    class Network(torch.nn.Module):
+        def forward(self, x):
+            return 0 * x + shift, 0 * x
+
+    return transforms.AffineCoupling(2, pyro.nn.PyroModule[Network]())
+
+
+def own_step(function):
+    class Own(torch.distributions.Transform):
+        domain = codomain = dist.constraints.real
+        bijective = True
+
+        def _call(self, x):
+            return function(x)
+
+    return Own()
+
+
+def reflections(count):
+    step = transforms.Householder(4, count_transforms=count)
+    step.u_unnormed.data[:] = torch.arange(4.0)
+    return step
+
+
+def mirrored_window(start):
+    settings = SimpleNamespace(start=6.0 + start)
+
+    def mirror(x):
+        x, low = x.numpy(), settings.start
+        return torch.from_numpy(np.where((low < x) & (x < low + 0.01), 2 * low + 0.01 - x, x))
+
+    return own_step(mirror)
+
+
+@pytest.mark.parametrize(
+    "make",
+    [
+        converted_network,
+        reflections,
+        mirrored_window,
+        lambda width: own_step(lambda x: (x[..., None] * torch.ones(width)).sum(-1)),
+    ],
+)
+def test_a_difference_outside_the_values_of_the_parameters_counts(make):
+    assert tv.tv_distance(pushed(7.0, make(1)), pushed(7.0, make(1))).high == 0
+    assert not steps.same(*(fingerprints([make(k)], [4]) for k in (1, 2)))
+
+
+@pytest.mark.parametrize("layer", [torch.nn.Dropout, torch.nn.RReLU])
+def test_a_noisy_flow_is_refused_and_the_advice_works(layer):
+    flow = transforms.AffineCoupling(2, pyro.nn.DenseNN(2, [4], [2, 2], nonlinearity=layer()))
+    with pytest.raises(TypeError, match=r"in train mode. Call .eval\(\)"):
+        tv.as_product(pushed(0.0, flow))
+    result = tv.tv_distance(pushed(0.0, flow.eval()), pushed(0.25, flow), 1e-3)
+    assert_holds(result, math.erf(0.5 / 8**0.5), 1e-3)

@@ -1,5 +1,7 @@
 """`exact_posterior` against Bayes' rule."""
 
+import random
+
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -208,3 +210,63 @@ def test_a_cpu_model_under_another_default_device(size):
     with torch.device("meta"):
         posterior = tv.exact_posterior(model)
     assert_marginals(posterior, "z", WEIGHTS.log() - (data[:, None] - CENTRES) ** 2 / 2)
+
+
+def coin(name, rate=0.5):
+    return pyro.sample(name, dist.Bernoulli(f64(rate)))
+
+
+def either(other):
+    pyro.sample("x", dist.Normal(torch.maximum(coin("a"), other()), 1.0), obs=f64(2.0))
+
+
+def test_a_replayed_latent_is_refused_and_the_advice_works():
+    def model():
+        either(lambda: coin("b"))
+
+    trace = poutine.trace(lambda: coin("b", 0.0)).get_trace()
+    with pytest.raises(tv.NotProductError, match="'b' is set by a handler.*given={'b'"):
+        tv.exact_posterior(poutine.replay(model, trace))
+    assert_marginals(tv.exact_posterior(model, given={"b": 0}), "a", f64([-2, -0.5]))
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        poutine.block(lambda: coin("b", 1e-3)),
+        lambda: (torch.rand(()) < 1e-3).double(),
+        lambda: f64(float(random.random() < 1e-3)),
+    ],
+)
+def test_rare_noise_that_is_no_site_is_refused(noise):
+    with pytest.raises(tv.NotProductError, match="log-probability is random"):
+        tv.exact_posterior(either, (noise,))
+
+
+def test_a_delta_follows_its_parent():
+    def model():
+        twice = pyro.sample("twice", dist.Delta(2 * coin("a")))
+        pyro.sample("x", dist.Normal(twice, 1.0), obs=f64(2.0))
+
+    assert_marginals(tv.exact_posterior(model), "a", f64([-2, 0]))
+
+
+def test_a_huge_term_hides_no_effect():
+    posterior = tv.exact_posterior(lambda: pyro.factor("f", 1e15 + 5 * coin("a")))
+    assert_marginals(posterior, "a", f64([0, 5]))
+    with pytest.raises(tv.NotProductError, match="'f' ties"):
+        tv.exact_posterior(lambda: pyro.factor("f", 1e15 + 5 * coin("a") * coin("b")))
+
+
+@pytest.mark.parametrize("base", [dist.Bernoulli, dist.Independent])
+def test_an_observation_is_scored_by_its_own_log_prob(base):
+    class Tempered(base):
+        def log_prob(self, value):
+            return 3 * super().log_prob(value)
+
+    def model():
+        rate = 0.25 + 0.5 * coin("a")[None]
+        fn = Tempered(rate) if base is dist.Bernoulli else Tempered(dist.Bernoulli(rate), 1)
+        pyro.sample("x", fn, obs=f64([1.0]))
+
+    assert_marginals(tv.exact_posterior(model), "a", f64([1, 27]).log())

@@ -1,7 +1,7 @@
 """Fingerprints of bijections. One bijection on both sides leaves the distance unchanged.
 
 A transform of torch's or Pyro's is known by its class and attributes. One that holds the user's
-code can read anything, so it is known by what it computes. `pairs/steps.py` gives the spelling.
+code can read anything, so it is known by what it computes. `products/steps.py` gives the spelling.
 """
 
 from __future__ import annotations
@@ -34,6 +34,7 @@ from .injectivity import flattened
 from .internals import is_incidental, is_inverse
 
 HOLDERS = transforms.Transform, torch.nn.Module, Distribution, Constraint
+PYTHON = "builtins", "abc", "typing"
 # Where a transform that cannot be followed is tried: both signs, from 1e-9 to 1e9.
 SCALES = [sign * 4.0**k for k in range(-15, 16) for sign in (1, -1)]
 
@@ -165,7 +166,9 @@ def _parts(x: Any, seen: set[int]) -> Iterator[Any]:
 
 def _runs_own_code(part: Any) -> bool:
     is_script = isinstance(part, torch.jit.ScriptModule)
-    return is_script or internals.has_hooks(part) or not is_library(type(part))
+    # `PyroModule[Net]` and `parametrize` make classes in a library, out of the user's own.
+    classes = [cls for cls in type(part).__mro__ if cls.__module__ not in PYTHON]
+    return is_script or internals.has_hooks(part) or not all(map(is_library, classes))
 
 
 def _outside_data(parts: list[Any]) -> Iterator[bytes]:
@@ -187,6 +190,8 @@ def _outside_data(parts: list[Any]) -> Iterator[bytes]:
                     queue += [x.__code__.co_consts, x.__defaults__, *map(named.get, sorted(named))]
             elif isinstance(x, (*HOLDERS, list, tuple, dict)):
                 queue += _members(x)
+            elif hasattr(x, "__dict__") and not (callable(x) or inspect.ismodule(x)):
+                queue += vars(x).values()  # an object of settings
 
 
 def _is_derived(x: Any, key: str) -> bool:
@@ -204,6 +209,8 @@ def _attributes(x: Any, as_new: bool) -> Iterator[bytes]:
         if isinstance(value, MethodType) and value.__self__ is x:
             value = value.__qualname__
         yield from _content(None if as_new and key == internals.COSINE_CACHE else value, as_new)
+    if as_new and isinstance(x, torch.nn.Module):  # equal rows of a weight are no broadcasting
+        yield from (str(list(w.shape)).encode() for w in x.parameters(recurse=False))
 
 
 def _content(x: Any, as_new: bool) -> Iterator[bytes]:

@@ -27,6 +27,7 @@ class Computation(TorchFunctionMode):
         super().__init__()
         self.steps: list[bytes] = []
         self.escaped = False  # Python saw a value, so another `x` may run other operations
+        self.shape = x.shape
         self.variables = {id(x): (0, x)}  # holding each tensor keeps its id from being reused
         with internals.watched(), self:
             self.result = function(x)
@@ -45,6 +46,7 @@ class Computation(TorchFunctionMode):
             self.steps += [func.__self__.__name__.encode()] if name == "__get__" else []
             self.steps += step
             for output in outputs:
+                self.steps.append(_new_axes(output.shape, self.shape))
                 self.variables.setdefault(id(output), (len(self.variables), output))
         return result
 
@@ -63,6 +65,14 @@ class Computation(TorchFunctionMode):
             yield from self._spelled(x.tolist())
         elif not isinstance(x, torch.device):
             yield repr(x).encode()
+
+
+def _new_axes(shape: torch.Size, old: torch.Size) -> bytes:
+    """A constant of equal entries is spelled as one number, so its width must show here."""
+    shared = 0
+    while shared < min(len(shape), len(old)) and shape[shared] == old[shared]:
+        shared += 1
+    return str(list(shape[shared:])).encode()
 
 
 def tensors_in(items: Any) -> list[Tensor]:

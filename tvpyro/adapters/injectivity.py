@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator, Sequence
 from numbers import Real
 from typing import Any
 
-from torch import Tensor
+from torch import Tensor, nn
 from torch.distributions import constraints, transforms
 
 from ..laws import measures
@@ -43,6 +43,12 @@ def _image(step: transforms.Transform, span: Span) -> Span:
     fix = "If both sides share it, the distance between their base_dist is an upper bound."
     if not step.bijective or _is_flat(forward):
         raise TypeError(f"{name} is no bijection. {fix}")
+    for layer in forward.modules() if isinstance(forward, nn.Module) else ():
+        if layer.training and _is_no_function(layer):
+            raise TypeError(
+                f"{name} is no bijection while its {type(layer).__name__} is in train mode. "
+                "Call .eval() on the transform."
+            )
     low, high = _span(step.domain, inner=True)
     if span[0] < low or span[1] > high:
         raise TypeError(
@@ -54,6 +60,12 @@ def _image(step: transforms.Transform, span: Span) -> Span:
         ends = [loc + scale * end if step is forward else (end - loc) / scale for end in span]
         return _hull(map(_ends, ends))
     return _span(step.codomain)
+
+
+def _is_no_function(layer: nn.Module) -> bool:
+    """In train mode it draws, or mixes the rows of a batch."""
+    names = " ".join(cls.__name__ for cls in type(layer).__mro__ if "torch.nn" in cls.__module__)
+    return "BatchNorm" in names or "RReLU" in names or "Dropout" in names and bool(layer.p)
 
 
 def _is_flat(step: transforms.Transform) -> bool:

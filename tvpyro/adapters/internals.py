@@ -1,4 +1,7 @@
-"""Every use of the private parts of Pyro and torch. Each assumption made here has a test."""
+"""Every use of the private parts of Pyro and torch. Each assumption made here has a test.
+
+So is every look at the call stack or the garbage collector, each with why nothing else can tell.
+"""
 
 from __future__ import annotations
 
@@ -105,7 +108,11 @@ def enumerated_dim(msg: Any) -> int | None:
 
 
 def as_written(msg: Any) -> Any:
-    """For a handler: the site's distribution before plates expanded it, which no message keeps."""
+    """For a handler: the site's distribution before plates expanded it, which no message keeps.
+
+    An expanded row looks the same whether it was one number or a minibatch of one. Wrapping
+    `pyro.sample` would miss programs that imported it by name, so its frame is read.
+    """
     frame = inspect.currentframe()
     while frame and frame.f_code is not pyro.sample.__code__:
         frame = frame.f_back
@@ -185,14 +192,20 @@ def was_read_from_store(parameter: Tensor) -> bool:
 
 
 def belongs_to_a_module(parameter: Tensor) -> bool:
-    """A tensor has no link to its module, so only the garbage collector can tell."""
+    """A tensor has no link to its module, so only the garbage collector can tell.
+
+    The module may never run while a program is read. Only a warning rests on this.
+    """
     holders = [x for x in gc.get_referrers(parameter) if isinstance(x, dict)]
     states = (x for x in gc.get_referrers(*holders) if isinstance(x, dict | Module))
     return any(isinstance(x, Module) or "_parameters" in x for x in states)
 
 
 def is_in_scope(store: ParamStoreDict) -> bool:
-    """An open `store.scope()` leaves no mark on the store, only a suspended generator."""
+    """An open `store.scope()` leaves no mark on the store, only a suspended generator.
+
+    It was opened before any hook could see it. Only a warning rests on this.
+    """
     code = inspect.unwrap(ParamStoreDict.scope).__code__
     return any(
         isinstance(x, GeneratorType) and x.gi_code is code or getattr(x, "f_code", None) is code
@@ -276,6 +289,18 @@ class OperationMode(TorchDispatchMode):
         return False  # or the first operation would import torch's compiler
 
 
+def is_called_by_a_library(mode_module: str) -> bool:
+    """For a `TorchFunctionMode` in that module: whether torch or Pyro made the call.
+
+    A mode is not told its caller, and `if (scale > 0).all()` looks the same in a distribution's
+    checks as in a program. Turning validation off would leave `validate_args=True` and asserts.
+    """
+    frame: Any = sys._getframe(1)
+    while frame.f_globals.get("__name__") in (mode_module, "torch.overrides", "torch._tensor"):
+        frame = frame.f_back
+    return str(frame.f_globals.get("__name__")).startswith(("torch.", "pyro.", "tvpyro."))
+
+
 def unwatched() -> AbstractContextManager[Any]:
     """Hides operations from every `TorchFunctionMode`."""
     return torch._C.DisableTorchFunction()
@@ -306,6 +331,20 @@ def memory_of(tensor: Tensor) -> int:
 @functools.cache
 def operation_name(operation: Any) -> str:
     return str(operation._schema.name).rpartition("::")[2]
+
+
+@functools.cache
+def _may_draw(operation: Any) -> bool:
+    return torch.Tag.nondeterministic_seeded in operation.tags
+
+
+def is_random(operation: Any, args: Any, kwargs: dict[str, Any]) -> bool:
+    """Attention and its kin are tagged as random even with their dropout off."""
+    return _may_draw(operation) and all(
+        args[position] if position < len(args) else kwargs.get(x.name, x.default_value)
+        for position, x in enumerate(operation._schema.arguments)
+        if x.name in ("dropout_p", "dropout", "train", "training")
+    )
 
 
 def written_by(operation: Any, args: Any, kwargs: dict[str, Any]) -> list[Any]:

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import random
-import sys
 import weakref
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from .. import internals
 from ..computation import tensors_in
 from ..internals import unwrapped
 
@@ -28,19 +29,16 @@ def _names(text: str) -> frozenset[str]:
     return frozenset(text.split())
 
 
-RANDOM = _names(
-    """rand randn randint randperm rand_like randn_like randint_like bernoulli bernoulli_ binomial
-    multinomial normal normal_ poisson uniform_ exponential_ geometric_ cauchy_ log_normal_ random_
-    gumbel_softmax _standard_gamma _sample_dirichlet"""
-)
 TO_PYTHON = _names(
     """item tolist numpy equal allclose is_nonzero __bool__ __int__ __float__ __index__ __complex__
-    __array__ __contains__ __dlpack__ __reduce_ex__ __format__ __repr__"""
+    __array__ __contains__ __dlpack__ __reduce_ex__ __format__ __repr__ untyped_storage"""
 )
 SHAPE_QUERIES = _names("__len__ __iter__ size numel nelement __get__")
 RESIZING = _names(
-    "nonzero argwhere unique unique_consecutive masked_select repeat_interleave arange"
+    """nonzero argwhere unique unique_consecutive masked_select repeat_interleave bincount
+    arange linspace zeros ones empty eye"""
 )
+SIZED_BY_THE_REST = _names("expand repeat tile reshape view narrow topk split new_ones new_zeros")
 BLIND = _names("ones_like zeros_like empty_like new_ones new_zeros new_empty")
 FIRST_ONLY = _names("to type_as expand_as view_as reshape_as")
 ALL_BUT_FIRST = _names("new_tensor new_full full_like")
@@ -62,6 +60,28 @@ class Tracker(TorchFunctionMode):
         self.labels: dict[int, tuple[weakref.ref[Any], Sources]] = {}
         self.escaped = NONE  # sources whose values Python has seen, and may have used for anything
         self.other_streams = _other_streams()
+        self.follows_operations = True  # off wherever whole functions are followed
+        self.draws = 0
+        self.operations = _Operations(self)
+
+    def __enter__(self) -> Tracker:
+        super().__enter__()
+        self.operations.__enter__()
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        self.operations.__exit__(*error)
+        super().__exit__(*error)
+
+    @contextmanager
+    def aside(self) -> Iterator[None]:
+        """For a handler's own work, which is no part of the program."""
+        before, self.follows_operations = self.follows_operations, False
+        try:
+            with internals.unwatched():
+                yield
+        finally:
+            self.follows_operations = before
 
     def label(self, tensor: Tensor, sources: Sources, is_view: bool = False) -> None:
         owner = unwrapped(tensor) if is_view else _memory(unwrapped(tensor))
@@ -84,11 +104,15 @@ class Tracker(TorchFunctionMode):
         return _other_streams() != self.other_streams
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        name = getattr(func, "__name__", "")
+        name, draws = getattr(func, "__name__", ""), self.draws
+        before, self.follows_operations = self.follows_operations, name == "backward"
+        try:
+            result = func(*args, **(kwargs or {}))
+        finally:
+            self.follows_operations = before
         inputs = tensors_in((args, tuple(kwargs.values())) if kwargs else args)
         sources = self.sources(inputs)
-        if name in RANDOM or "dropout" in name and _drops(args, kwargs or {}):
+        if self.draws != draws:
             sources |= {NOISE}
         if sources:
             self._propagate(name, args, kwargs or {}, inputs, result, sources)
@@ -99,7 +123,9 @@ class Tracker(TorchFunctionMode):
     ) -> None:
         resized = RESIZED in sources
         if name in TO_PYTHON or resized and name in SHAPE_QUERIES and not torch.is_tensor(result):
-            if not _is_library_check(name):
+            # Distributions validate their arguments and look at shapes, which feeds nothing.
+            is_check = name == "__bool__" or name in SHAPE_QUERIES
+            if not (is_check and internals.is_called_by_a_library(__name__)):
                 self.escaped = _few(self.escaped | sources)
         elif name in WRITES or name[-1:] == "_" != name[-2:-1] or kwargs.get("out") is not None:
             for target in tensors_in([kwargs["out"] if "out" in kwargs else (args or inputs)[0]]):
@@ -107,18 +133,56 @@ class Tracker(TorchFunctionMode):
         elif name == "broadcast_tensors" and not resized:
             for before, after in zip(inputs, result, strict=True):
                 self.label(after, self.sources([before]), is_view=True)
-        elif resized or name not in BLIND:
+        elif (resized := resized or self._resizes(name, args, kwargs)) or name not in BLIND:
             if not resized and name in FIRST_ONLY | ALL_BUT_FIRST:
                 sources = self.sources(inputs[:1] if name in FIRST_ONLY else inputs[1:])
-            masks = [x for x in inputs[1:] if name == "__getitem__" and x.dtype == torch.bool]
-            if name in RESIZING or name == "where" and len(args) == 1 or self.sources(masks):
+            if resized:
                 sources |= {RESIZED}
-            for output in tensors_in([result]):
-                if not any(output is x for x in inputs):
-                    memory = _memory(unwrapped(output))
-                    self.label(
-                        output, sources, any(memory is _memory(unwrapped(x)) for x in inputs)
-                    )
+            self.label_results(result, inputs, sources)
+
+    def label_results(self, result: Any, inputs: list[Tensor], sources: Sources) -> None:
+        for output in tensors_in([result]):
+            if not any(output is x for x in inputs):
+                memory = _memory(unwrapped(output))
+                self.label(output, sources, any(memory is _memory(unwrapped(x)) for x in inputs))
+
+    def _resizes(self, name: str, args: Any, kwargs: Any) -> bool:
+        """Whether the shape of the result depends on a random value."""
+        rest = [*args[1:], *(x for key, x in kwargs.items() if key not in ("input", "tensor"))]
+        if name == "__getitem__":
+            index = rest[0] if isinstance(rest[0], tuple) else rest
+            masks = [x for x in tensors_in(index) if x.dtype == torch.bool]
+            return bool(self.sources(masks + tensors_in(x for x in index if type(x) is slice)))
+        if name in SIZED_BY_THE_REST:
+            return bool(self.sources(tensors_in(rest)))
+        return name in RESIZING or name in ("where", "one_hot") and not rest
+
+
+class _Operations(internals.OperationMode):
+    """Sees every draw, and what TorchScript and backward passes compute out of Python's sight."""
+
+    def __init__(self, tracker: Tracker) -> None:
+        super().__init__()
+        self.tracker = tracker
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        tracker, kwargs = self.tracker, kwargs or {}
+        is_random = internals.is_random(func, args, kwargs)
+        tracker.draws += is_random
+        if not tracker.follows_operations:
+            return func(*args, **kwargs)
+        with internals.unwatched():
+            result = func(*args, **kwargs)
+            inputs = tensors_in((args, tuple(kwargs.values())))
+            inputs = [] if internals.operation_name(func) in BLIND else inputs
+            if sources := tracker.sources(inputs) | ({NOISE} if is_random else NONE):
+                written = tensors_in(internals.written_by(func, args, kwargs))
+                for target in written:
+                    tracker.label(target, sources)
+                if isinstance(result, int | float):
+                    tracker.escaped = _few(tracker.escaped | sources)
+                tracker.label_results(result, inputs, sources)
+        return result
 
 
 def _few(sources: Sources) -> Sources:
@@ -140,21 +204,6 @@ def held_by(x: Any, seen: set[int]) -> Iterator[Tensor]:
         parts = x if isinstance(x, list | tuple) else getattr(x, "__dict__", {}).values()
         for part in x.values() if isinstance(x, dict) else parts:
             yield from held_by(part, seen)
-
-
-def _drops(args: Any, kwargs: Any) -> bool:
-    rate = kwargs.get("p", args[1] if len(args) > 1 else 0.5)
-    return bool(rate and kwargs.get("training", kwargs.get("train", len(args) < 3 or args[2])))
-
-
-def _is_library_check(name: str) -> bool:
-    """Distributions validate their arguments and look at shapes, which feeds nothing."""
-    frame: Any = sys._getframe()
-    while frame.f_globals.get("__name__") in (__name__, "torch.overrides", "torch._tensor"):
-        frame = frame.f_back
-    caller = frame.f_globals.get("__name__", "")
-    is_library = caller.startswith(("torch.", "pyro.", "tvpyro."))
-    return is_library and (name == "__bool__" or name in SHAPE_QUERIES)
 
 
 def _other_streams() -> Any:

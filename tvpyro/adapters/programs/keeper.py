@@ -118,6 +118,8 @@ class Keeper:
         if tensor.layout == torch.strided:
             whole = tensor.new_empty(0, dtype=torch.uint8).set_(tensor.untyped_storage())
             self.undo.callback(whole.copy_, whole.clone())
+            layout = tensor.shape, tensor.stride(), tensor.storage_offset()
+            self.undo.callback(_set_layout, tensor, *layout)
 
 
 def containers_of(owner: Any) -> list[Any]:
@@ -134,6 +136,12 @@ def _refill_all(containers: list[Any], contents: list[Any]) -> None:
     for container, content in zip(containers, contents, strict=True):
         if container or content:
             refill(container, content)
+
+
+def _set_layout(x: Tensor, shape: torch.Size, strides: tuple[int, ...], offset: Any) -> None:
+    """`squeeze_` and its kin write to no memory."""
+    if (x.shape, x.stride()) != (shape, strides):
+        x.as_strided_(shape, strides, offset)
 
 
 def set_class(x: Any, cls: type) -> None:

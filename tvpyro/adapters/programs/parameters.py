@@ -38,6 +38,7 @@ class Parameters:
         self.asked: set[str] = set()
         self.local: list[str] = []  # made under `module_local_params`, which bypasses the store
         self.contested: list[str] = []  # names under which the store and a module differ
+        self.retyped: dict[str, torch.dtype] = {}  # saved in a dtype that the program's is not
         self.has_run = False  # whether some `PyroModule` of the program had run before
 
         keeper.undo.callback(vars(self.store).update, dict(vars(self.store)))
@@ -63,7 +64,10 @@ class Parameters:
         self.store.set_state({"params": {name: value}, "constraints": {name: rule}})
 
     def _restore(self, saved: SavedParams, name: str, parameter: Tensor) -> None:
-        self.keeper.lend(parameter, saved.copy_of(name, parameter)[0])
+        value = saved.copy_of(name, parameter)[0]
+        if value.dtype != parameter.dtype:
+            self.retyped[name] = value.dtype
+        self.keeper.lend(parameter, value)
         self.restored[internals.memory_of(parameter)] = parameter.data
 
     def on_param(self, name: str, initial: Any) -> None:
@@ -71,6 +75,8 @@ class Parameters:
         is_unplaced = name in self.known and name not in self.asked and name not in self.live
         if is_unplaced and name in self.store and isinstance(initial, Tensor):
             self._load(name, initial)  # only now is it known which device the program uses
+            if (dtype := internals.store_contents(self.store)[0][name].dtype) != initial.dtype:
+                self.retyped[name] = dtype
         self.asked.add(name)
         if isinstance(initial, Parameter) and id(initial) in self.keeper.tensors:
             self._bind_plain(name, initial)
@@ -82,6 +88,8 @@ class Parameters:
         for key, parameter in network.named_parameters() if self.saved else ():
             full = param_with_module_name(name, key)
             if full in self.known and id(parameter) in self.keeper.tensors:
+                if not (full in self.asked or internals.are_params_local()):
+                    self._load(full, parameter)  # the store's may replace the network's own
                 self._bind_plain(full, parameter)
 
     def on_attribute(self, module: PyroModule, attribute: str) -> None:

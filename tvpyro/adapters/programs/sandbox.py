@@ -45,9 +45,26 @@ class Sandbox(Messenger):
             with self.watcher.watching() if self.runs == 1 else nullcontext(), self, handler:
                 self.call()
         except (RuntimeError, ValueError, IndexError, AssertionError) as error:
+            self._explain(error)
             if not self.enlarged or isinstance(error, LimitError | MinibatchError | NoDensityError):
                 raise
             raise MinibatchError(self.enlarged, f"it fails at full size ({error})") from error
+
+    def _explain(self, error: Exception) -> None:
+        """Torch's errors that come from how the program is read, and not from the program."""
+        if not isinstance(error, RuntimeError):
+            return
+        if (retyped := self.parameters.retyped) and "type" in str(error):
+            dtype = next(iter(retyped.values()))
+            raise TypeError(
+                f"params holds {listing(retyped)} as {dtype}, which the program cannot use "
+                f"({error}). Convert its networks and data with .to({dtype})."
+            ) from error
+        if "does not require grad" in str(error):
+            raise TypeError(
+                "The program takes a gradient, but it is read under torch.no_grad(). "
+                "Pass torch.enable_grad()(program)."
+            ) from error
 
     def _pyro_sample(self, msg: Any) -> None:
         if self.runs == 1 and msg["is_observed"]:  # nothing is drawn, so its law may lie unused

@@ -13,6 +13,7 @@ import torch
 from pyro.params.param_store import ParamStoreDict
 from torch import Tensor
 from torch.distributions.constraints import Constraint
+from torch.nn import Parameter
 
 from .. import internals
 
@@ -27,9 +28,14 @@ class SavedParams(NamedTuple):
         return same_shape and type(self.constraints[name]) is type(rule)
 
     def copy_of(self, name: str, like: Tensor | None) -> tuple[Tensor, Constraint]:
-        """A value and its constraint, on the device of `like`."""
-        like = self.values[name] if like is None else like
-        return self.values[name].detach().to(like.device, copy=True), self.constraint_of(name, like)
+        """A value and its constraint, on the device of `like`. It is widened, but never rounded."""
+        value = self.values[name].detach()
+        like = value if like is None else like
+        # A network's layers refuse mixed dtypes. Any other parameter stays as it was fitted.
+        dtype = (
+            torch.promote_types(value.dtype, like.dtype) if isinstance(like, Parameter) else None
+        )
+        return value.to(like.device, dtype, copy=True), self.constraint_of(name, like)
 
     def constraint_of(self, name: str, like: Tensor) -> Constraint:
         rule = self.constraints[name]

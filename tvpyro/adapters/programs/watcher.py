@@ -6,7 +6,7 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from typing import Any
 
-from torch import Tensor
+from torch import Generator, Tensor
 
 from .. import internals
 from .keeper import Keeper
@@ -57,6 +57,8 @@ class Watcher(internals.OperationMode):
             if not (memory in self.made or memory in lent or memory in self.written):
                 self.written.add(memory)
                 self.keeper.keep_memory(tensor)
+        for generator in (x for x in (*args, *kwargs.values()) if isinstance(x, Generator)):
+            self.keeper.undo.callback(generator.set_state, generator.get_state())
         result = func(*args, **kwargs)
         self.made.update(_by_memory([result]).keys() - inputs.keys())
         return result

@@ -20,6 +20,7 @@ from torch import Tensor
 
 from ...adapters import internals
 from ...adapters.programs import messages
+from ...adapters.programs.dependence import NOISE, Tracker
 from ...adapters.programs.sandbox import Sandbox, sandbox
 from ...core.caveats import Caveats
 from ...core.errors import LimitError, NotProductError, blaming, check_cells, listing, site_label
@@ -69,6 +70,7 @@ class _Run(Messenger):
         self.unobserved: dict[str, None] = {}
         self.fixed: dict[str, Tensor] = {}
         self.terms: dict[str, Tensor] = {}
+        self.chosen: dict[str, tuple[Any, Any]] = {}  # each message, and the value it was given
 
     def _pyro_sample(self, msg: Any) -> None:
         name = msg["name"]
@@ -80,7 +82,14 @@ class _Run(Messenger):
         self.unobserved[name] = None
         if name in self.given:
             self.fixed[name] = messages.fix(msg, self.given[name])
-            return
+        elif msg["value"] is not None and not messages.stands_for_its_law(msg):
+            _refuse_replaced(name)
+        elif not messages.is_point(msg["fn"]):  # a Delta only names a function of other sites
+            self._choose(name, msg)
+        if msg["value"] is not None:
+            self.chosen[name] = msg, msg["value"]
+
+    def _choose(self, name: str, msg: Any) -> None:
         with blaming(site_label(name)):
             latent = self.latents[name] = as_latent(msg)
         choice = self.choices.get(name)
@@ -96,6 +105,34 @@ class _Run(Messenger):
                 self.terms[msg["name"]] = log_terms(msg).flatten().cpu()
 
 
+class _NoiseCheck(Messenger):
+    """Noise that is no site cannot be summed over, and runs that agree by luck would hide it."""
+
+    def __init__(self, run: _Run, tracker: Tracker) -> None:
+        super().__init__()
+        self.run, self.tracker = run, tracker
+
+    def _pyro_sample(self, msg: Any) -> None:
+        with self.tracker.aside():
+            self.run._pyro_sample(msg)
+            if site_is_subsample(msg) or internals.is_deterministic(msg):
+                return
+            if NOISE in self.tracker.reaching([msg[k] for k in ("fn", "value", "mask", "scale")]):
+                _refuse_noise(f"{msg['name']!r} may depend on {NOISE}")
+
+
+def _check_one_function(box: Sandbox, given: dict[str, Any]) -> None:
+    """The terms must be a function of the values that the latents are given, and no others."""
+    run = _Run(box, given, {})
+    with Tracker() as tracker:
+        box.run(_NoiseCheck(run, tracker))
+    if tracker.used_other_streams():
+        _refuse_noise("it draws from numpy.random or random")
+    for name, (msg, value) in run.chosen.items():
+        if not messages.same_value(msg["value"], value):
+            _refuse_replaced(name)
+
+
 class _Joint:
     """The terms of the log-joint, as a function of one flat vector of latent choices."""
 
@@ -105,6 +142,7 @@ class _Joint:
         messages.check_given(given, first.unobserved)
         if not first.latents:
             raise ValueError("The model has no discrete latent site left. Take one out of given=.")
+        _check_one_function(box, given)
         self.latents, self.fixed, self.shape = first.latents, first.fixed, self._shape(first)
         self.sizes = torch.cat([latent.sizes.flatten() for latent in self.latents.values()])
         self.term_names, self.term_counts = zip(*self.shape[0], strict=True)
@@ -171,7 +209,8 @@ def _logits(joint: _Joint) -> Tensor:
 
 def _differ(a: Tensor, b: Tensor) -> Tensor:
     """Beyond float64 rounding. A term whose inputs are the same is computed the same way."""
-    return ~torch.isclose(a, b, rtol=1e-14, atol=0)
+    # However large a term is, a change of 1e-9 in it moves the posterior by about as much.
+    return ~torch.isclose(a, b, rtol=1e-14, atol=0) | ((a - b).abs() > 1e-9)
 
 
 def _owners(joint: _Joint, table: Tensor) -> Tensor:
@@ -210,6 +249,20 @@ def _trials(sizes: Tensor, logits: Tensor) -> Iterator[Tensor]:
         rows = torch.randperm(len(sizes), device="cpu")[:count]
         yield torch.zeros_like(sizes).index_put_((rows,), sizes[rows] - 1)
         yield (sizes - 1).index_put_((rows,), below(sizes[rows] - 1))
+
+
+def _refuse_replaced(name: str) -> NoReturn:
+    raise NotProductError(
+        f"The value of {name!r} is set by a handler, as replay and infer_discrete do. Pass the "
+        f"model without it. To hold the site at a value, add given={{{name!r}: ...}}."
+    )
+
+
+def _refuse_noise(cause: str) -> NoReturn:
+    raise NotProductError(
+        f"The model's log-probability is random: {cause}. Draw it with pyro.sample, unblocked, or "
+        "once outside the model. Put any network in .eval() mode."
+    )
 
 
 def _refuse(cause: str) -> NoReturn:

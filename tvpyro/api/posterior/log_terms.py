@@ -17,6 +17,7 @@ from ...adapters.programs import messages
 from ...core.numerics import log_sigmoid
 from ...core.site import Site, stack
 from ...families.shared import tables
+from ...laws.plans import is_library
 
 FINITE = td.Bernoulli, td.Categorical, td.OneHotCategorical, td.Binomial, pd.BetaBinomial
 
@@ -36,10 +37,15 @@ class Latent(NamedTuple):
         return choice.to(self.example)
 
 
+def _scores_as(fn: Any, classes: Any) -> bool:
+    """A subclass with a `log_prob` of its own must be asked."""
+    return isinstance(fn, classes) and is_library(fn.log_prob)
+
+
 def _unwrapped(fn: Any) -> tuple[Any, int, list[tuple[Any, int]]]:
     """The distribution of single entries, the event axes stripped, and masks with their axes."""
     stripped, masks = 0, []
-    while isinstance(fn, td.Independent | pd.MaskedDistribution):
+    while _scores_as(fn, td.Independent | pd.MaskedDistribution):
         if isinstance(fn, td.Independent):
             stripped += fn.reinterpreted_batch_ndims
         else:
@@ -114,7 +120,7 @@ def _copied(x: Any) -> Any:
 
 def _log_prob(fn: Any, value: Tensor) -> Tensor:
     """Finite families are read from their own parameters, since torch's `log_prob` clamps them."""
-    if not isinstance(fn, FINITE[:4]):
+    if not _scores_as(fn, FINITE[:4]):
         with _InFloat64():
             return _copied(fn).log_prob(value)
     own = fn.log_prob(value).double()  # this validates the value, and gives the shape
