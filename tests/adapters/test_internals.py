@@ -269,6 +269,20 @@ def test_modes_can_be_turned_off_and_on():
             assert torch.ones(1).is_meta
 
 
+def test_an_operation_mode_can_tell_that_it_is_not_to_watch():
+    class Log(internals.OperationMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            seen.append(internals.is_unwatched())
+            return func(*args, **kwargs)
+
+    seen, x = [], torch.ones(())
+    with Log():
+        x.exp()
+        with internals.unwatched():
+            x.exp()
+    assert seen == [False, True]
+
+
 def test_vmap_wraps_its_argument():
     x, seen = torch.ones(2), []
     torch.vmap(lambda row: seen.append(internals.unwrapped(row)) or row)(x)

@@ -270,3 +270,16 @@ def test_an_observation_is_scored_by_its_own_log_prob(base):
         pyro.sample("x", fn, obs=f64([1.0]))
 
     assert_marginals(tv.exact_posterior(model), "a", f64([1, 27]).log())
+
+
+def test_a_minibatch_may_be_drawn_by_hand():
+    def model(pick):
+        with pyro.plate("data", 3, subsample=pick()) as rows:
+            pyro.sample("z", dist.Bernoulli(WEIGHTS[rows]))
+
+    by_torch, by_python = (
+        lambda: torch.randperm(3)[:2],
+        lambda: torch.tensor(random.sample([0, 1, 2], 2)),
+    )
+    for product in tv.snapshot(model, (by_torch,)), tv.exact_posterior(model, (by_python,)):
+        assert tv.tv_distance(product, {"z": dist.Bernoulli(WEIGHTS)}).high < 1e-12

@@ -306,6 +306,10 @@ def unwatched() -> AbstractContextManager[Any]:
     return torch._C.DisableTorchFunction()
 
 
+def is_unwatched() -> bool:
+    return torch._C._is_torch_function_all_disabled()
+
+
 def watched() -> AbstractContextManager[Any]:
     """Undoes `unwatched`."""
     return torch._C._EnableTorchFunction()

@@ -177,8 +177,8 @@ def runs_own_code(plan: Plan) -> bool:
     return any(map(_is_own_code, nodes(plan)))
 
 
-def is_library(cls: type) -> bool:
-    return cls.__module__.startswith(("torch.", "pyro."))
+def is_library(class_or_method: Any) -> bool:
+    return class_or_method.__module__.startswith(("torch.", "pyro."))
 
 
 def equal(a: Plan, b: Plan) -> bool:

@@ -5,7 +5,6 @@ from __future__ import annotations
 import random
 import weakref
 from collections.abc import Iterator
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -72,16 +71,6 @@ class Tracker(TorchFunctionMode):
     def __exit__(self, *error: Any) -> None:
         self.operations.__exit__(*error)
         super().__exit__(*error)
-
-    @contextmanager
-    def aside(self) -> Iterator[None]:
-        """For a handler's own work, which is no part of the program."""
-        before, self.follows_operations = self.follows_operations, False
-        try:
-            with internals.unwatched():
-                yield
-        finally:
-            self.follows_operations = before
 
     def label(self, tensor: Tensor, sources: Sources, is_view: bool = False) -> None:
         owner = unwrapped(tensor) if is_view else _memory(unwrapped(tensor))
@@ -169,7 +158,7 @@ class _Operations(internals.OperationMode):
         tracker, kwargs = self.tracker, kwargs or {}
         is_random = internals.is_random(func, args, kwargs)
         tracker.draws += is_random
-        if not tracker.follows_operations:
+        if not tracker.follows_operations or internals.is_unwatched():
             return func(*args, **kwargs)
         with internals.unwatched():
             result = func(*args, **kwargs)

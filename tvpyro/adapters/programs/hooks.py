@@ -80,7 +80,8 @@ def statement_hooks(box: Sandbox) -> Iterator[AbstractContextManager[None]]:
 
     def plate(original: Any, name: str, size: Any, count: Any, indices: Any, *rest: Any) -> Any:
         if box.enlarges and size is not None:
-            box.at_full_size(name, size, count, indices)
+            with internals.unwatched():  # random indices are dropped here, and feed nothing
+                box.at_full_size(name, size, count, indices)
             count = indices = None
         return original(name, size, count, indices, *rest)
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from contextlib import AbstractContextManager, suppress
+from contextlib import suppress
 from typing import Any
 
 import torch
@@ -76,7 +76,7 @@ class Recorder(Messenger):
                 "pass poutine.enum(guide, first_available_dim=-1 - max_plate_nesting)."
             ) from error
         # A handler inside the program can still replace a value after this one has seen it.
-        with self._aside():
+        with internals.unwatched():
             for names, msg, value in self.drawn:
                 if not messages.same_value(msg["value"], value):
                     self._refuse_if_read(names, REPLACED)
@@ -85,15 +85,12 @@ class Recorder(Messenger):
 
     def _pyro_sample(self, msg: Any) -> None:
         self.is_inside = True
-        with self._aside():
+        with internals.unwatched():  # the tracker follows only the program itself
             if messages.is_variable(msg):
                 self._visit(msg["name"], msg)
             elif messages.is_weight(msg) and self._is_random(msg["fn"]):
                 self.factors[msg["name"]] = None
         self.is_inside = False
-
-    def _aside(self) -> AbstractContextManager[Any]:
-        return self.tracker.aside() if self.tracker else internals.unwatched()
 
     def _visit(self, name: str, msg: Any) -> None:
         prototypes, names = {}, []

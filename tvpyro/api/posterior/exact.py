@@ -113,7 +113,7 @@ class _NoiseCheck(Messenger):
         self.run, self.tracker = run, tracker
 
     def _pyro_sample(self, msg: Any) -> None:
-        with self.tracker.aside():
+        with internals.unwatched():
             self.run._pyro_sample(msg)
             if site_is_subsample(msg) or internals.is_deterministic(msg):
                 return
@@ -126,7 +126,7 @@ def _check_one_function(box: Sandbox, given: dict[str, Any]) -> None:
     run = _Run(box, given, {})
     with Tracker() as tracker:
         box.run(_NoiseCheck(run, tracker))
-    if tracker.used_other_streams():
+    if tracker.used_other_streams() and not box.enlarged:  # it may only have picked a minibatch
         _refuse_noise("it draws from numpy.random or random")
     for name, (msg, value) in run.chosen.items():
         if not messages.same_value(msg["value"], value):
