@@ -25,9 +25,11 @@ from tvpyro.engines.spectral.search import Search
 from tvpyro.families.shared import log_gamma
 
 
-def evaluator(p, q):
+def evaluator(p, q, order=4):
     pair = read_pair(p, q, Request())[0]
-    return evaluation.Evaluator(pair.spectra, 1, evaluation.Budget(math.inf, lambda work: None))
+    return evaluation.Evaluator(
+        pair.spectra, 1, evaluation.Budget(math.inf, lambda work: None), order
+    )
 
 
 @pytest.fixture
@@ -102,14 +104,15 @@ FAMILIES = {
 
 @pytest.mark.parametrize("change", [1e-9, 1e-4, 1e-2, 0.1])
 @pytest.mark.parametrize("name", FAMILIES)
+@pytest.mark.parametrize("order", [4, 8])
 @np.errstate(all="ignore")
-def test_every_means_of_evaluation_holds_k(name, change):
+def test_every_means_of_evaluation_holds_k(name, change, order):
     make, count, exact = FAMILIES[name]
     random = np.random.default_rng(0)
     q = 10 ** random.uniform(-2, 3, (count, 6))
     q[:, 0] = 0.7
     p = q * np.exp(change * random.normal(size=q.shape) / np.maximum(q, 1) ** 0.5)
-    k = evaluator(make(*f64(p)), make(*f64(q)))
+    k = evaluator(make(*f64(p)), make(*f64(q)), order)
     real = np.array([[0.5, *(x / change for x in (-0.2, -0.01, 0.013, 0.15))]])
     t = np.array([[0.01, 0.1, 0.5, 3, 40]]) / change
 
@@ -148,7 +151,7 @@ def test_power_sums_hold_k_of_tables(form, spread):
 
 def test_scaled_zetas():
     a = np.geomspace(1e-6, 1e10, 81)
-    for j, found in enumerate(log_gamma.scaled_zetas(f64(a)), 2):
+    for j, found in enumerate(log_gamma.scaled_zetas(f64(a), 8), 2):
         with mp.workdps(30):
             truth = [float(abs(mp.psi(j - 1, x)) * mp.mpf(x) ** j / mp.factorial(j - 1)) for x in a]
         assert found.tolist() == pytest.approx(truth, rel=1e-11)

@@ -7,8 +7,10 @@ docs/spectral.md has the proofs.
 
 from __future__ import annotations
 
+import operator
 from abc import ABC, abstractmethod
 from dataclasses import dataclass, replace
+from itertools import accumulate, repeat
 from typing import ClassVar, NamedTuple, TypeVar
 
 import numpy as np
@@ -27,8 +29,8 @@ class Spectrum(Rows):
 
     @property
     def width(self) -> int:
-        """About how many exponentials one row costs at one point."""
-        return 4
+        """What one row costs at one point, in classes of a table."""
+        return 8
 
     @property
     def coordinates(self) -> int:
@@ -40,15 +42,16 @@ class Spectrum(Rows):
         """For each row: its series is good while |s| * size is well below 1."""
 
     @abstractmethod
-    def series(self, problems: int) -> Series: ...
+    def series(self, problems: int, order: int) -> Series:
+        """To the fourth order at least, and to `order` if it can."""
 
     @abstractmethod
     def at(self, s: Tensor) -> tuple[Tensor, Tensor]:
         """K and its error e, as (rows, points), for `s` of that shape or with one row.
 
         Real `s` may be anywhere, and then |K - truth| <= e. Complex `s` has real part 1/2, and
-        then |exp(K) - truth| <= exp(e) - 1. Where it knows nothing, e is inf or nan. For one row
-        of `s` it may return rows already summed.
+        then |exp(truth - K) - 1| <= exp(e) - 1. Where it knows nothing, e is inf or nan. For one
+        row of `s` it may return rows already summed.
         """
 
     def log_common(self) -> Tensor | None:
@@ -86,8 +89,8 @@ class Repeated(Spectrum):
     def size(self) -> Tensor:
         return self.row.size()
 
-    def series(self, problems: int) -> Series:
-        one = self.row.series(problems)
+    def series(self, problems: int, order: int) -> Series:
+        one = self.row.series(problems, order)
         return replace(one, sums=one.sums * self.times)
 
     def at(self, s: Tensor) -> tuple[Tensor, Tensor]:
@@ -136,9 +139,7 @@ class Terms(NamedTuple):
     `bound` adds up the magnitudes of the parts of k_2, so it also covers what cancels in them.
     """
 
-    k2: Tensor
-    k3: Tensor
-    k4: Tensor
+    k: list[Tensor]  # from k_2 on
     bound: Tensor
     size: Tensor
 
@@ -148,36 +149,48 @@ class ExponentialFamily(Spectrum):
     """K(s) = A(s p + (1 - s) q) - s A(p) - (1 - s) A(q), for a log-partition function A."""
 
     @abstractmethod
-    def terms(self) -> Terms:
+    def terms(self, order: int) -> Terms:
         """The Taylor series of A along the line from q to p."""
 
     def size(self) -> Tensor:
-        return self.terms().size
+        return self.terms(2).size
 
     def root_divergence(self) -> Tensor:
         """sqrt(-K(1/2)) of each row, by its series or directly, whichever is the more accurate."""
-        k2, k3, k4, bound, size = self.terms()
+        (k2, k3, k4), bound, size = self.terms(4)
         value, error = (x[:, 0] for x in self.at(k2.new_full((1, 1), 0.5)))
         series = k2 / 4 + k3 * (3 / 8) + k4 * (7 / 16)
         is_near = (size < 0.5) & (bound * size**3 < error)
         return torch.where(is_near, series, -value).clamp_(min=0).sqrt_()
 
-    def series(self, problems: int) -> Series:
-        *sums, size = self.terms()
-        tail = sums[-1] * size * size * size
-        return TaylorSeries(*self.totals(problems, [*sums, tail], [size]))
+    def series(self, problems: int, order: int) -> Series:
+        k, bound, size = self.terms(order)
+        tail = bound * size ** len(k)
+        return TaylorSeries(*self.totals(problems, [*k, bound, tail], [size]))
 
 
 class TaylorSeries(Series):
     UNDERFLOW: ClassVar[float] = 1e-290  # of the terms of any number of rows
 
     def at(self, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        k2, k3, k4, bound, tail = self.sums
-        value = s * (s - 1) * ((k2 + k3 + k4) + s * ((k3 + k4) + s * k4))
+        *k, bound, tail = self.sums
+        value = later = k[-1]
+        for coefficient in k[-2::-1]:  # Horner's rule, after dividing by s (s - 1)
+            later = later + coefficient
+            value = value * s + later
         r = np.abs(s)
         room = 1 - np.maximum(r, 1) * self.size
-        error = (tail + self.UNDERFLOW) * (r**5 + r) + SERIES_ROUNDING * bound * (r * r + r)
-        return value, error / np.maximum(room, 0.0)
+        error = (tail + self.UNDERFLOW) * (r ** (len(k) + 2) + r) + SERIES_ROUNDING * bound * (
+            r * r + r
+        )
+        return value * s * (s - 1), error / np.maximum(room, 0.0)
+
+
+def times_powers(terms: list[Tensor], x: Tensor) -> list[Tensor]:
+    """Multiply them in place by 1, x, x^2 and so on."""
+    for term, power in zip(terms[1:], accumulate(repeat(x), operator.mul), strict=False):
+        term *= power
+    return terms
 
 
 def within_domain(argument: Tensor, magnitude: Tensor) -> Tensor:

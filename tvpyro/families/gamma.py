@@ -14,7 +14,7 @@ from ..core.errors import LimitError
 from ..core.family import POSITIVE
 from ..core.numerics import UNIT, log_ratio
 from ..core.site import Site
-from ..core.spectrum import ExponentialFamily, Spectrum, Terms, within_domain
+from ..core.spectrum import ExponentialFamily, Spectrum, Terms, times_powers, within_domain
 from ..laws.plans import Call, Plan
 from .shared import log_concave, log_gamma
 from .shared.log_concave import KNEE, SHAPE, LogConcave, Member, gamma_reach
@@ -72,19 +72,15 @@ class ShapesAndRates(ExponentialFamily):
 
     @property
     def width(self) -> int:
-        return 12
+        return 32
 
-    def terms(self) -> Terms:
+    def terms(self, order: int) -> Terms:
         change, x = self.p - self.q, self.log_rate.expm1()
-        k2, k3, k4, bound, size = log_gamma.terms(self.q, change)
+        k, bound, size = log_gamma.terms(self.q, change, order)
         own, mixed = self.q * x * x, change * x
-        return Terms(
-            k2 + own / 2 - mixed,
-            k3 - x * (own / 3 - mixed / 2),
-            k4 + x * x * (own / 4 - mixed / 3),
-            bound + own / 2 + mixed.abs(),
-            torch.maximum(size, x.abs()),
-        )
+        more = times_powers([own / j - mixed / (j - 1) for j in range(2, order + 1)], -x)
+        k = [a + b for a, b in zip(k, more, strict=True)]
+        return Terms(k, bound + own / 2 + mixed.abs(), torch.maximum(size, x.abs()))
 
     def at(self, s: Tensor) -> tuple[Tensor, Tensor]:
         p, q, log_rate = self.p[:, None], self.q[:, None], self.log_rate[:, None]

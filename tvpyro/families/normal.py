@@ -16,7 +16,7 @@ from ..core.family import FINITE, POSITIVE, Family
 from ..core.normals import Normals
 from ..core.numerics import UNIT, log_ratio
 from ..core.site import Site
-from ..core.spectrum import ExponentialFamily, Spectrum, Terms, within_domain
+from ..core.spectrum import ExponentialFamily, Spectrum, Terms, times_powers, within_domain
 from ..laws.plans import Call, Plan
 from .shared import affine
 
@@ -70,11 +70,11 @@ class Precisions(ExponentialFamily):
     excess: Tensor  # P's precision over Q's, less 1
     log: Tensor | None  # ln(1 + excess), where that would lose digits
 
-    def terms(self) -> Terms:
+    def terms(self, order: int) -> Terms:
         x = self.excess
         mean, square = torch.addcmul(self.shift, self.shift, x).mul_(0.5), x * x
-        k2, k3, k4 = (mean.add(square, alpha=1 / (2 * j)) for j in (2, 3, 4))
-        return Terms(k2, k3.mul_(x).neg_(), k4.mul_(square), k2, x.abs())
+        k = [mean.add(square, alpha=1 / (2 * j)) for j in range(2, order + 1)]
+        return Terms(times_powers(k, -x), k[0], x.abs())
 
     def at(self, s: Tensor) -> tuple[Tensor, Tensor]:
         x = self.excess[:, None]

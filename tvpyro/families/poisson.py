@@ -42,10 +42,11 @@ class Rates(ExponentialFamily):
     rate: Tensor  # Q's
     log: Tensor  # ln of P's rate over Q's
 
-    def terms(self) -> Terms:
-        k2, step = self.rate * self.log * self.log / 2, self.log / 3
-        k3 = k2 * step
-        return Terms(k2, k3, k3 * self.log / 4, k2, step.abs())
+    def terms(self, order: int) -> Terms:
+        k = [self.rate * self.log * self.log / 2]
+        for j in range(3, order + 1):
+            k.append((k[-1] * self.log).div_(j))
+        return Terms(k, k[0], self.log.abs() / 3)
 
     def at(self, s: Tensor) -> tuple[Tensor, Tensor]:
         rate, log = self.rate[:, None], self.log[:, None]

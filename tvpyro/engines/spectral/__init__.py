@@ -25,7 +25,9 @@ def cost(pair: Pair, request: Request) -> float:
 def run(pair: Pair, request: Request) -> Answers:
     eps = request.eps
     with request.clock.bar("cell") as report:
-        k = Evaluator(pair.spectra, pair.size, Budget(MAX_WORK, report))
+        k = Evaluator(
+            pair.spectra, pair.size, Budget(MAX_WORK, report), order=4 if eps > 3e-5 else 8
+        )
         if eps >= TREE_EPS:  # about as long as the tree would take, with the loading of numba
             cells = k.cells + POINT_WORK * pair.size
             k.budget.left = min(2**21 + cells * (60 + 0.2 / eps), MAX_WORK)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Hashable, Iterable, Iterator
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -43,12 +43,13 @@ class Summary:
     """The series of some rows, one for each kind of series."""
 
     problems: int
-    kinds: dict[type, Series] = field(default_factory=dict)
+    order: int = 4
+    kinds: dict[Hashable, Series] = field(default_factory=dict)
 
     def add(self, part: Spectrum) -> None:
-        new = part.series(self.problems)
-        old = self.kinds.get(type(new))
-        self.kinds[type(new)] = new if old is None else old + new
+        new = part.series(self.problems, self.order)
+        kind = type(new), len(new.sums)
+        self.kinds[kind] = self.kinds[kind] + new if kind in self.kinds else new
 
     def at(self, s: np.ndarray) -> Values:
         found = [series.at(s) for series in self.kinds.values()] or [(0 * s, np.zeros(s.shape))]
@@ -69,9 +70,9 @@ class Evaluator:
     """Three means, in order: one series for all rows; a series for the small rows and the large
     ones directly; all rows directly. Columns have one entry for each problem."""
 
-    def __init__(self, source: Source, problems: int, budget: Budget) -> None:
+    def __init__(self, source: Source, problems: int, budget: Budget, order: int = 4) -> None:
         self.problems, self.budget = problems, budget
-        self.whole, self.cells, self.rows = Summary(problems), 0, 0
+        self.whole, self.cells, self.rows = Summary(problems, order), 0, 0
         self.allowance, self.coordinates = Allowance(), np.zeros((problems, 1))
         self.log_common = np.zeros((2, problems, 1))
         self.small: Summary | None = None
@@ -123,7 +124,7 @@ class Evaluator:
         """Set apart the rows above a size, if they are few enough for that to pay."""
         if self.cells <= FEW_CELLS or self.small is not None:
             return
-        small, large, cells = Summary(self.problems), [], 0
+        small, large, cells = Summary(self.problems, self.whole.order), [], 0
         for part in self.parts():
             is_small = part.size() <= by_row(limit, part)[:, 0]
             if is_small.any():
@@ -159,9 +160,9 @@ class Evaluator:
             parts = (x.take(by_row(wanted[:, None], x)[:, 0]) for x in parts)
 
         def modulus(points: np.ndarray | slice) -> tuple[np.ndarray, np.ndarray]:
-            size = np.exp(total.value[:, points].real)
-            summing = size * np.expm1(self.rows * UNIT * total.size[:, points])
-            return size, np.expm1(total.error[:, points]) + summing
+            log = total.value[:, points].real
+            error = total.error[:, points] + self.rows * UNIT * total.size[:, points]
+            return np.exp(log), np.exp(log + error) * -np.expm1(-error)
 
         for part in _pieces(parts, lambda: len(live)):  # noqa: B023
             self.budget.spend(len(part) * part.width * len(live))

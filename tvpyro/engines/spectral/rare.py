@@ -37,5 +37,8 @@ def set_apart(k: Evaluator, least: np.ndarray, most: float) -> tuple[Evaluator, 
     cut = np.where(step < BINS, least * 2 ** (step / 2), np.inf)
     parts = k.parts
     return Evaluator(
-        lambda: (x.without_rare(by_row(cut, x)) for x in parts()), k.problems, k.budget
+        lambda: (x.without_rare(by_row(cut, x)) for x in parts()),
+        k.problems,
+        k.budget,
+        k.whole.order,
     ), spent

@@ -10,19 +10,19 @@ from scipy import special
 from torch import Tensor
 
 from ...core.numerics import UNIT, narrow_first, row_sum
-from ...core.spectrum import ExponentialFamily, Terms, within_domain
+from ...core.spectrum import ExponentialFamily, Terms, times_powers, within_domain
 
 ROUNDING = 2.0**-44  # of scipy's loggamma and of its argument, relative to 1 + |value|
 SUMMED = 6  # terms of the zeta function taken one by one, before Euler and Maclaurin's tail
 BERNOULLI = 1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66
 
 
-def scaled_zetas(a: Tensor) -> list[Tensor]:
-    """a^j zeta(j, a) for j = 2, 3, 4, to 1e-11. torch's zeta is ten times slower."""
+def scaled_zetas(a: Tensor, order: int) -> list[Tensor]:
+    """a^j zeta(j, a) for j from 2 to `order`, to 1e-11. torch's zeta is ten times slower."""
     ratio = a / (a + SUMMED)
     inverse = ratio / a
     square, power, zetas = inverse * inverse, ratio, []
-    for j in (2, 3, 4):
+    for j in range(2, order + 1):
         tail, power = torch.zeros_like(a), power * ratio
         for m in range(len(BERNOULLI), 0, -1):
             tail.mul_(square).add_(BERNOULLI[m - 1] * math.comb(2 * m + j - 2, j - 1) / (2 * m))
@@ -30,20 +30,18 @@ def scaled_zetas(a: Tensor) -> list[Tensor]:
         zetas.append(tail.mul_(power).add_(1))
     for k in range(1, SUMMED):
         ratio = a / (a + k)
-        square = ratio * ratio
-        zetas[0] += square
-        zetas[1].addcmul_(square, ratio)
-        zetas[2].addcmul_(square, square)
+        power = ratio.clone()
+        for zeta in zetas:
+            zeta += power.mul_(ratio)
     return zetas
 
 
-def terms(shape: Tensor, change: Tensor) -> Terms:
+def terms(shape: Tensor, change: Tensor, order: int) -> Terms:
     """The Taylor series of ln Gamma(shape + s * change)."""
     y = change / shape
     square = y * y
-    z2, z3, z4 = scaled_zetas(shape)
-    k2 = z2.mul_(square).div_(2)
-    return Terms(k2, z3.mul_(square * y).div_(-3), z4.mul_(square**2).div_(4), k2, y.abs_())
+    k = [zeta.mul_(square).div_(j) for j, zeta in enumerate(scaled_zetas(shape, order), 2)]
+    return Terms(times_powers(k, -y), k[0], y.abs())
 
 
 def along(
@@ -71,18 +69,18 @@ class Concentrations(ExponentialFamily):
 
     @property
     def width(self) -> int:
-        return 8 * self.q.shape[1]
+        return 20 * (self.q.shape[1] + 1)
 
     @property
     def coordinates(self) -> int:
         return self.q.shape[1] - 1
 
-    def terms(self) -> Terms:
+    def terms(self, order: int) -> Terms:
         q, change = narrow_first(self.q), narrow_first(self.p - self.q)
-        each, total = terms(q, change), terms(q.sum(1), change.sum(1))
-        k2, k3, k4 = (x.sum(1) for x in each[:3])
-        bound = (k2 + total.k2) * (1 + q.shape[1] * 2.0**-16)  # longer sums round more
-        return Terms(k2 - total.k2, k3 - total.k3, k4 - total.k4, bound, each.size.amax(1))
+        each, total = terms(q, change, order), terms(q.sum(1), change.sum(1), order)
+        k = [a.sum(1) - b for a, b in zip(each.k, total.k, strict=True)]
+        bound = (k[0] + 2 * total.bound) * (1 + q.shape[1] * 2.0**-16)  # longer sums round more
+        return Terms(k, bound, each.size.amax(1))
 
     def at(self, s: Tensor) -> tuple[Tensor, Tensor]:
         change = self.p - self.q

@@ -72,7 +72,7 @@ class Ratios(Spectrum):
     def size(self) -> Tensor:
         return self.log_ratio.abs().amax(1)
 
-    def series(self, problems: int) -> Series:
+    def series(self, problems: int, order: int) -> Series:
         y = self.y
         term = (self.q * y).mul_(y)
         m2 = term.sum(1)
@@ -101,7 +101,8 @@ class Ratios(Spectrum):
         error = unit * (2 + 128 * moved)
         if len(s) == 1:  # one logarithm serves all rows
             factor, error = factor.prod(0, keepdim=True), error.sum(0, keepdim=True)
-        return (factor + 1e-300).log(), error
+        factor += 1e-300
+        return factor.log(), (error.expm1_() / factor.abs()).log1p_()
 
     def log_common(self) -> Tensor | None:
         return None if self.common is None else self.common.T

@@ -23,11 +23,11 @@ class Trials(ExponentialFamily):
     rest: Tensor
     log: Tensor  # P's natural parameter less Q's
 
-    def terms(self) -> Terms:
+    def terms(self, order: int) -> Terms:
         product, log = self.share * self.rest, self.log
         k2 = self.power * product * log * log / 2
         k3, k4 = k2 * log * (self.rest - self.share) / 3, k2 * log * log * (1 - 6 * product) / 12
-        return Terms(k2, k3, k4, k2, log.abs() * self.rest.clamp(min=1))
+        return Terms([k2, k3, k4], k2, log.abs() * self.rest.clamp(min=1))
 
     def at(self, s: Tensor) -> tuple[Tensor, Tensor]:
         (value, error), (end, end_error) = self._log(s), self._log(self.log.new_ones(1, 1))
