@@ -70,7 +70,7 @@ def _frozen(d: Any) -> Site:
         kind, params = COUNTS[name](*shapes)
         shift = loc + (name == "geom")  # scipy counts the trials, torch the failures
         if kind == "binomial" and not shift.any() and _tensor(params["total_count"]).eq(1).all():
-            shape = torch.broadcast_shapes(loc.shape, *(x.shape for x in shapes))
+            shape = np.broadcast_shapes(loc.shape, *(x.shape for x in shapes))
             return scalar_site("coin", family, probs=params["probs"].expand(shape))
         site = scalar_site(kind, family, **params, shift=shift)
         kept = {key: x for key, x in site.params.items() if key != "shift" or shift.any()}
@@ -92,7 +92,7 @@ def _frozen(d: Any) -> Site:
 def _moved(site: Site, loc: Tensor, scale: Tensor) -> Site:
     if not (loc.isfinite().all() and scale.isfinite().all() and (scale > 0).all()):
         raise ValueError(f"{site.family} needs a finite loc and a positive, finite scale.")
-    site = site.expand(torch.broadcast_shapes(site.shape, loc.shape, scale.shape))
+    site = site.expand(np.broadcast_shapes(site.shape, loc.shape, scale.shape))
     return followed_by(site, [AffineTransform(loc, scale)])
 
 

@@ -154,8 +154,8 @@ def _broadcast(matched: Matched) -> tuple[tuple[int, ...], Matched]:
             )
     shapes = {site.batch_shape for sides in matched.values() for site in sides}
     try:
-        batch = tuple(torch.broadcast_shapes(*shapes))
-    except RuntimeError:
+        batch = np.broadcast_shapes(*shapes)  # torch's own takes seconds to load sympy
+    except ValueError:
         raise ValueError(
             f"The batch shapes {sorted(map(list, shapes))} do not broadcast. Move the axes that "
             "are coordinates into the event with .to_event(n)."

@@ -38,7 +38,7 @@ class NegativeBinomial(Counts):
     def count(self, params: dict[str, Tensor]) -> Count:
         total, (go, stop, term) = params["total_count"], _chances(params)
         mean = total * go / stop
-        return Count(mean, mean / stop, 2 / stop, torch.inf, lambda k: [Linear(total, k), term])
+        return Count(mean, mean / stop, 1 / stop, torch.inf, lambda k: [Linear(total, k), term])
 
     def closed_form(self, p: Site, q: Site, owner: Tensor) -> Spectrum | None:
         go, stop, term = _chances(q.params)

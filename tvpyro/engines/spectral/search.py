@@ -48,16 +48,24 @@ class Search:
             self._centre()
             if not self._is_workable():
                 return
-            if self._has_outliers(2 * self.spread):
-                k, self.raised = rare.set_apart(self.k, self.spread.clip(TINY) / 2, RARE * self.eps)
-                if k is not self.k:
-                    self.k = k
-                    self._centre()
-            if self._has_outliers(self.spread * min(self.eps ** (1 / 3), 0.2)):
-                self.k.split(self.spread * min(self.eps ** (1 / 3), 0.2) / 2)
+            if self._has_outliers(self.spread / 100) and not self._series_suffices():
+                self._set_outliers_apart()
             if self._is_workable():
                 self._tails()
                 self._refine()
+
+    def _series_suffices(self) -> bool:
+        """Judged at one real point on each side, and at a near one on the line."""
+        error = self.k.whole.at(0.5 + np.array([3, -3, 1.5j]) / self.spread.clip(TINY))[1]
+        return bool(((error < [1, 1, self.eps]) | ~self.open).all())
+
+    def _set_outliers_apart(self) -> None:
+        if self._has_outliers(2 * self.spread):
+            k, self.raised = rare.set_apart(self.k, self.spread.clip(TINY) / 2, RARE * self.eps)
+            if k is not self.k:
+                self.k = k
+                self._centre()
+        self.k.split(self.spread * min(self.eps ** (1 / 3), 0.2) / 2)
 
     def _is_workable(self) -> bool:
         return bool(self.open.any() and (self.spread > TINY)[self.open].all())

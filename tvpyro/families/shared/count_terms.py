@@ -60,7 +60,7 @@ class Chance:
 
 class Count(NamedTuple):
     """A law on 0, 1, ..., `last`, each of whose tails holds at most exp(-depth) beyond
-    sqrt(2 * variance * depth) + jump * depth from the mean (Bernstein's inequality)."""
+    sqrt(2 * variance * depth) + jump * depth from the mean (the sub-Gamma tail bound)."""
 
     mean: Tensor
     variance: Tensor

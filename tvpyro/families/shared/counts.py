@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import cast
@@ -25,7 +25,8 @@ from .ratios import Ratios
 from .tables import Law
 
 MAX_WINDOW = 2**25
-MAX_STREAMED = 2**30  # cells, where they need not all be held at once
+MAX_KEPT = 2**23  # cells; the spectral engine has more than these made a few at a time,
+MAX_STREAMED = 2**30  # and up to so many
 MARGIN = 32.0  # tails hold at most exp(-MARGIN) times the quantity that is asked for
 DEPTH = 46.0  # the first try, which is deep enough if that quantity exceeds 1e-6
 Windows = Iterator[tuple[Tensor, Tensor]]
@@ -51,17 +52,24 @@ class Counts(tables.Discrete):
     def blocks(self, p: Site, q: Site, owner: Tensor) -> Iterator[Block]:
         return atoms(p, q, owner)
 
-    def spectra(self, p: Site, q: Site, owner: Tensor) -> Iterator[Spectrum]:
-        done = 0
-        for rows in slices(p.size, 2) if _alike(p, q) else ():
-            if (spectrum := self.closed_form(p.take(rows), q.take(rows), owner[rows])) is None:
-                break
-            yield spectrum
-            done = rows.stop
-        if done < p.size:
-            rest = slice(done, None)
-            blocks = atoms(p.take(rest), q.take(rest), owner[rest], limit=MAX_STREAMED)
-            yield from map(Ratios.of, blocks)
+    def spectra(self, p: Site, q: Site, owner: Tensor) -> Iterator[Spectrum] | None:
+        if _alike(p, q) and self.closed_form(p.take(slice(1)), q.take(slice(1)), owner[:1]):
+            return self._streamed(p, q, owner, slices(p.size, 2))
+        low, high = _window(q, q.first.new_full((q.size,), DEPTH))
+        return None if (high - low).sum() < MAX_KEPT else self._streamed(p, q, owner, [slice(None)])
+
+    def _streamed(
+        self, p: Site, q: Site, owner: Tensor, runs: Iterable[slice]
+    ) -> Iterator[Spectrum]:
+        for rows in runs:
+            part = p.take(rows), q.take(rows), owner[rows]
+            if _alike(p, q) and (spectrum := self.closed_form(*part)):
+                yield spectrum
+            else:
+                yield from map(Ratios.of, atoms(*part, limit=MAX_STREAMED))
+
+    def spectrum_of(self, block: Block) -> Spectrum:
+        return Ratios.of(cast(Atoms, block))
 
     def laws(self, p: Site, q: Site, owner: Tensor) -> Iterator[tuple[Tensor, Law, Law]]:
         return laws(p, q, owner)

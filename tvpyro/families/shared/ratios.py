@@ -35,8 +35,10 @@ class Ratios(Spectrum):
     def of(cls, atoms: Atoms) -> Ratios:
         mass, bias = atoms.mass, atoms.bias
         q, gap = mass * (1 - bias), 2 * mass * bias
-        start = cls(atoms.owner, 2 * atoms.noise, 2 * atoms.precision, q, gap / q)
-        return start._set_apart(gap, bias.abs() > 1 - 2.0**-50)
+        start = cls(atoms.owner, 2 * atoms.noise, 4 * atoms.precision, q, gap / q)
+        # Classes that share next to nothing would spoil the series, and go to `precision` instead.
+        light = mass * (1 - bias.abs()) < atoms.precision / atoms.width
+        return start._set_apart(gap, light | (bias.abs() > 1 - 2.0**-50))
 
     def _set_apart(self, gap: Tensor, chosen: Tensor) -> Ratios:
         """Give the gap P - Q of the chosen classes to one side alone, and renormalise the rest."""
