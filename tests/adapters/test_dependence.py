@@ -233,3 +233,16 @@ def test_the_three_ways_out():
     assert list(tv.snapshot(program, given={"a": 1.0}).sites) == ["b"]
     assert list(tv.snapshot(program, sites=["a"]).sites) == ["a"]
     assert list(tv.snapshot(program, assume_independent=True).sites) == ["a", "b"]
+
+
+def test_a_lone_site_takes_four_runs_which_still_find_private_noise():
+    runs, generator = [], np.random.default_rng(0)
+
+    def guide(noise):
+        runs.append(noise)
+        pyro.sample("z", dist.Normal(noise * generator.random(), 1.0))
+
+    tv.snapshot(guide, (0.0,))
+    assert len(runs) == 4
+    with pytest.raises(tv.NotProductError, match="'z' changes from run to run"):
+        tv.snapshot(guide, (1.0,))

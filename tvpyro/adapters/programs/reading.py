@@ -69,7 +69,7 @@ def snapshot(
         reading, notes = record().run(), []
         if not assume_independent:
             notes = left_out(_tracked_run(record))
-            for force in ["first", "last"] + ["uniform"] * (2 if reading.has_discrete_draws else 1):
+            for force in _forces(reading):
                 _check_unchanged(reading, record(force=force))
         messages.check_given(fixed, reading.latent)
         if wanted is not None:
@@ -137,6 +137,13 @@ def left_out(run: Recorder) -> list[str]:
             "two programs that differ. Pass the program without poutine.reparam."
         )
     return [] if run.is_guide_over_model else notes
+
+
+def _forces(reading: Recorder) -> list[str]:
+    """How the further runs choose their values."""
+    if len(reading.drawn) == 1 and not reading.drawn[0][1]["infer"].get("is_auxiliary"):
+        return ["last"]  # no site follows from this one, so only hidden randomness is left to find
+    return ["first", "last"] + ["uniform"] * (2 if reading.has_discrete_draws else 1)
 
 
 def _check_unchanged(reading: Recorder, other: Recorder) -> None:
