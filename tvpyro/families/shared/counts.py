@@ -55,7 +55,7 @@ class Counts(tables.Discrete):
     def spectra(self, p: Site, q: Site, owner: Tensor) -> Iterator[Spectrum] | None:
         if _alike(p, q) and self.closed_form(p.take(slice(1)), q.take(slice(1)), owner[:1]):
             return self._streamed(p, q, owner, slices(p.size, 2))
-        low, high = _window(q, q.first.new_full((q.size,), DEPTH))
+        low, high = _window(_as_count(q), q.first.new_full((q.size,), DEPTH))
         return None if (high - low).sum() < MAX_KEPT else self._streamed(p, q, owner, [slice(None)])
 
     def _streamed(
