@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib
 import torch
 
-from . import field, ratios
+from . import densities, field, ratios
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("--quick", action="store_true", help="small sizes, and no new processes")
@@ -16,3 +16,4 @@ matplotlib.use("agg")
 torch.set_num_threads(1)
 field.run(options.quick, options.plot)
 ratios.run(options.quick)
+densities.run(options.quick)

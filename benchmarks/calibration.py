@@ -15,7 +15,7 @@ from pyro.distributions import Normal
 import tvpyro as tv
 from tvpyro.engines.filtered import ROUND, generator
 
-from . import instances, oracles
+from . import densities, instances, oracles
 from .measure import print_table
 
 EPS, DELTA = 0.1, 0.05
@@ -126,7 +126,7 @@ def main(runs: int) -> bool:
     rows = ([kind, f"{score:.1f}"] for kind, score in scores.items())
     print_table("The generator", ["Correlation between", "Largest z-score"], rows)
     worst = max(max(shares[:2]) for *_, shares in results)
-    return worst <= DELTA and max(scores.values()) < MAX_SCORE
+    return densities.calibrate(runs) and worst <= DELTA and max(scores.values()) < MAX_SCORE
 
 
 if __name__ == "__main__":

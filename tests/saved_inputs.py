@@ -143,3 +143,22 @@ def signatures():
                     member = getattr(value, key, None)
                     found[f"{name}.{key}"] = arguments(member) if callable(member) else None
     return dict(sorted(found.items()))
+
+
+def every_law():
+    """Laws without a closed form, with each sort of plan."""
+    x = f64([0.25, 0.5])
+    noise = dist.Normal(f64([0.0]), 1.0).to_event(1)
+    plane = dist.StudentT(4.0, x, 1.0).to_event(1)
+    return {
+        "student": dist.StudentT(4.0, x, 1.0).mask(torch.tensor([True, False])),
+        "uniform": dist.Uniform(-x, x),
+        "mixture": dist.MixtureSameFamily(dist.Categorical(logits=x), dist.Normal(x, 1.0)),
+        "zeros": dist.ZeroInflatedPoisson(x, gate=x),
+        "lkj": dist.LKJCholesky(3, x),
+        "hmm": dist.GaussianHMM(noise, f64([[0.5]]), noise, f64([[1.0]]), noise, duration=3),
+        "flow": dist.TransformedDistribution(plane, [filled(transforms.spline(2).double()).inv]),
+        "gamma_poisson": dist.GammaPoisson(x, x),
+        "truncated": stats.truncnorm(0.0, math.inf, loc=[1.0, 2.0]),
+        "scipy_t": stats.multivariate_t([0.0, 1.0], df=4),
+    }

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from truth import each_backend, rational_rows
 
-from benchmarks import baselines, calibration, certified, instances, oracles
+from benchmarks import baselines, calibration, certified, densities, instances, oracles
 from tvpyro.engines import spectral, tree
 
 SMALL = [instances.generic(12), instances.generic(6, 4), instances.lattice(9), instances.rare(8)]
@@ -83,3 +83,8 @@ def test_certified_intervals_hold_closed_forms(family):
 
 def test_the_generator_is_uncorrelated():
     assert max(score for _, score in calibration.correlations(32)) < calibration.MAX_SCORE
+
+
+def test_draws_and_densities_keep_their_guarantee():
+    rows = np.array([row[1:] for row in densities.calibration(runs=8)])
+    assert rows[:, :2].mean(0).max() <= densities.DELTA

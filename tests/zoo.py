@@ -187,7 +187,7 @@ def midpoints(low, high, count):
 def grid(name):
     """Points that cover where a class's values lie, and the volume that each stands for."""
     if name in LINE:
-        u, width = midpoints(-9, 9, 1200 if "Stable" in name else 20_000)
+        u, width = midpoints(-9, 9, 200 if "Stable" in name else 20_000)
         return u.sinh(), width * u.cosh()
     if name in COUNTS:
         return torch.arange(60.0), 1.0

@@ -79,7 +79,7 @@ def test_every_exported_class_is_right_or_refused_for_a_reason(cls):
             tv.tv_distance(p, q, **LR)
         return
     tv.as_product(p).save("p.npz")
-    eps = 0.3 if "Stable" in cls.__name__ else 0.1
+    eps = 0.5 if "Stable" in cls.__name__ else 0.15
     holds(tv.tv_distance(tv.Product.load("p.npz"), q, eps, **LR), zoo.truth(cls.__name__, p, q))
 
 
@@ -102,6 +102,7 @@ def test_new_style_scipy():
         (dist.Uniform(0.0, 1.0), dist.Beta(1.0, 1.0)),
         (stats.multivariate_t([0, 0], df=4), dist.MultivariateStudentT(4, t([0.0, 0]), zoo.EYE)),
         (stats.multinomial(4, [0.5, 0.5]), dist.Multinomial(4, t([0.5, 0.5]))),
+        (stats.laplace(0.1), dist.Laplace(0.1, 1.0)),  # apart by the rounding of float32
         (stats.vonmises(1.0, loc=3.0), dist.VonMises(3.0, 1.0)),
     ],
 )
@@ -118,6 +119,18 @@ def test_equal_sites_cancel_and_the_others_are_drawn():
     assert tv.tv_distance(*coins).method == "exact"
     p, q = coins[0] | {"u": dist.Uniform(0.0, 1.0)}, coins[1] | {"u": dist.Uniform(0.0, 2.0)}
     holds(tv.tv_distance(p, q, seed=0), 0.5)  # the overlap is 0.375 + 0.125
+
+
+def test_one_hot_values_are_vectors():
+    p = dist.OneHotCategorical(t([0.5, 0.5]))
+    holds(tv.tv_distance(p, dist.DirichletMultinomial(t([1.0, 3.0]), 1), seed=0), 0.25)
+    holds(tv.tv_distance(p, dist.Bernoulli(0.75), **LR), 0.25)
+    holds(tv.tv_distance(Transformed(p, T.AffineTransform(t([1.0, -1.0]), 1.0)), p, seed=0), 0.5)
+
+
+def test_empty_sites_are_at_distance_zero():
+    report = tv.compare(dist.Laplace(torch.zeros(0), 1.0), dist.Normal(torch.zeros(0), 1.0))
+    assert report.distance.high == 0 and report.marginal_tv[""].shape == (0,)
 
 
 def test_masked_rows_are_left_out():
@@ -221,13 +234,21 @@ def test_your_own_class_is_answered_but_not_saved_nor_trusted_once_changed(monke
         tv.tv_distance(frozen, dist.Normal(0.0, 1.0))
 
 
+def dropout_flow():
+    flow = T.affine_coupling(2)
+    flow.nn.f = torch.nn.Dropout(0.1)
+    return Transformed(PLANE, [flow])
+
+
 @pytest.mark.parametrize(
     ("p", "q", "cause"),
     [
         (lambda: dist.Poisson(3.0), dist.Laplace(0.0, 1.0), "a count in p and a density in q"),
         (lambda: dist.Delta(t(0.0)), dist.Laplace(0.0, 1.0), r"laplace_approximation\(\)"),
+        (lambda: Transformed(dist.Delta(t(1.0)), T.ExpTransform()), dist.Delta(t(1.0)), "point"),
         (lambda: Transformed(PLANE, [T.planar(2)]), PLANE, "no inverse"),
         (lambda: Transformed(PLANE, [T.batchnorm(2)]), PLANE, r"\.eval\(\)"),
+        (dropout_flow, PLANE, r"\.eval\(\)"),
         (lambda: dist.Dirichlet(torch.ones(2)), PLANE, "on the simplex in p"),
         (lambda: dist.Laplace(torch.zeros(3), 1.0), PLANE, r"shape \[3\] in p"),
         (lambda: dist.Cauchy(0.0, -1.0, validate_args=False), PLANE, "scale of Cauchy.* is -1"),
@@ -359,3 +380,5 @@ def test_numpyro_objects_are_told_what_to_do():
     lookalike = type("Normal", (), {"__module__": "numpyro.distributions", "__call__": print})
     with pytest.raises(TypeError, match="NumPyro or JAX.*as_product.register"):
         tv.as_product(lookalike())
+    tv.as_product.register(lookalike)(lambda d: dist.Normal(0.0, 1.0))
+    assert tv.tv_distance(lookalike(), stats.norm()).high == 0

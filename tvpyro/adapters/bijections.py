@@ -231,6 +231,5 @@ def _content(x: Any, as_new: bool) -> Iterator[bytes]:
         yield from _attributes(x, as_new)
     else:
         raise Unreadable(
-            f"its transform holds a {type(x).__name__}, so two of them cannot be shown to be "
-            "equal. If both sides share the transform, compare their base_dist."
+            f"its transform holds a {type(x).__name__}, so two cannot be shown to be equal."
         )

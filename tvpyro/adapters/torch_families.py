@@ -15,6 +15,7 @@ from torch import distributions as td
 from ..core.family import family_of
 from ..core.site import Site, compact
 from ..families.law import site_of
+from ..families.table import is_one_hot
 from ..laws.law import Law
 from . import injectivity, internals
 from .bijections import Unreadable, followed_by, is_library
@@ -76,15 +77,14 @@ def _categorical(d: td.Categorical) -> Site:
 
 
 @family(td.OneHotCategorical)
-def _one_hot(d: td.OneHotCategorical) -> Site:
-    return replace(_categorical(internals.categorical_of(d)), family=_name(d))
+def _one_hot(d: td.OneHotCategorical | td.Multinomial) -> Site:
+    site = replace(_categorical(internals.categorical_of(d)), family=_name(d))
+    return site if is_one_hot(site) else replace(site, family=f"{_name(d)} (OneHotCategorical)")
 
 
 @family(td.Multinomial)
 def _multinomial(d: td.Multinomial) -> Site:
-    if d.total_count != 1:
-        return _any_law(d)
-    return replace(_categorical(internals.categorical_of(d)), family=_name(d))
+    return _one_hot(d) if d.total_count == 1 else _any_law(d)
 
 
 @family(td.Binomial)

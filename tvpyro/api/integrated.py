@@ -14,7 +14,8 @@ from ..core.joint import seeded
 from ..core.site import Site
 from ..laws import quadrature
 from ..laws.rows import Rows
-from ..products.joints import Independent, as_law
+from ..products import steps
+from ..products.joints import Independent, as_law, untransformed
 
 DRAWS = 2048  # of each side, for the share of a site whose coordinates cannot be told apart
 CELLS = 2**9  # of the laws that are integrated at once, each at some thousands of points
@@ -27,10 +28,14 @@ class Integrated(NamedTuple):
 
 
 def integrated(p: Site, q: Site, device: torch.device) -> Integrated:
+    if steps.same(p.transform, q.transform):  # they may be known by their fingerprints alone
+        p, q = untransformed(p), untransformed(q)
     shape, a, b = as_law(p).value_shape, _scalar(p), _scalar(q)
     found = torch.full((2, *shape), math.nan, dtype=torch.float64, device="cpu")
     if a is None or b is None:
         return Integrated(found[0], found[1].nan_to_num(), _divergence(p, q, device))
+    if not a.size:
+        return Integrated(found[0], found[1], 0.0)
     rows = torch.stack([x.rows(x.first).cpu() for x in (a, b)], 1)
     distinct, places = rows.unique(dim=0, return_inverse=True)
     width = max(x.law.cells / max(math.prod(x.law.batch_shape), 1) for x in (a, b))

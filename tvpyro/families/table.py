@@ -34,7 +34,8 @@ class Table(tables.Finite):
 
     def plan(self, site: Site) -> Plan:
         if site.values is None:
-            return Call(td.Categorical, kwargs=dict(site.params))
+            cls = td.OneHotCategorical if is_one_hot(site) else td.Categorical
+            return Call(cls, kwargs=dict(site.params))
         logits = site.first.log() if "probs" in site.params else site.first
         return Call(pd.Empirical, [logits.new_tensor(site.values).expand_as(logits), logits])
 
@@ -59,3 +60,8 @@ class Table(tables.Finite):
             return None
         width = weights.shape[1]
         return Ratios.moderate(owner, weights, excess, 32 * UNIT * largest + width * FLOOR)
+
+
+def is_one_hot(site: Site) -> bool:
+    """Whether its draws are vectors. Only the name records that, in files of every version."""
+    return site.kind == "table" and ("OneHot" in site.family or "Multinomial" in site.family)

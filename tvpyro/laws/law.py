@@ -47,7 +47,6 @@ class Law:
             self.cells = max(size, held * (getattr(d, "duration", None) or 1), trials, 1)
             slow = max((x for cls, x in SECONDS.items() if isinstance(d, cls)), default=0.0)
             self.cost = 1e-7 * self.cells + slow * size
-            self._allowance: Tensor | float = 0.0
             self._trial = self.draw(min(max(2**18 // self.cells, 2), TRIAL_DRAWS))
             self.measure = COUNT if self._is_index else self.measure
             self._allowance = self._rounding()
@@ -72,17 +71,19 @@ class Law:
             self._is_index = draws.dtype == torch.int64
             return draws.double().reshape(count, *self.batch_shape, *self.event_shape)
 
-    def score(self, x: Tensor) -> Score:
+    def score(self, x: Tensor, summed: bool = False) -> Score:
+        """One term for each draw and batch entry, or their sum for each draw."""
         with self._running("score a value"):
-            found = self._score(self._d, x)
-        return Score(found.low - self._allowance, found.high + self._allowance)
+            found = self._score(self._d, x, 1 if summed else None)
+        allowance = self._allowance.sum() if summed else self._allowance
+        return Score(found.low - allowance, found.high + allowance)
 
-    def _score(self, d: Any, x: Tensor) -> Score:
+    def _score(self, d: Any, x: Tensor, keep: int | None = None) -> Score:
         if not self._is_index:
-            return scoring.score(d, x)
+            return scoring.score(d, x, keep)
         # A law that draws integers may index with them.
         is_whole = (x == x.long()).reshape(len(x), *self.batch_shape, -1).all(-1)
-        return scoring.only(scoring.score(d, x.long()), is_whole)
+        return scoring.only(scoring.score(d, x.long()), is_whole).summed(keep or is_whole.dim())
 
     @property
     def example(self) -> Tensor:
@@ -162,7 +163,7 @@ def explained(name: str, task: str) -> Iterator[None]:
             said = "its flow has no inverse, so it scores only its own last draw"
         raise NoDensityError(
             f"{name} cannot {task} ({said}). Use a law that has both sample and log_prob, or "
-            "leave the site out with sites=[...]."
+            "read a program's other sites with snapshot(guide, sites=[...])."
         ) from error
 
 

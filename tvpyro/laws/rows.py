@@ -48,3 +48,10 @@ class Rows:
         found = law.score(x.reshape(count * self._copies, *law.batch_shape, *law.event_shape))
         ends = (end.reshape(count, -1) for end in (found.low, found.high))
         return Score(*(end if self._places is None else end[:, self._places] for end in ends))
+
+    def total(self, x: Tensor) -> Score:
+        """One term for each draw."""
+        if self._places is not None:
+            return self.score(x).summed()
+        found = self.law.score(x.reshape(-1, *self.law.batch_shape, *self.law.event_shape), True)
+        return Score(found.low.reshape(len(x), -1), found.high.reshape(len(x), -1)).summed()

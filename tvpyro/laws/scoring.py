@@ -31,25 +31,37 @@ NEGLIGIBLE = -25.0  # ln of a mass that no run is long enough to meet
 TINY, HUGE, EDGE = 1e-300, 1e300, 2.0**-42
 
 
-def score(d: Any, x: Tensor) -> Score:
-    """One term for each batch entry of `x`, which has a first axis of draws."""
-    lead = x.dim() - len(d.event_shape)
+def score(d: Any, x: Tensor, keep: int | None = None) -> Score:
+    """One term for each batch entry of `x`, or their sums over all but its first `keep` axes."""
+    keep = x.dim() - len(d.event_shape) if keep is None else keep
     if measures.is_transformed(d):
-        return through(d.transforms, d.base_dist, x).summed(lead)
-    return RULES.get(type(d).log_prob, _plain)(d, x).summed(lead)
+        return through(d.transforms, d.base_dist, x).summed(keep)
+    if type(d).log_prob in WRAPPERS:
+        return score(d.base_dist, x, keep)
+    if rule := RULES.get(type(d).log_prob):
+        return rule(d, x).summed(keep)
+    return _plain(d, x, keep).summed(keep)
 
 
-def _plain(d: Any, x: Tensor) -> Score:
+def _plain(d: Any, x: Tensor, keep: int) -> Score:
     support, lead = measures.support(d), x.dim() - len(d.event_shape)
     width = None
     if x.is_floating_point() and not support.is_discrete:
         x, width = _off_the_edge(x, support)
-    inside = _all(support.check(x), lead)
+    is_free = measures.elementwise(support) is constraints.real  # then nan is merely unknown
+    inside = x.new_ones((), dtype=torch.bool) if is_free else _all(support.check(x), lead)
     if not (is_all_inside := bool(inside.all())):
         x = torch.where(_padded(inside, x), x, d.sample().to(x.dtype))
     raw = d.log_prob(x)
     relative = ROUNDING if raw.dtype == torch.float64 else 2.0**-18
-    found = _bounded(raw.double().expand(x.shape[:lead]), relative, _approximation(d))
+    raw, absolute = raw.double().expand(x.shape[:lead]), _approximation(d)
+    if width is None and is_all_inside and keep < lead:  # the usual case, in two passes
+        axes = tuple(range(keep, lead))
+        size = torch.linalg.vector_norm(raw, 1, axes)
+        if size.isfinite().all():
+            terms = math.prod(raw.shape[keep:])
+            return Score.around(raw.sum(axes), relative * size + terms * (relative + absolute))
+    found = _bounded(raw, relative, absolute)
     if width is not None:
         narrowest = width.reshape(*x.shape[:lead], -1).amin(-1)
         found = _unsure(found, narrowest.isfinite() & (found.high + narrowest.log() > NEGLIGIBLE))
@@ -180,14 +192,13 @@ def _log_jacobian(step: td.Transform, x: Tensor, y: Tensor) -> Tensor:
     return step.log_abs_det_jacobian(x, y)
 
 
-def _wrapper(d: Any, x: Tensor) -> Score:
-    return score(d.base_dist, x)
-
-
 def _mixture(d: td.MixtureSameFamily, x: Tensor) -> Score:
     lead, weights = x.dim() - len(d.event_shape), d.mixture_distribution.logits.log_softmax(-1)
-    x = x.unsqueeze(lead).expand(*x.shape[:lead], weights.shape[-1], *d.event_shape)
-    return _each(lambda parts: (parts + weights).logsumexp(-1), score(d.component_distribution, x))
+    parts, x = d.component_distribution, x.unsqueeze(lead)
+    if type(parts).log_prob in EVERYWHERE:  # which spares scoring both bounds of every part
+        return _bounded((parts.log_prob(x) + weights).logsumexp(-1))
+    x = x.expand(*x.shape[:lead], weights.shape[-1], *d.event_shape)
+    return _each(lambda terms: (terms + weights).logsumexp(-1), score(parts, x))
 
 
 def _masked_mixture(d: pd.MaskedMixture, x: Tensor) -> Score:
@@ -233,9 +244,10 @@ def _hidden_markov(d: pd.DiscreteHMM, x: Tensor) -> Score:
     return Score(_bounded(found.low).low, _bounded(found.high).high)
 
 
+# Densities that are positive everywhere, and have no edge.
+EVERYWHERE = {x.log_prob for x in (td.Normal, td.MultivariateNormal, td.Laplace, td.StudentT)}
+WRAPPERS = td.Independent.log_prob, pd.ExpandedDistribution.log_prob
 RULES: dict[Any, Callable[[Any, Tensor], Score]] = {
-    td.Independent.log_prob: _wrapper,
-    pd.ExpandedDistribution.log_prob: _wrapper,
     td.MixtureSameFamily.log_prob: _mixture,
     pd.MaskedMixture.log_prob: _masked_mixture,
     pd.FoldedDistribution.log_prob: _folded,

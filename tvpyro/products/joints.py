@@ -97,7 +97,7 @@ class Independent(Joint):
         self._rows: dict[str, Rows] = {}
         links: dict[str, dict[str, Site]] = defaultdict(dict)
         for name, site in sites.items():
-            if site.mask is not None and not site.mask.any():
+            if not site.size or site.mask is not None and not site.mask.any():
                 continue
             with blaming(site_label(name)):
                 if site.link:
@@ -145,7 +145,7 @@ class Independent(Joint):
         with seeded(0, self._device):
             for name, rows in self._rows.items():
                 x = values[name].reshape(len(values[name]), -1, *rows.law.event_shape)
-                found = rows.score(x.to(rows.law.device)).summed()
+                found = rows.total(x.to(rows.law.device))
                 scores[name] = Score(found.low.to(self._device), found.high.to(self._device))
             scores |= {next(iter(group.spaces)): group.score(values) for group in self._linked}
         return scores

@@ -12,10 +12,11 @@ from ..core.errors import blaming, listing, site_label
 from ..core.family import Family, family_of, shared_family
 from ..core.joint import COUNT, POINT
 from ..core.site import Matched, Site
+from ..families.table import is_one_hot
 from ..laws import plans
 from ..laws.measures import NoDensityError
 from . import steps
-from .joints import as_law, chain_of
+from .joints import as_law, chain_of, untransformed
 
 
 def align(p: Mapping[str, Site], q: Mapping[str, Site]) -> Matched:
@@ -104,10 +105,13 @@ def check(name: str, p: Site, q: Site, matched: Matched) -> None:
 
 def as_values(name: str, p: Site, q: Site) -> tuple[Site, Site]:
     """Two sites whose shapes and masks can be set side by side: after any unequal transforms."""
-    if steps.same(p.transform, q.transform):
+    if has_closed_form(p, q):
         return p, q
+    if steps.same(p.transform, q.transform):
+        p, q = untransformed(p), untransformed(q)
     with blaming(site_label(name)):
-        return as_law(p) if p.transform else p, as_law(q) if q.transform else q
+        a, b = (as_law(x) if x.transform or is_one_hot(x) else x for x in (p, q))
+    return a, b
 
 
 def has_closed_form(p: Site, q: Site) -> bool:
@@ -130,8 +134,8 @@ def closed_form(name: str, p: Site, q: Site) -> Family:
             chains = " against ".join(steps.named(site.transform) for site in (p, q))
             cause = f", because their transforms differ in kind or in parameters ({chains})"
         raise ValueError(
-            f"{site_label(name)}: {p.family} against {q.family} has no closed form{cause}, so "
-            "only draws can give its distance."
+            f"{site_label(name)}: {p.family} against {q.family} has no closed form{cause}. "
+            "tvpyro.tv_distance finds its distance from draws."
         )
     return family
 
@@ -141,4 +145,4 @@ def _is_point(site: Site) -> bool:
 
 
 def _same_point(p: Site, q: Site) -> bool:
-    return p.kind == q.kind and torch.equal(p.rows(p.first).cpu(), q.rows(q.first).cpu())
+    return has_closed_form(p, q) and torch.equal(p.rows(p.first).cpu(), q.rows(q.first).cpu())

@@ -14,7 +14,7 @@ from ...core.joint import DENSITY, POINT, Joint, Score, Values
 
 FALSE_ALARM = 1e-12  # for each test, over a whole run
 _STAKES = 0.75 * 0.5 ** np.arange(16)[:, None]
-_FIX = "Correct its log_prob or its sampler, or leave the site out with sites=[...]."
+_FIX = "Correct its log_prob or its sampler, or leave the site out of both sides."
 
 
 def check_spaces(p: Joint, q: Joint) -> None:
@@ -34,8 +34,8 @@ def check_spaces(p: Joint, q: Joint) -> None:
         if a.measure != b.measure:
             raise ValueError(
                 f"{label} is {a.measure} in p and {b.measure} in q, so there is no density that "
-                "they share. Use one kind of law on both sides, or leave the site out with "
-                "sites=[...]."
+                "they share. Use one kind of law on both sides, or leave the site out of "
+                "both."
             )
         if a.shape != b.shape:
             raise ValueError(

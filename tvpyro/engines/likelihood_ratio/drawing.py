@@ -25,8 +25,9 @@ BATCH_CELLS = 2**19
 # run repeatable; the clock stops only laws that are far slower than they claim.
 SECONDS, CLOCK_SECONDS = 30.0, 45.0
 LEAST_SHARE = 2**15  # draws, however many runs share a budget
-OVERHEAD = 3e-7  # seconds for each draw, beside the laws' own
+OVERHEAD = 8e-7  # seconds for each draw, beside the laws' own
 PATIENCE = 1 / 32  # the part of that budget spent on laws that agree on every draw
+AGREEMENT = 1e-6  # the mean of X that counts as that: float32's rounding, and beyond the budget
 
 Ending = Literal["met", "decided", "rounding", "agree", "budget"]
 
@@ -65,7 +66,7 @@ def run(
     stream = int(random.integers(2**32))
     # Rounding leaves each draw between two numbers, so each end of the interval has its own tally.
     least, most = Tally(), Tally()
-    goal, started = min(FIRST_BATCH, budget), time.monotonic()
+    goal, widest, started = min(FIRST_BATCH, budget), 0.0, time.monotonic()
 
     def spent(part: float) -> bool:
         if max_samples:
@@ -78,7 +79,9 @@ def run(
         from_p = int(random.binomial(count, 0.5))
         stream += 2  # consecutive seeds, since random 32-bit ones would sooner or later repeat
         below, above = _signed(p, q, from_p, count - from_p, stream, auditor)
-        least.add(torch.maximum(below, -above).clamp(min=0).cpu().numpy())
+        surely = torch.maximum(below, -above).clamp(min=0).cpu().numpy()
+        widest = max(widest, surely.max())
+        least.add(surely)
         most.add(torch.maximum(-below, above).cpu().numpy())
         report(count)
         done = least.count
@@ -88,6 +91,7 @@ def run(
         low, high = least.lower(delta / 2), most.upper(delta / 2)
         blur = most.mean - least.mean
         wanted = done * ((high - low) / (eps * (high + low))) ** 2
+        agree = least.mean < AGREEMENT and widest < 100 * AGREEMENT
         ending: Ending
         if high - low <= eps * (high + low):
             ending = "met"
@@ -95,8 +99,8 @@ def run(
             ending = "decided"
         elif high - low < 1.1 * blur:
             ending = "rounding"
-        elif least.mean == 0 and spent(1.0 if threshold else PATIENCE):
-            ending = "agree"
+        elif agree and spent(1.0 if threshold else PATIENCE):
+            ending, low = "agree", 0.0
         elif spent(1.0):
             ending = "budget"
         else:
