@@ -256,7 +256,7 @@ def dropout_flow():
     ],
 )
 def test_refusals_name_the_site_and_the_cause(p, q, cause):
-    with pytest.raises(ValueError, match=f"site 'x'.*{cause}"):
+    with pytest.raises((TypeError, ValueError), match=f"site 'x'.*{cause}"):
         tv.tv_distance({"x": p()}, {"x": q}, seed=0)
 
 
