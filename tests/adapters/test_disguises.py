@@ -81,6 +81,16 @@ def test_it_faces_pyros_other_guides_under_the_same_bijections():
     assert result.high < 1e-6 and result.method != "likelihood_ratio"
 
 
+@pytest.mark.parametrize("prior", [dist.Normal(1.0, 2.0), dist.LogNormal(1.0, 2.0)])
+def test_an_autoregressive_guide_of_one_latent_is_an_affine_normal(prior):
+    guide = autoguide.AutoRegressiveMessenger(lambda: pyro.sample("a", prior), init_scale=0.5)
+    guide()
+    before = tv.snapshot(guide)
+    guide.locs.a_unconstrained.data += 1  # one standard deviation
+    result = tv.tv_distance(before, guide)
+    assert result.delta == 0 and result.estimate == pytest.approx(2 * stats.norm.cdf(0.5) - 1)
+
+
 def by_hand(function, size=2):
     def guide():
         noise = dist.Normal(torch.zeros(size), 1.0).to_event(1)

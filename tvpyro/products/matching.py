@@ -48,6 +48,9 @@ def _unveiled(p: Site, q: Site) -> tuple[Site, Site]:
 
 
 def _absorbed(site: Site) -> Site:
+    kept = steps.uncancelled(site.transform)
+    bijections = tuple(site.bijections[k] for k in kept) if site.bijections else ()
+    site = replace(site, transform=tuple(site.transform[k] for k in kept), bijections=bijections)
     for plan in chain_of(site):
         if (after := family_of(site).absorbed(site, plans.build(plan))) is None:
             break

@@ -26,6 +26,17 @@ def same(p: Sequence[str], q: Sequence[str]) -> bool:
     )
 
 
+def uncancelled(chain: Sequence[str]) -> list[int]:
+    """The positions of the steps, less those that do nothing and each exp that a log undoes."""
+    kept: list[int] = []
+    for k, step in enumerate(chain):
+        if step == "inverse(ExpTransform)" and kept and chain[kept[-1]] == "ExpTransform":
+            kept.pop()
+        elif step != "inverse()":
+            kept.append(k)
+    return kept
+
+
 def named(chain: Sequence[str]) -> str:
     return " then ".join(re.sub(r"#\w+|@[\d,]*", "", step.split(OR)[0]) for step in chain)
 
