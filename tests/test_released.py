@@ -92,3 +92,21 @@ def test_a_version_1_checkpoint():
     saved = torch.load(SAVED / "version1_checkpoint.pt", weights_only=False)
     assert_same_law(saved["fit"], inputs.fitted("AutoMultivariateNormal"), 1e-5)
     assert_is_the_sampled_result(saved["result"])
+
+
+def version_2(form):
+    if form == "pickle":
+        return pickle.loads((SAVED / "version2.pickle").read_bytes())
+    return {x: tv.Product.load(SAVED / f"version2_{x}.npz") for x in ("forms", "laws", "guide")}
+
+
+@pytest.mark.parametrize("form", ["file", "pickle"])
+def test_version_2_opens_whole(form):
+    saved = version_2(form)
+    assert_same_law(saved["forms"], inputs.every_form())
+    # Draws, since another torch may round what it derives otherwise, and then nothing cancels.
+    result = tv.tv_distance(saved["laws"], inputs.every_law(), seed=0, max_samples=256)
+    assert result.low == 0 and result.high < 0.03
+    live, prior = tv.snapshot(inputs.fitted("AutoMultivariateNormal")), inputs.constrained_model
+    then, now = (tv.tv_distance(x, prior, 0.1, seed=0) for x in (saved["guide"], live))
+    assert then.estimate == pytest.approx(now.estimate, rel=1e-3)
