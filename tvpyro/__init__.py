@@ -3,9 +3,11 @@
 from . import _pickles  # noqa: F401
 from .adapters import as_product
 from .adapters.programs import freeze, snapshot
-from .api.checks import Monitor, assert_close
+from .api.checks import assert_close
 from .api.comparison import Comparison, compare
 from .api.distance import batched_tv_distance, filtered_samples, tv_distance
+from .api.many import compare_all
+from .api.monitor import Monitor
 from .api.overlap import log_overlap
 from .api.posterior.exact import exact_posterior
 from .core.errors import LimitError, NotProductError
@@ -30,6 +32,7 @@ __all__ = [
     "assert_close",
     "batched_tv_distance",
     "compare",
+    "compare_all",
     "exact_posterior",
     "filtered_samples",
     "freeze",

@@ -3,7 +3,7 @@
 import sys
 from types import ModuleType
 
-from .api.checks import Monitor
+from .api.monitor import Monitor
 from .core.errors import LimitError
 from .core.results import BatchedTVResult, Coordinate, LogOverlap, TVResult
 from .core.site import Site

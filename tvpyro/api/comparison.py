@@ -3,31 +3,35 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
 from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from ..adapters.sides import products
+from ..adapters.sides import each_product, products
 from ..core.caveats import notes
+from ..core.errors import blaming
 from ..core.family import family_of
 from ..core.request import Device, Request, check_count
 from ..core.results import NEAR_ONE, Coordinate, LogOverlap, TVResult
 from ..core.threads import fork_safe
 from ..engines import solve
 from ..products import labels
-from ..products.matching import align as align_sites
-from ..products.matching import by_closed_form
+from ..products.labels import Align
 from ..products.pair import Pair
-from ..products.product import Product, caveats_of, known_names, sites_of
+from ..products.product import Product, caveats_of, sites_of
 from ..report import text
-from ..report.summary import SiteRow, Summary
-from . import overlap
+from ..report.layout import Page
+from ..report.summary import MOVED, Noise, SiteRow, Summary, leading
+from . import overlap, sites, units
+from .baseline import moves, named_fits, noise
 from .coordinates import Coordinates
+from .suggestion import suggestion
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -40,7 +44,8 @@ def compare(
     eps: float = 0.05,
     delta: float = 0.01,
     *,
-    align: str | Iterable[str] | None = None,
+    align: Align = None,
+    baseline: Any = None,
     method: str = "auto",
     seed: int | None = None,
     device: Device = None,
@@ -50,8 +55,14 @@ def compare(
 ) -> Comparison:
     """The distance, and the sites and coordinates that it comes from.
 
-    `align` names a site, or several that share class labels, whose labels in q are first matched
-    to those in p. The other options are those of `tv_distance`.
+    Args:
+        align: Renumbers the components of q to match those of p first. A dict gives, for each
+            site, "labels" or the axis of its value along which the components lie, and one
+            permutation moves them all. A name, or a list of names, stands for their labels.
+        baseline: A fit, or a list or dict of fits, that differs from p only by chance. The report
+            sets the furthest beside each site, and names the sites that moved twice as far.
+
+    The other options, and the errors, are those of `tv_distance`.
 
     >>> p = {"z": [[0.9, 0.1], [0.2, 0.8]]}
     >>> q = {"z": [[0.1, 0.9], [0.7, 0.3]]}
@@ -60,13 +71,18 @@ def compare(
     ((1, 0), 0.1, (1,))
     """
     request = Request(eps, delta, method, seed, device, backend, progress, max_samples)
-    return Comparison(*products(p, q), request, align)
+    if baseline is None:
+        return Comparison(*products(p, q), request, align)
+    p, q = products(p, q)
+    fits = named_fits(baseline, p.sites)
+    return Comparison(p, q, request, align, dict(zip(fits, each_product(fits), strict=True)))
 
 
 def worst_sites(p: Product, q: Product) -> str:
     """For a failure's message, so quick, and content with wide intervals."""
     request = Request(0.1, seed=0, max_samples=2**14, warns=False)
-    return text.site_summary(Comparison(p, q, request, None)._summary(suggest=False))
+    summary = Comparison(p, q, request, None)._summary(suggest=False)
+    return "\n\n".join(table.plain() for table in text.tables(summary))
 
 
 class Comparison:
@@ -77,6 +93,8 @@ class Comparison:
         by_site: The `TVResult` of each site alone, each with its own `delta`.
         permutation: With `align=`, class k of p was matched to class `permutation[k]` of q.
         aligned: The sites of q that were relabelled.
+        baseline: With `baseline=`, the `TVResult` of each site in the fit that is furthest there.
+        moved: The sites on which q is more than twice as far from p as that.
 
     >>> report = tv.compare({"z": [[0.5, 0.5]] * 2}, {"z": [[0.5, 0.5], [0.25, 0.75]]})
     >>> report.marginal_tv["z"]
@@ -87,33 +105,53 @@ class Comparison:
     by_site: Mapping[str, TVResult]
     permutation: tuple[int, ...] | None = None
     aligned: tuple[str, ...] = ()
+    moved: tuple[str, ...] = ()
+    _noise: Mapping[str | None, Noise] = MappingProxyType({})  # None is all sites
 
     def __init__(
-        self, p: Product, q: Product, request: Request, align: str | Iterable[str] | None
+        self,
+        p: Product,
+        q: Product,
+        request: Request,
+        align: Align,
+        baseline: Mapping[str, Product] | None = None,
     ) -> None:
-        matched = align_sites(sites_of(p), sites_of(q))
-        if align is not None:
-            self.aligned = tuple(known_names(align, matched))
-            self.permutation = labels.best_permutation(matched, list(self.aligned))
-            matched = labels.relabelled(matched, self.aligned, self.permutation)
+        matched, self.aligned, self.permutation = labels.aligned(sites_of(p), sites_of(q), align)
         device, self._caveats = request.device_for(matched), (caveats_of(p), caveats_of(q))
         self._matched, self._eps, self._device = matched, request.eps, device
         whole = solve(Pair(matched, device, progress=request.clock), request)
         (self.distance,) = whole.results(request.eps, notes(*self._caveats))
         by_site = dict.fromkeys(matched, self.distance)
         request = replace(request, seed=whole.seed or request.seed)
-        # A site with a closed form keeps its fast engine beside one that has none.
-        for group in by_closed_form(matched) if len(matched) > 1 else ():
-            if group:
-                each = dict(zip(group, torch.arange(len(group), device=device), strict=True))
-                sites = solve(Pair(group, device, each, len(group), request.clock), request)
-                results = sites.results(request.eps, notes(*self._caveats, bound=None))
-                by_site.update(zip(group, results, strict=True))
+        if len(matched) > 1:
+            rests_on = notes(*self._caveats, bound=None)
+            by_site |= sites.distances(sites.each_site(matched, request), request, rests_on)
         self.by_site = MappingProxyType(by_site)
+        if baseline:
+            axes = align if align is None or isinstance(align, Mapping) else list(self.aligned)
+            self._set_beside(p, baseline, request, axes)
+
+    def _set_beside(
+        self, p: Product, baseline: Mapping[str, Product], request: Request, axes: Align
+    ) -> None:
+        own, others = moves(self._matched, request, self.distance, self.by_site), []
+        for label, fit in baseline.items():
+            with blaming(f"{label} as q"):
+                matched = labels.aligned(sites_of(p), sites_of(fit), axes).matched
+                found = list(moves(matched, request).values())
+            others.append(dict(zip(own, found, strict=True)))
+        self._noise = {name: noise(x, [fit[name] for fit in others]) for name, x in own.items()}
+        moved = [name for name in self.by_site if self._noise[name].ratio > MOVED]
+        self.moved = tuple(sorted(moved, key=lambda name: -self._noise[name].ratio))
+
+    @property
+    def baseline(self) -> Mapping[str, TVResult]:
+        return {name: x.distance for name, x in self._noise.items() if name is not None}
 
     def __getstate__(self) -> dict[str, Any]:
         """Mapping proxies do not pickle, and what is worked out on first use need not."""
-        state = {k: x for k, x in vars(self).items() if k not in ("_coordinates", "marginal_tv")}
+        cached = "_coordinates", "_page", "marginal_tv"
+        state = {k: x for k, x in vars(self).items() if k not in cached}
         return state | {"by_site": dict(self.by_site)}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -138,20 +176,38 @@ class Comparison:
         return self._coordinates.top(check_count("k", k, least=0))
 
     @fork_safe
-    def _summary(self, coordinates: int = text.COORDINATES, suggest: bool = True) -> Summary:
+    def _summary(
+        self, rows: int = text.SITES, coordinates: int = text.COORDINATES, suggest: bool = True
+    ) -> Summary:
         shares, sizes = self._coordinates.site_shares(), self._coordinates.sizes
+        each = [
+            SiteRow(name, sizes[name], x, shares[name], self._noise.get(name))
+            for name, x in self.by_site.items()
+        ]
+        whole = SiteRow("all sites", sum(sizes.values()), self.distance, 1.0, self._noise.get(None))
+        shown, log_overlap = [whole, *leading(each, rows)], None
+        if self.distance.estimate > NEAR_ONE:
+            spreads = self._coordinates.spreads([row.name for row in shown[1:]])
+            shown = [replace(row, spread=x) for row, x in zip(shown, spreads, strict=True)]
+            log_overlap = sites.rough_log_overlap(Pair(self._matched, self._device), self.distance)
+        is_far = suggest and not self.aligned and self.distance.estimate >= 0.9
         sides = (site for pair in self._matched.values() for site in pair)
         return Summary(
-            self.distance,
-            [SiteRow(name, sizes[name], x, shares[name]) for name, x in self.by_site.items()],
-            self.top(coordinates),
+            shown[0],
+            shown[1:],
+            len(each),
+            [units.leader(x, *self._matched[x.site]) for x in self.top(coordinates)],
             self.permutation,
             self.aligned,
-            self._suggestion if suggest else None,
-            correlated=any(
-                not family_of(x).is_independent or x.shape != x.value_shape for x in sides
-            ),
+            suggestion(self._matched, shares, self._device) if is_far else None,
+            any(not family_of(x).is_independent or x.shape != x.value_shape for x in sides),
+            self.moved,
+            log_overlap,
         )
+
+    @cached_property
+    def _page(self) -> Page:
+        return text.comparison(self._summary())
 
     @cached_property
     def log_overlap(self) -> LogOverlap:
@@ -159,33 +215,60 @@ class Comparison:
         result = overlap.enclose(self._matched, self._eps)
         return overlap.warned(result, self._eps, *self._caveats)
 
-    @cached_property
     @fork_safe
-    def _suggestion(self) -> tuple[list[str], float] | None:
-        """Sites whose relabelling would bring a distance near 1 down, and a bound after it."""
-        if self.aligned or self.distance.estimate < 0.9:
-            return None
-        for names in labels.candidates(self._matched):
-            order = labels.best_permutation(self._matched, names)
-            if order != tuple(range(len(order))):
-                own = labels.relabelled({name: self._matched[name] for name in names}, names, order)
-                bounds = Pair(own, self._device).bounds
-                before = max(self.by_site[name].low for name in names)
-                if (after := float(bounds.high[0])) < min(NEAR_ONE, before) or after < 0.5:
-                    return names, after
-        return None
+    def to_dict(self) -> dict[str, Any]:
+        """The distances, shares and leading coordinates, as plain JSON values."""
+        shares = self._coordinates.site_shares()
+        by_site = {str(k): x.to_dict() | {"share": shares[k]} for k, x in self.by_site.items()}
+        return {
+            "distance": self.distance.to_dict(),
+            "by_site": by_site,
+            "top": [
+                {"site": str(x.site), "index": list(x.index), "share": x.share, "tv": x.tv}
+                for x in self.top(10)
+            ],
+            "aligned": list(map(str, self.aligned)),
+            "permutation": self.permutation and list(self.permutation),
+            "baseline": {str(name): x.to_dict() for name, x in self.baseline.items()},
+            "moved": list(map(str, self.moved)),
+        }
+
+    @fork_safe
+    def to_frame(self) -> Any:
+        """A pandas frame with each coordinate's `site`, `index`, `tv` and `share`.
+
+        Raises `ImportError` without the `pandas` extra.
+        """
+        try:
+            import pandas
+        except ImportError as error:
+            raise ImportError(
+                'to_frame needs pandas. Install the "pandas" extra: pip install ".[pandas]" in a '
+                "clone of tvpyro, or pip install pandas."
+            ) from error
+        found = self._coordinates
+        return pandas.DataFrame(
+            {
+                "site": [name for name, size in found.sizes.items() for _ in range(size)],
+                "index": [
+                    x for shape in found.shapes.values() for x in product(*map(range, shape))
+                ],
+                "tv": torch.cat([x.flatten().cpu() for x in found.distances().values()]).numpy(),
+                "share": found.shares.numpy().copy(),
+            }
+        )
 
     def plot(self, ax: Any = None) -> tuple[Axes, Axes]:
-        """Draw the sites with their intervals, and the leading coordinates.
+        """Draw the sites, and both sides of the leading coordinates. Returns the two axes.
 
         `ax` is a pair of axes, or None for a new figure. Needs the `plot` extra.
         """
         from ..report import plots
 
-        return plots.comparison(self._summary(plots.ROWS, suggest=False), ax)
+        return plots.comparison(self._summary(plots.ROWS, plots.PANELS, suggest=False), ax)
 
     def __repr__(self) -> str:
-        return text.plain(self._summary())
+        return self._page.plain()
 
     def _repr_html_(self) -> str:
-        return text.html(self._summary())
+        return self._page.html()

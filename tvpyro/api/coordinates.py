@@ -16,7 +16,10 @@ from ..core.site import Matched
 from ..products.matching import by_closed_form
 from ..products.pair import Pair
 from ..products.steps import in_value_order
+from ..report.summary import Spread
 from .integrated import integrated
+
+SAMPLE = 201  # coordinates of a site whose own distances give its median in a report
 
 
 class Coordinates:
@@ -86,6 +89,33 @@ class Coordinates:
         for name, rest in zip(self.integrated, self._shares[self.pair.size :], strict=True):
             shares[name] += rest.item()
         return shares
+
+    def spreads(self, names: list[str]) -> list[Spread]:
+        """Of all coordinates and then of these sites, from a bounded number of each."""
+        numbers = self._by_site(torch.arange(self.pair.size))
+        is_kept = torch.ones(self.pair.size, dtype=torch.bool)
+        for name, part in self._by_site(is_kept).items():
+            if name in self.integrated:
+                part.copy_(~self.integrated[name].distances.isnan())
+            elif (mask := self.marginals[name][0].value_mask) is not None:
+                part.copy_(mask)
+        samples, wanted = [], np.zeros(self.pair.size, bool)
+        for part in (torch.arange(self.pair.size), *(numbers[x].flatten() for x in names)):
+            own = part[is_kept[part]].numpy()
+            own = own[np.argsort(self.shares.numpy()[own])]
+            is_exact = len(own) <= SAMPLE
+            even = (
+                own if is_exact else own[np.linspace(0, len(own) - 1, SAMPLE).round().astype(int)]
+            )
+            samples.append((even, own[-SAMPLE:], is_exact))
+            wanted[even] = wanted[own[-SAMPLE:]] = True
+        found = self._distances(wanted).cpu().numpy()
+        return [
+            Spread(float(np.median(found[even])), float(found[top].max()), is_exact)
+            if len(even)
+            else Spread(math.nan, math.nan, True)
+            for even, top, is_exact in samples
+        ]
 
     def top(self, k: int) -> list[Coordinate]:
         numbers = self.shares.topk(min(k, int(self.shares.count_nonzero()))).indices.numpy()

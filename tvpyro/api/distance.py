@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ..adapters.sides import products
 from ..core.caveats import notes
-from ..core.errors import LimitError, check_cells, site_label
+from ..core.errors import LimitError, check_cells, site_label, warn
 from ..core.request import Device, Request, check_count
 from ..core.results import BatchedTVResult, TVResult
 from ..core.site import Matched, Site
@@ -19,7 +19,7 @@ from ..core.threads import fork_safe
 from ..engines import filtered, solve
 from ..products.matching import align, as_values, by_name
 from ..products.pair import Pair
-from ..products.product import caveats_of, sites_of
+from ..products.product import Product, caveats_of, sites_of
 from .pairs import read_pair
 
 MAX_RAW_SAMPLES = 2**27
@@ -126,6 +126,11 @@ def batched_tv_distance(
             [0.4000, 0.0000]], dtype=torch.float64)
     """
     request = Request(eps, delta, method, seed, device, backend, progress, max_samples)
+    if any(isinstance(x, list | tuple) and len(x) > 1 and all(map(_is_fit, x)) for x in (p, q)):
+        warn(
+            "batched_tv_distance takes a list of fits as the sites of one product, and batches "
+            "over their plates. For the distances between the fits, use tvpyro.compare_all(fits)."
+        )
     p, q = products(p, q)
     batch, matched = _broadcast(by_name(sites_of(p), sites_of(q)))
     where = request.device_for(matched)
@@ -142,6 +147,10 @@ def batched_tv_distance(
     worst = float(answers.eps(request.eps).max(initial=request.eps))
     shared = answers.delta, answers.method, answers.num_samples, answers.seed
     return BatchedTVResult(estimate, low, high, worst, *shared, notes(caveats_of(p), caveats_of(q)))
+
+
+def _is_fit(x: Any) -> bool:
+    return isinstance(x, Product)
 
 
 def _broadcast(matched: Matched) -> tuple[tuple[int, ...], Matched]:

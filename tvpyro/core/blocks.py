@@ -54,20 +54,26 @@ class Rows(ABC):  # noqa: B024
         values = ((field.name, getattr(self, field.name)) for field in fields(self))
         return replace(self, **{k: x[index] for k, x in values if isinstance(x, Tensor)})  # type: ignore[arg-type]
 
+    def sole_owner(self, problems: int) -> int | None:
+        """The problem of all rows, if that is plain at a glance. Plain sums are far quicker."""
+        if problems == 1:
+            return 0
+        return int(self.owner[0]) if len(self) and self.owner.stride(0) == 0 else None
+
     def counts(self, problems: int) -> np.ndarray:
         """How many of these rows each problem has."""
-        if problems == 1:
-            return np.array([len(self)])
+        if (only := self.sole_owner(problems)) is not None:
+            return len(self) * (np.arange(problems) == only)
         return np.bincount(self.owner.cpu().numpy(), minlength=problems)
 
     def totals(
         self, problems: int, sums: Sequence[Tensor], maxima: Sequence[Tensor] = ()
     ) -> tuple[np.ndarray, np.ndarray]:
         """Sums of some values and maxima of others, as columns with a row for each problem."""
-        if problems == 1:
-            found = torch.stack([*(x.sum() for x in sums), *(x.max() for x in maxima)])[:, None]
+        found = sums[0].new_zeros(len(sums) + len(maxima), problems)
+        if (only := self.sole_owner(problems)) is not None:
+            found[:, only] = torch.stack([*(x.sum() for x in sums), *(x.max() for x in maxima)])
         else:
-            found = sums[0].new_zeros(len(sums) + len(maxima), problems)
             for total, x in zip(found, sums, strict=False):
                 total.index_add_(0, self.owner, x)
             for largest, x in zip(found[len(sums) :], maxima, strict=True):

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 import sys
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import torch
@@ -112,6 +113,13 @@ class Family:
     def relabelled(self, site: Site, order: tuple[int, ...]) -> Site:
         """With class `order[k]` called k. Only for a site that has `labels`."""
         raise NotImplementedError
+
+    def permuted(self, site: Site, axis: int, order: Tensor) -> Site:
+        """With entry `order[k]` along an axis of its value in place k."""
+        params = {name: x.index_select(axis, order) for name, x in site.params.items()}
+        if site.mask is None or axis == len(site.shape):
+            return replace(site, params=params)
+        return replace(site, params=params, mask=site.mask.index_select(axis, order))
 
     # A pair of sites.
 

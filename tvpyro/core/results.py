@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass, field
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
+from typing import Any
 
 from torch import Tensor
 
@@ -64,6 +65,17 @@ class TVResult:
     def __float__(self) -> float:
         return self.estimate
 
+    def to_dict(self) -> dict[str, Any]:
+        """The public fields, and under "notes" what the result rests on, as plain JSON values."""
+        public = {name: x for name, x in vars(self).items() if not name.startswith("_")}
+        return public | {"notes": self._remarks()}
+
+    def _remarks(self) -> list[str]:
+        found = ["floating point cannot resolve it to eps"] * self._unresolved
+        if self._selected:
+            found.append(f"selected sites, so a lower bound for the whole{IF_GIVEN_ALIKE}")
+        return [*found, *self._notes]
+
     def __format__(self, spec: str) -> str:
         return format(self.estimate, spec) if spec else repr(self)
 
@@ -73,11 +85,7 @@ class TVResult:
         if self.delta:
             unit = "draws" if is_drawn else "paths"
             how += f", {self.num_samples:,} {unit}, wrong with probability at most {self.delta:g}"
-        if self._unresolved:
-            how += "; floating point cannot resolve it to eps"
-        if self._selected:
-            how += f"; selected sites, so a lower bound for the whole{IF_GIVEN_ALIKE}"
-        how = "; ".join([how, *self._notes])
+        how = "; ".join([how, *self._remarks()])
         if self.estimate > NEAR_ONE and not is_drawn:
             how += "; near 1, see tvpyro.log_overlap"
         estimate = estimate_text(self.estimate, self.low, self.high)

@@ -62,7 +62,7 @@ class Gaussian(Normal):
         if "diagonal" in site.params:
             parts = {"cov_factor": root, "cov_diag": site.params["diagonal"].reshape(loc.shape)}
             return Call(td.LowRankMultivariateNormal, kwargs={"loc": loc, **parts})
-        if self.is_linked:  # a triangular root of root @ root.T, without squaring its condition
+        if self.is_linked or root.triu(1).any():  # a triangular root, as well conditioned
             root = torch.linalg.qr(root.mT, mode="r").R.mT
         root = root * root.diagonal(dim1=-2, dim2=-1).sign()[..., None, :]
         return Call(td.MultivariateNormal, kwargs={"loc": loc, "scale_tril": root})
@@ -73,6 +73,13 @@ class Gaussian(Normal):
         else:
             variance = site.in_place(moments(stack([site])).rest.diagonal(dim1=1, dim2=2))
         return site.by_coordinate("normal", loc=site.first, scale=variance.sqrt())
+
+    def permuted(self, site: Site, axis: int, order: Tensor) -> Site:
+        """A root's rows move, and both the rows and the columns of a symmetric matrix."""
+        square = site.params.keys() & {"covariance", "precision"} if axis == len(site.shape) else ()
+        whole = {k: site.params[k].tril() + site.params[k].tril(-1).mT for k in square}
+        columns = {name: x[..., order] for name, x in whole.items()}
+        return super().permuted(replace(site, params=site.params | columns), axis, order)
 
     def stackable(self, p: Site, q: Site) -> tuple[Site, Site]:
         check_cells(p.first.numel() * p.first.shape[-1])

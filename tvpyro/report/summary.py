@@ -1,10 +1,55 @@
-"""A comparison as plain numbers, ready to be shown."""
+"""Comparisons as plain numbers, ready to be shown."""
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
-from ..core.results import Coordinate, TVResult
+import numpy as np
+
+from ..core.results import NEAR_ONE, Coordinate, TVResult
+
+MOVED = 2.0  # times as far as the baseline. A fit that differs by chance often passes 1
+
+
+class Noise(NamedTuple):
+    """The furthest baseline fit, and how many times further q is, as sqrt(-ln BC)."""
+
+    distance: TVResult
+    ratio: float
+
+
+class Spread(NamedTuple):
+    """Of the coordinates' own distances."""
+
+    median: float
+    greatest: float
+    is_exact: bool  # else they are of some coordinates, evenly spaced in the order of -ln BC
+
+
+class Marginal(NamedTuple):
+    """One coordinate on one side, in the model's units."""
+
+    values: np.ndarray  # rising
+    heights: np.ndarray  # the probability or the density of each
+    is_discrete: bool
+    quantiles: tuple[float, float, float] | None  # 5%, 50% and 95%; None for class labels
+    is_drawn: bool = False  # the quantiles are those of draws
+
+
+class Leader(NamedTuple):
+    coordinate: Coordinate
+    sides: tuple[Marginal, Marginal] | None
+    is_untransformed: bool = False
+
+
+class Suggestion(NamedTuple):
+    axes: Mapping[str, int | str]
+    before: float  # -ln BC of those sites
+    after: float
+    bound: float  # on their distance afterwards
+    unmeasured: list[str]  # the sites that would have no closed form, which those leave out
 
 
 @dataclass(frozen=True)
@@ -13,22 +58,53 @@ class SiteRow:
     size: int
     distance: TVResult
     share: float
+    noise: Noise | None = None
+    spread: Spread | None = None
 
 
 @dataclass(frozen=True)
 class Summary:
-    distance: TVResult
-    sites: list[SiteRow]
-    top: list[Coordinate]
+    whole: SiteRow
+    sites: list[SiteRow]  # the leading ones
+    site_count: int
+    top: list[Leader]
     permutation: tuple[int, ...] | None
     aligned: tuple[str, ...]
-    suggestion: tuple[list[str], float] | None  # sites to align, and a bound on them afterwards
+    suggestion: Suggestion | None
     correlated: bool
+    moved: tuple[str, ...]
+    log_overlap: tuple[float, float] | None  # bounds, near 1
 
-    def leading_sites(self, most: int) -> list[SiteRow]:
-        """By distance to two digits, and then by share, which still differs near 1."""
+    @property
+    def distance(self) -> TVResult:
+        return self.whole.distance
 
-        def weight(row: SiteRow) -> tuple[float, float]:
-            return -float(f"{row.distance.estimate:.2g}"), -row.share
 
-        return sorted(self.sites, key=weight)[:most]
+def leading(sites: Sequence[SiteRow], most: int) -> list[SiteRow]:
+    """Those that moved beyond a baseline first. Then by distance to two digits, and then by share,
+    which still differs near 1."""
+
+    def weight(row: SiteRow) -> tuple[bool, float, float]:
+        has_moved = row.noise is not None and row.noise.ratio > MOVED
+        return not has_moved, -float(f"{row.distance.estimate:.2g}"), -row.share
+
+    return sorted(sites, key=weight)[:most]
+
+
+@dataclass(frozen=True)
+class Matrix:
+    names: Sequence[object]
+    estimate: np.ndarray
+    divergence: np.ndarray | None  # -ln BC, where distances are too near 1 to differ
+    outlier: int | None
+    ratio: float  # of its distance from the nearest fit to the greatest among the others
+    how: str
+
+    @property
+    def shown(self) -> np.ndarray:
+        return self.estimate if self.divergence is None else self.divergence
+
+
+def is_saturated(distances: np.ndarray) -> bool:
+    """Whether most of them are too near 1 to be told apart."""
+    return bool(len(distances) and np.median(distances) > NEAR_ONE)

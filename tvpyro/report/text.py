@@ -1,93 +1,204 @@
-"""A comparison as a short table, in plain text or HTML."""
+"""What a comparison of two fits, or of many, says."""
 
 from __future__ import annotations
 
-import textwrap
-from html import escape
+import math
+from decimal import ROUND_CEILING, ROUND_FLOOR
+
+import numpy as np
 
 from ..core.errors import listing
-from ..core.results import Coordinate, estimate_text, interval_text
-from .summary import Summary
+from .digits import NAME_WIDTH, Format, change, coordinate_name, shown, times
+from .layout import WIDTH, Page, Table
+from .summary import MOVED, Matrix, SiteRow, Suggestion, Summary
 
-Table = list[tuple[str, ...]]  # the first row is the heading
-SITES, COORDINATES, NAME_WIDTH = 6, 3, 32
-
-
-def shown(name: str) -> str:
-    """A site's name on one line of bounded length."""
-    name = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(name)) or "(unnamed)"
-    half = NAME_WIDTH // 2
-    return name if len(name) <= NAME_WIDTH else f"{name[: half - 1]}…{name[-half:]}"
+SITES, COORDINATES, FITS = 6, 3, 20
 
 
-def coordinate_name(coordinate: Coordinate) -> str:
-    return shown(coordinate.site) + (str(list(coordinate.index)) if coordinate.index else "")
+def comparison(report: Summary) -> Page:
+    return Page(str(report.distance), _notes(report), tables(report))
+
+
+def tables(report: Summary) -> list[Table]:
+    return [_sites(report), _coordinates(report)] if report.top else [_sites(report)]
 
 
 def _sites(report: Summary) -> Table:
-    rows: Table = [("site", "size", "TV", "interval", "share")]
-    for row in report.leading_sites(SITES):
-        x = row.distance
-        numbers = estimate_text(x.estimate, x.low, x.high), interval_text(x.low, x.high)
-        rows.append((shown(row.name), f"{row.size:,}", *numbers, f"{row.share:.1%}"))
-    if (rest := len(report.sites) - SITES) > 0:
-        rows.append((f"and {rest:,} more", "", "", "", ""))
-    return rows
+    rows = report.sites
+    noises, spreads = [x.noise for x in rows if x.noise], [x.spread for x in rows if x.spread]
+    digits = min(max(1 - math.floor(math.log10(report.distance.eps)), 3), 7)
+    results = [x.distance for x in rows] + [x.distance for x in noises]
+    number = Format.of([x.estimate for x in results], digits)
+    columns = {
+        "site": [shown(x.name) for x in rows],
+        "size": [f"{x.size:,}" for x in rows],
+        "TV": [number(x.distance.estimate) for x in rows],
+    }
+    if spreads:  # near 1, where the intervals are all alike
+        each = Format.of([y for x in spreads for y in x[:2]])
+        columns["median"] = [each(x.median) for x in spreads]
+        columns["greatest"] = [each(x.greatest) for x in spreads]
+    else:
+        columns["interval"] = [number.interval(x.distance.low, x.distance.high) for x in rows]
+    columns["share"] = [f"{x.share:.1%}" for x in rows]
+    if noises:
+        columns["baseline"] = [number(x.distance.estimate) for x in noises]
+        columns["moved"] = [times(x.ratio) for x in noises]
+    lines = [tuple(columns), *zip(*columns.values(), strict=True)]
+    if rest := report.site_count - len(rows):
+        lines.append((f"and {rest:,} more", *[""] * (len(columns) - 1)))
+    return Table(lines)
 
 
-def _tables(report: Summary) -> list[Table]:
-    top: Table = [("coordinate", "TV", "share")]
-    top += [(coordinate_name(x), f"{x.tv:.3g}", f"{x.share:.1%}") for x in report.top]
-    return [_sites(report), top] if len(top) > 1 else [_sites(report)]
+def _coordinates(report: Summary) -> Table:
+    number = Format.of([x.coordinate.tv for x in report.top])
+    has_quantiles = any(x.sides and x.sides[0].quantiles for x in report.top)
+    head = "coordinate", "p → q" + ", as median [5%, 95%]" * has_quantiles, "TV", "share"
+    for width in range(NAME_WIDTH, 7, -4):
+        rows = [
+            (coordinate_name(c, width), change(x), number(c.tv), f"{c.share:.1%}")
+            for x in report.top
+            for c in [x.coordinate]
+        ]
+        table = Table([head, *rows], left=2)
+        if max(map(len, table.plain().splitlines())) <= WIDTH:
+            break
+    return table
 
 
 def _notes(report: Summary) -> list[str]:
-    distance = report.distance.estimate
-    chance = (
-        f"{(1 + distance) / 2:.4g}"
-        if distance == 0 or distance > 1e-3
-        else f"0.5 + {distance / 2:.2g}"
-    )
-    notes = [f"The best possible test tells one draw of p from one of q with probability {chance}."]
+    notes = [_meaning(report)]
+    if report.whole.noise:
+        notes.append(_verdict(report))
     if report.permutation is not None:
-        order = listing(report.permutation, 20)
-        notes.append(
-            f"Relabelled in q: {listing(map(shown, report.aligned))}, in the order {order}."
-        )
-    if suggestion := report.suggestion:
-        names, after = suggestion
-        argument = repr(names[0]) if len(names) == 1 else f"[{listing(names, 3)}]"
-        notes.append(
-            f"The class labels look switched. With align={argument}, the distance on those sites "
-            f"would be at most {after * 1.05:.2g}."
-        )
+        names, order = listing(map(shown, report.aligned)), listing(report.permutation, 20)
+        notes.append(f"Relabelled in q: {names}, in the order {order}.")
+    if report.suggestion:
+        notes.append(_advice(report.suggestion))
     if report.correlated:
         notes.append("Coordinates and shares come from the marginals, and ignore correlations.")
     return notes
 
 
-def _aligned(table: Table) -> str:
-    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
-    lines = ([row[0].ljust(widths[0]), *map(str.rjust, row[1:], widths[1:])] for row in table)
-    return "\n".join("  ".join(cells).rstrip() for cells in lines)
+def _meaning(report: Summary) -> str:
+    if report.whole.spread:
+        return f"The two hardly meet{overlap(report, ': ')}. {single_coordinates(report.whole)}."
+    distance = report.distance.estimate
+    is_plain = distance == 0 or distance > 1e-3
+    chance = f"{(1 + distance) / 2:.4g}" if is_plain else f"0.5 + {distance / 2:.2g}"
+    return f"The best possible test tells one draw of p from one of q with probability {chance}."
 
 
-def site_summary(report: Summary) -> str:
-    return "\n\n".join(map(_aligned, _tables(report)))
+def overlap(report: Summary, lead: str = "") -> str:
+    if report.log_overlap is None:
+        return ""
+    number = Format.of(report.log_overlap, 2)
+    low, high = (
+        number(report.log_overlap[0], ROUND_FLOOR),
+        number(report.log_overlap[1], ROUND_CEILING),
+    )
+    return f"{lead}log overlap ln(1 - TV) ≈ {low}" + f" to {high}" * (low != high)
 
 
-def plain(report: Summary) -> str:
-    notes = "\n".join(textwrap.fill(note, 100) for note in _notes(report))
-    return f"{report.distance}\n{notes}\n\n{site_summary(report)}"
+def single_coordinates(row: SiteRow) -> str:
+    assert row.spread is not None
+    if math.isnan(row.spread.median):
+        return "The distances of single coordinates are unknown"
+    how = "" if row.spread.is_exact else " (of a sample of them, evenly spaced by share)"
+    return (
+        f"Single coordinates have median TV {row.spread.median:.3g} and greatest "
+        f"{row.spread.greatest:.3g}{how}"
+    )
 
 
-def html(report: Summary) -> str:
-    def row(cells: tuple[str, ...], tag: str) -> str:
-        return f"<tr>{''.join(f'<{tag}>{escape(cell)}</{tag}>' for cell in cells)}</tr>"
+def _verdict(report: Summary) -> str:
+    assert report.whole.noise is not None
+    chance, ratio = report.whole.noise
+    whole = (
+        f"The baseline is up to TV {chance.estimate:.3g} from p, and q is {times(ratio)} as far."
+    )
+    if math.isnan(ratio):
+        return f"The baseline is at TV {chance.estimate:.3g} too, so the two cannot be ranked."
+    if not report.moved:
+        return f"{whole} No site moved more than {MOVED:g}× its baseline."
+    names = listing((shown(name, 16) for name in report.moved), 4)
+    return f"{whole} Moved more than {MOVED:g}× the baseline: {names}."
 
-    parts = [f"<p><b>{escape(str(report.distance))}</b></p>"]
-    parts += [f"<p>{escape(note)}</p>" for note in _notes(report)]
-    for head, *body in _tables(report):
-        rows = "".join(row(cells, "td") for cells in body)
-        parts.append(f"<table><thead>{row(head, 'th')}</thead><tbody>{rows}</tbody></table>")
-    return f'<div class="tex2jax_ignore mathjax_ignore">{"".join(parts)}</div>'
+
+def _advice(found: Suggestion) -> str:
+    names = list(found.axes)
+    if set(found.axes.values()) != {"labels"}:
+        argument = repr(dict(found.axes))
+    else:
+        argument = repr(names[0]) if len(names) == 1 else f"[{listing(names, 3)}]"
+    if found.bound < 0.94 and not found.unmeasured:
+        gain = f"the distance on those sites would be at most {found.bound * 1.05:.2g}"
+    else:
+        gain = f"-ln BC would fall from {found.before:.3g} to {found.after:.3g}"
+        if found.unmeasured:
+            gain += f", not counting {listing(map(shown, found.unmeasured), 3)}"
+    return f"The class labels look switched. With align={argument}, {gain}."
+
+
+def matrix(report: Matrix) -> Page:
+    count = len(report.names)
+    pairs = report.estimate[np.triu_indices(count, 1)]
+    number = Format.of([pairs.min(), pairs.max()])
+    span = " to ".join(dict.fromkeys(number(x) for x in (pairs.min(), pairs.max())))
+    notes = [odd_one_out(report)] if count > 2 else []
+    if report.divergence is not None:
+        notes.append(
+            "Most distances are near 1, so the table shows -ln BC, which keeps growing: two "
+            "Normals d standard deviations apart have d²/8."
+        )
+    headline = f"{count:,} fits, at TV {span} from each other ({report.how})"
+    return Page(headline, notes, [_grid(report) or _nearest(report)])
+
+
+def odd_one_out(report: Matrix) -> str:
+    if report.outlier is None:
+        return "No fit stands apart."
+    name = report.names[report.outlier]
+    label = f"Fit {name}" if isinstance(name, int) else repr(shown(name))
+    if math.isinf(report.ratio):
+        return f"{label} stands apart."
+    return (
+        f"{label} stands apart: its nearest fit is {times(report.ratio)} as far as any two others "
+        "are."
+    )
+
+
+def _grid(report: Matrix) -> Table | None:
+    """The whole matrix, if it fits a screen. Long names give way to numbers in the heading."""
+    count = len(report.names)
+    if count > FITS:
+        return None
+    number = Format.of(report.shown.flat, 2)
+    cells = [
+        ["·" if i == j else number(x) for j, x in enumerate(row)]
+        for i, row in enumerate(report.shown.tolist())
+    ]
+    names, numbers = [shown(x) for x in report.names], [f"#{k}" for k in range(count)]
+    numbered = [f"{k} {shown(x, 16)}" for k, x in zip(numbers, report.names, strict=True)]
+    for heads, labels in (names, names), (numbers, numbered):
+        rows = ([label, *row] for label, row in zip(labels, cells, strict=True))
+        table = Table([[_unit(report), *heads], *rows])
+        if len(table.plain().partition("\n")[0]) <= WIDTH:
+            return table
+    return None
+
+
+def _nearest(report: Matrix) -> Table:
+    """For too many fits to show every pair: the most isolated first."""
+    count = len(report.names)
+    others = np.sort(report.shown[~np.eye(count, dtype=bool)].reshape(count, -1), 1)
+    columns = np.stack([others[:, 0], np.median(others, 1), others[:, -1]], 1)
+    order = np.argsort(-columns[:, 0], kind="stable")[: FITS if count <= FITS else FITS - 1]
+    number = Format.of(columns[order].flat, 2)
+    rows = [[shown(report.names[k]), *(number(x) for x in columns[k])] for k in order]
+    rest = [[f"and {count - len(rows):,} more", "", "", ""]] * (count > len(rows))
+    return Table([[f"{_unit(report)} to the", "nearest", "median", "furthest"], *rows, *rest])
+
+
+def _unit(report: Matrix) -> str:
+    return "TV" if report.divergence is None else "-ln BC"

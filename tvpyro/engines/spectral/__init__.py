@@ -42,4 +42,37 @@ def run(pair: Pair, request: Request) -> Answers:
     return Answers.between(low, high, eps, "certified")
 
 
+def _log_affinities(k: Evaluator, s: np.ndarray) -> np.ndarray:
+    """ln of the sum of P^s Q^(1 - s) for 0 <= s <= 1, to about three digits."""
+
+    def enough(value: np.ndarray, error: np.ndarray) -> bool:
+        return bool((error <= 1e-3 * -value + 1e-280).all())
+
+    with np.errstate(all="ignore"):
+        value, error = k.real(s, enough)
+        found = np.minimum(value, 0.0) + s * k.log_common[0] + (1 - s) * k.log_common[1]
+    return np.where(np.isinf(error) | np.isnan(found), -np.inf, found)
+
+
+def divergences(pair: Pair) -> np.ndarray:
+    """-ln BC of each problem, which is -K(1/2)."""
+    k = Evaluator(pair.spectra, pair.size, Budget(np.inf, lambda work: None))
+    return 0.0 - _log_affinities(k, np.full((pair.size, 1), 0.5))[:, 0]
+
+
+def rough_log_overlap(pair: Pair) -> tuple[float, float]:
+    """Bounds on ln(1 - TV) from K at three points, with no allowance for rounding.
+
+    The overlap is BC times the mean of exp(-|L|/2) under the law sqrt(PQ)/BC, where L = ln(P/Q).
+    Jensen's inequality bounds that by the mean of |L|, and this by the mean of exp(t |L|).
+    """
+    k = Evaluator(pair.spectra, 1, Budget(np.inf, lambda work: None))
+    half = _log_affinities(k, np.array([[0.5]])).item()
+    if half == -np.inf:
+        return half, half
+    t = 0.4 / max(-half, 1.0) ** 0.5
+    sides = _log_affinities(k, np.array([[0.5 - t, 0.5 + t]]))[0]
+    return float(half - (np.logaddexp(*sides) - half) / (2 * t)), float(min(half, *sides))
+
+
 ENGINE = Engine("certified", cost, run)

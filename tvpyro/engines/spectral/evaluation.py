@@ -189,7 +189,9 @@ class _Total:
 
     def add(self, part: Spectrum, points: np.ndarray | slice) -> None:
         owners, place = slice(None), part.owner
-        if len(self.s) > 1:
+        if (only := part.sole_owner(len(self.s))) is not None:
+            owners = slice(only, only + 1)
+        else:
             found, place = part.owner.unique(return_inverse=True)
             owners = found.cpu().numpy()
             owners = owners if isinstance(points, slice) else owners[:, None]

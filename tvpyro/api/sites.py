@@ -1,0 +1,61 @@
+"""Each site on its own, and a scale for distances that does not saturate near 1."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator
+from contextlib import suppress
+
+import numpy as np
+import torch
+from scipy import special
+
+from ..core.request import Request
+from ..core.results import TVResult
+from ..core.site import Matched
+from ..engines import solve, spectral
+from ..products.matching import by_closed_form
+from ..products.pair import Pair
+
+
+def each_site(matched: Matched, request: Request) -> Iterator[Pair]:
+    """With a problem for each site. Those with a closed form keep their fast engines."""
+    for group in filter(None, by_closed_form(matched)):
+        device = request.device_for(group)
+        owners = dict(zip(group, torch.arange(len(group), device=device), strict=True))
+        yield Pair(group, device, owners, len(group), request.clock)
+
+
+def distances(
+    pairs: Iterable[Pair], request: Request, notes: tuple[str, ...]
+) -> dict[str, TVResult]:
+    found: dict[str, TVResult] = {}
+    for pair in pairs:
+        results = solve(pair, request).results(request.eps, notes)
+        found.update(zip(pair.matched, results, strict=True))
+    return found
+
+
+def divergences(pair: Pair) -> np.ndarray:
+    """-ln BC of each problem, or nan if it has no closed form."""
+    with suppress(ValueError):
+        return spectral.divergences(pair)
+    return np.full(pair.size, math.nan)
+
+
+def site_divergences(pairs: Iterable[Pair]) -> dict[str, float]:
+    return {k: b for x in pairs for k, b in zip(x.matched, divergences(x).tolist(), strict=True)}
+
+
+def rough_log_overlap(pair: Pair, distance: TVResult) -> tuple[float, float] | None:
+    """For a printed report, which cannot wait for `log_overlap`."""
+    with suppress(ValueError), np.errstate(divide="ignore"):
+        low, high = spectral.rough_log_overlap(pair)
+        least, most = np.log1p([-distance.high, -min(distance.low, 1 - 1e-9)]).tolist()
+        return min(max(low, least), high, most), min(high, most)
+    return None
+
+
+def or_like_normals(divergence: float, distance: float) -> float:
+    """-ln BC; where that is unknown, that of two Normals at this distance."""
+    return float(special.erfinv(distance)) ** 2 if math.isnan(divergence) else divergence

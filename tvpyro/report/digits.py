@@ -1,0 +1,114 @@
+"""Names and numbers as short text."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decimal
+from typing import NamedTuple
+
+from ..core.results import Coordinate
+from .summary import Leader, Marginal
+
+NAME_WIDTH = 28
+
+
+def shown(name: object, width: int = NAME_WIDTH) -> str:
+    """A name on one line of bounded length."""
+    text = "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(name)) or "(unnamed)"
+    return text if len(text) <= width else f"{text[: width // 2 - 1]}…{text[-(width // 2) :]}"
+
+
+def coordinate_name(coordinate: Coordinate, width: int = NAME_WIDTH) -> str:
+    return shown(coordinate.site, width) + (str(list(coordinate.index)) if coordinate.index else "")
+
+
+class Format(NamedTuple):
+    """One number of decimals for a whole column, after the point or in a mantissa."""
+
+    decimals: int
+    style: str = "f"
+
+    @classmethod
+    def of(cls, column: Iterable[float], digits: int = 3) -> Format:
+        """The largest gets so many digits, and the smallest two, if few more decimals do that."""
+        powers = [math.floor(math.log10(abs(x))) for x in column if 0 < abs(x) < math.inf] or [0]
+        if not -4 <= max(powers) < 7:
+            return cls(digits - 1, "e")
+        least = digits - 1 - max(powers)
+        return cls(max(least, min(1 - min(powers), least + 2), 0))
+
+    def __call__(self, x: float, rounding: str = ROUND_HALF_EVEN) -> str:
+        if not math.isfinite(x):
+            return "?" if math.isnan(x) else str(x)
+        if self.style == "e":
+            rounded = Context(self.decimals + 1, rounding).create_decimal_from_float(x)
+        else:
+            rounded = Decimal(x).quantize(Decimal(10) ** -self.decimals, rounding, Context(400))
+        return f"{float(rounded) + 0.0:.{self.decimals}{self.style}}"
+
+    def interval(self, low: float, high: float) -> str:
+        """Rounded outward, so that the printed interval holds too."""
+        return f"[{self(low, ROUND_FLOOR)}, {self(high, ROUND_CEILING)}]"
+
+
+def times(ratio: float) -> str:
+    if not math.isfinite(ratio):
+        return "?" if math.isnan(ratio) else "inf"
+    return f"{ratio:.1f}×" if ratio < 1e4 else f"{ratio:.0e}×"
+
+
+def change(leader: Leader) -> str:
+    """Both sides of a coordinate, as in `2.5 [0.7, 8.9] → 2.0 [0.6, 6.8]`."""
+    if leader.sides is None:
+        return ""
+    p, q = leader.sides
+    if p.quantiles is None or q.quantiles is None:
+        return _classes(p, q)
+    text = _for_both(p, q)
+    a, b = (
+        f"{text(mid)} [{text(low)}, {text(high)}]" for low, mid, high in (p.quantiles, q.quantiles)
+    )
+    if a == b and not p.is_drawn and not q.is_drawn:  # the move is below the digits shown
+        means = [x.values @ x.heights if x.is_discrete else x.quantiles for x in (p, q)]
+        b += _hidden_move(*means)
+    mark = "≈ " if p.is_drawn or q.is_drawn else ""
+    return f"{mark}{a} → {b}{' (untransformed)' * leader.is_untransformed}"
+
+
+def _for_both(p: Marginal, q: Marginal) -> Format:
+    """Enough decimals for two digits of the narrower interval's width."""
+    assert p.quantiles is not None and q.quantiles is not None
+    numbers = [x for x in (*p.quantiles, *q.quantiles) if math.isfinite(x)] or [0.0]
+    size = max(map(abs, numbers))
+    if p.is_discrete and all(x == round(x) for x in numbers) and size < 1e9:
+        return Format(0)
+    widths = [high - low for low, _, high in (p.quantiles, q.quantiles)]
+    width = min((x for x in widths if 0 < x < math.inf), default=size or 1.0)
+    decimals = 1 - math.floor(math.log10(width / 2))
+    if decimals <= 5 and size < 1e7:
+        return Format(max(decimals, 0))
+    return Format(min(max(decimals + math.floor(math.log10(size or 1.0)), 1), 3), "e")
+
+
+def _hidden_move(p: object, q: object) -> str:
+    if isinstance(p, float) and isinstance(q, float):
+        return f" (mean {q - p:+.1e})" * (p != q)
+    assert isinstance(p, tuple) and isinstance(q, tuple)
+    moves = {"median": q[1] - p[1], "width": (q[2] - q[0]) - (p[2] - p[0])}
+    what = max(moves, key=lambda name: abs(moves[name]))
+    return f" ({what} {moves[what]:+.1e})" * (abs(moves[what]) > 1e-13 * max(map(abs, p)))
+
+
+def _classes(p: Marginal, q: Marginal) -> str:
+    """The two likeliest on each side."""
+
+    def likeliest(side: Marginal) -> str:
+        order = (-side.heights).argsort(kind="stable")[:2]
+        return ", ".join(f"{side.values[k]:g}: {side.heights[k]:.1%}" for k in order)
+
+    a, b = likeliest(p), likeliest(q)
+    if a == b and list(p.values) == list(q.values):
+        moves = q.heights - p.heights
+        b += f" ({p.values[moves.argmax()]:g}: {moves.max():+.1e})" * bool(moves.max() > 0)
+    return f"{a} → {b}"
