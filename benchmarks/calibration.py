@@ -13,7 +13,8 @@ import torch
 from pyro.distributions import Normal
 
 import tvpyro as tv
-from tvpyro.engines.filtered import ROUND, generator
+from tvpyro.engines.filtered import generator
+from tvpyro.engines.filtered.numba_paths import ROUND
 
 from . import densities, instances, oracles
 from .measure import print_table

@@ -33,17 +33,6 @@ def normals(n: int) -> tuple[dist.Normal, dist.Normal]:
 
 
 def algorithm_one(shrink: int) -> Iterator[Ratio]:
-    paths = tv.sample_count(0.05, 0.01)
-    for n, classes in (10_000 // shrink, 2), (10_000 // shrink, 10), (1000 // shrink, 1000):
-        p, q = close_tables(n, classes)
-        printed = best(functools.partial(baselines.as_printed, p, q, paths), 3).seconds
-        for backend in "numba", "torch":
-            ours = _time(p, q, method="filtered", backend=backend)
-            yield (
-                f"As printed / filtered on {backend}, same paths, {n:,} × {classes:,}",
-                printed,
-                ours,
-            )
     p, q = close_tables(200_000 // shrink, 2)
     one = _time(p, q, method="filtered")
     torch.set_num_threads(2)

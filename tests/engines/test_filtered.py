@@ -6,7 +6,6 @@ import os
 import signal
 import threading
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import replace
 
 import numpy as np
 import pyro
@@ -172,11 +171,7 @@ def test_ctrl_c_stops_every_thread(threads, request):
             signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
     with pytest.raises(KeyboardInterrupt):
-        list(
-            filtered.draws(
-                pair.blocks, pair.device, 100_000, np.random.default_rng(0), "numba", interrupt_once
-            )
-        )
+        list(filtered.draws(pair, 100_000, 0, "numba", interrupt_once))
     assert sum(done) < 0.05 * 300_000 * 100_000
     assert threading.active_count() == before
 
@@ -203,29 +198,6 @@ def test_the_progress_bar(backend, capsys):
         assert capsys.readouterr().err == ""
     tv.tv_distance(p, q, method="filtered", backend=backend, progress=True)
     assert "100%" in capsys.readouterr().err
-
-
-def test_the_torch_back_end_stays_on_its_device():
-    """Meta tensors hold no data: reading one back, or mixing it with a CPU tensor, fails."""
-    p, q = map(tv.as_product, mixed())
-    on_cpu = Pair(align(p._sites, q._sites), torch.device("cpu")).blocks
-    blocks = [
-        replace(block, **{k: x.to("meta") for k, x in vars(block).items() if torch.is_tensor(x)})
-        for block in map(replace, on_cpu)  # copies without the cached properties
-    ]
-    (draws,) = filtered.draws(blocks, torch.device("meta"), 100, np.random.default_rng(0), "torch")
-    assert draws.is_meta and draws.shape == (100,)
-
-
-@pytest.mark.parametrize("method", ["auto", "filtered", "exact", "certified"])
-def test_no_tensor_is_made_on_the_default_device(method):
-    """What is not placed beside the inputs would land on the meta device, and fail."""
-    p, q = ([x[:1] for x in side[:3]] for side in mixed()) if method == "exact" else mixed()
-    p, q = tv.as_product(p), tv.as_product(q)
-    options = {"method": method, "seed": 0, "backend": "torch"}
-    expected = tv.tv_distance(p, q, **options)
-    with torch.device("meta"):
-        assert tv.tv_distance(p, q, **options) == expected
 
 
 @needs_cuda

@@ -1,5 +1,6 @@
 """Normal factors, plain and correlated."""
 
+import functools
 import math
 
 import continuous_truth
@@ -43,8 +44,10 @@ def scaled(factor, n):
 )
 def test_closed_forms(loc, scale, n, truth, options):
     p, q = normals(0.0, 1.0, n), normals(loc, scale, n)
+    # A long product tests the sums. `test_raw_draws_are_unbiased_beside_a_table` tests the bias.
+    eps = 0.05 if n < 1000 or "backend" not in options else 0.1 if n == 1000 else 0.3
     for sides in ((p, q), (q, p)):
-        assert_holds(tv.tv_distance(*sides, **options), truth, 0.05)
+        assert_holds(tv.tv_distance(*sides, eps, **options), truth, eps)
 
 
 @pytest.mark.parametrize("scale", [1.0, ULP, 1 + 1e-8, 1.1, 30.0, 1e6, 1e-200])
@@ -55,6 +58,7 @@ def test_one_coordinate_to_nine_digits(loc, scale):
     assert_holds(result, truth, 1e-9, slack=1e-15)
 
 
+@functools.cache
 def two_coordinates(seed):
     random = np.random.default_rng(seed)
     spread = [0.01, 0.3, 1.5][seed % 3]

@@ -96,8 +96,8 @@ def filtered_samples(
         )
     pair, _ = read_pair(p, q, request)
     filtered.check(pair, count)
-    random, backend = np.random.default_rng(request.some_seed()), request.backend_on(pair.device)
-    return torch.cat(list(filtered.draws(pair.blocks, pair.device, count, random, backend)))
+    draws = filtered.draws(pair, count, request.some_seed(), request.backend_on(pair.device))
+    return torch.cat([some[0] for _, _, some in draws])
 
 
 @fork_safe

@@ -12,6 +12,7 @@ from .blocks import Continuous, Tilted
 from .numerics import FLOOR, normal_gap, normal_tail
 
 REACH = 40.0  # a standard Normal has no mass beyond this in float64
+RELEVANT = 9.0  # z-scores beyond this hold under 1e-16 of a coordinate's distance
 ROUNDING = 2.0**-36
 
 
@@ -64,6 +65,13 @@ class Normals(Continuous):
         """(peak, slope, curve)."""
         peak = self.log_scale + self.shift * self.shift / 2
         return peak, self.ratio * self.shift, self.shrink * (1 + self.ratio) / 2
+
+    @property
+    def reach(self) -> Tensor:
+        """The largest |ln(narrow/wide)| within RELEVANT standard deviations of either mean."""
+        peak, slope, curve = self.quadratic
+        edge = (RELEVANT + self.shift.abs()) / self.ratio
+        return peak + edge * (slope.abs() + curve * edge)
 
     def step(self, x: Tensor) -> Tensor:
         """The wider z-score less the narrower, which subtracting them would lose."""

@@ -12,8 +12,8 @@ u = (P - Q)/(P + Q):
     11        U <- (U + u_X) / (1 + U * u_X)
     13    return A
 
-Line 4 is the paper's equation (2), since alpha P(c) - beta Q(c) = m_c (U + u_c). This module does
-line 1; `torch_paths` and `numba_paths` each do the rest.
+Line 4 is the paper's equation (2), since alpha P(c) - beta Q(c) = m_c (U + u_c). `torch_paths` and
+`numba_paths` each do all the lines.
 """
 
 from __future__ import annotations
@@ -25,18 +25,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.blocks import Atoms, Block
+from ...core.blocks import Atoms
 from ...core.errors import LimitError
 from ...core.normals import Normals
 from ...core.progress import Report
 from ...core.request import Request
 from ...products.pair import Pair
 from ..base import LOADING, Answers, Engine
+from . import torch_paths
 from .guarantee import paper_recipe, rough_count, sample_count
 
 MAX_SAMPLES = 2**30
 MAX_STEPS = 2**44  # paths times coordinates
-ROUND = 2**17  # paths at a time, which bounds the memory
+SERIAL_SUM = 2**15  # torch would split a longer sum among threads, and round it by their number
 
 
 def cost(pair: Pair, request: Request) -> float:
@@ -86,15 +87,14 @@ def _median_of_means(pair: Pair, request: Request, method: str, size: int, group
     """The median of `groups` means, each of `size` draws."""
     bounds, count, eps = pair.bounds, size * groups, request.eps
     seed, backend = request.some_seed(), request.backend_on(pair.device)
-    random, means = np.random.default_rng(seed), np.zeros(pair.size)
+    sums = torch.zeros(groups, pair.size, dtype=torch.float64, device=pair.device)
     with request.clock.bar("step", count * bounds.coordinates.sum()) as report:
-        for k, blocks in enumerate(pair.problems()):
-            sums, done = np.zeros(groups), 0
-            for some in draws(blocks, pair.device, count, random, backend, report):
-                group = (done + np.arange(len(some))) // size
-                sums += np.bincount(group, some.cpu().numpy(), groups)
-                done += len(some)
-            means[k] = np.sort(sums)[groups // 2] / size
+        for problems, path, some in draws(pair, count, seed, backend, report):
+            while some.shape[1]:
+                part = some[:, : min(size - path % size, SERIAL_SUM)]
+                sums[path // size, problems].add_(part.sum(1))
+                path, some = path + part.shape[1], some[:, part.shape[1] :]
+    means = np.sort(sums.cpu().numpy(), 0)[groups // 2] / size
     # Projecting onto bounds that hold TV can only bring a number nearer to it.
     estimate, low, high = np.clip(
         [means, means / (1 + eps), means / (1 - eps)], bounds.low, bounds.high
@@ -104,22 +104,18 @@ def _median_of_means(pair: Pair, request: Request, method: str, size: int, group
 
 
 def draws(
-    blocks: list[Block],
-    device: torch.device,
-    count: int,
-    random: np.random.Generator,
-    backend: str,
-    report: Report = lambda steps: None,
-) -> Iterator[Tensor]:
-    """`count` independent draws of A for one problem, some at a time."""
-    if backend == "numba":
-        from .numba_paths import Walker
-    else:
-        from .torch_paths import Walker  # type: ignore[assignment]
-    walker = Walker(blocks, device)
-    for start in range(0, count, ROUND):
-        is_plus = random.integers(2, size=min(ROUND, count - start), dtype=bool)  # line 1
-        yield walker.walk(is_plus, random, report)
+    pair: Pair, count: int, seed: int, backend: str, report: Report = lambda steps: None
+) -> Iterator[tuple[slice, int, Tensor]]:
+    """`count` independent draws of A for each problem, some at a time.
+
+    Yields which problems, the number of the first path, and the draws as problems × paths.
+    """
+    random = np.random.default_rng(seed)
+    if backend == "torch":
+        return torch_paths.draws(pair, count, random, report)
+    from . import numba_paths
+
+    return numba_paths.draws(pair, count, random, report)
 
 
 ENGINE = Engine("filtered", cost, run)

@@ -8,8 +8,6 @@ from ...core.compiled import kernel, part
 from ...core.normals import REACH
 from .generator import fill, finish_normal, layer_point, u64
 
-RELEVANT = 9.0  # z-scores beyond this hold under 1e-17 of a coordinate's distance
-
 
 @kernel
 def walk(
@@ -28,9 +26,7 @@ def walk(
     for i in range(len(table)):
         row = table[i]
         side, shift, log_scale, ratio, shrink = row[0], row[1], row[2], row[3], row[4]
-        peak, slope, curve = row[5], row[6], row[7]
-        edge = (RELEVANT + abs(shift)) / ratio
-        reach = peak + edge * (abs(slope) + curve * edge)
+        peak, slope, curve, reach = row[5], row[6], row[7], row[8]
         fill(states, words)
         for j in range(paths):
             z[j], accepted = layer_point(words[j], ziggurat)  # lines 6-10

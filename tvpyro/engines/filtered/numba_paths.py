@@ -10,23 +10,35 @@ from torch import Tensor
 
 from ...core.blocks import Atoms, Block, slices
 from ...core.normals import Normals
+from ...core.progress import Report
 from ...core.threads import run_jobs, thread_count
+from ...products.pair import Pair
 from . import coin_kernel, normal_kernel, table_kernel
 from .generator import ZIGGURAT, seeded
 
+ROUND = 2**17  # paths at a time, which bounds the memory
 PATHS = 4096  # enough to repay each coordinate's tables, and few enough to stay in cache
 THREADED_STEPS = 2**21  # less work than this does not repay starting threads
 Stage = tuple[Callable[..., None], tuple[np.ndarray, ...]]
 
 
-class Walker:
-    def __init__(self, blocks: list[Block], device: torch.device) -> None:
+def draws(
+    pair: Pair, count: int, random: np.random.Generator, report: Report
+) -> Iterator[tuple[slice, int, Tensor]]:
+    """As `filtered.draws`, one problem after another."""
+    for k, blocks in enumerate(pair.problems()):
+        walker = _Walker(blocks)
+        for first in range(0, count, ROUND):
+            is_plus = random.integers(2, size=min(ROUND, count - first), dtype=bool)  # line 1
+            yield slice(k, k + 1), first, walker.walk(is_plus, random, report)[None]
+
+
+class _Walker:
+    def __init__(self, blocks: list[Block]) -> None:
         self.stages = [stage for block in blocks for stage in _stages(block)]
         self.coordinates = sum(map(len, blocks))
 
-    def walk(
-        self, is_plus: np.ndarray, random: np.random.Generator, report: Callable[[float], None]
-    ) -> Tensor:
+    def walk(self, is_plus: np.ndarray, random: np.random.Generator, report: Report) -> Tensor:
         """Each path owns a generator, so the result does not depend on how paths are grouped."""
         count = len(is_plus)
         states = seeded(random, count)
@@ -35,10 +47,16 @@ class Walker:
 
         def job(paths: np.ndarray, sign: float) -> Iterator[float]:
             state = states.take(paths, axis=1)
-            lean, total = np.zeros(len(paths)), np.zeros(len(paths))  # line 2
+            steps, lean, total = len(paths), np.zeros(len(paths)), np.zeros(len(paths))  # line 2
             for kernel, arrays in self.stages:
-                kernel(*map(np.ascontiguousarray, arrays), sign, state, lean, total)
-                yield len(paths) * len(arrays[0])
+                if (is_sure := np.abs(lean) == 1).any():  # U stays there, and every C is 0
+                    result[paths[is_sure]] = total[is_sure]
+                    paths, state, lean, total = (
+                        x.compress(~is_sure, -1) for x in (paths, state, lean, total)
+                    )
+                if len(paths):
+                    kernel(*map(np.ascontiguousarray, arrays), sign, state, lean, total)
+                yield steps * len(arrays[0])
             result[paths] = total
 
         least = -(-threads // 2)  # groups for each sign
@@ -55,7 +73,7 @@ class Walker:
 def _stages(block: Block) -> Iterator[Stage]:
     if isinstance(block, Normals):
         columns = block.sign, block.shift, block.log_scale, block.ratio, block.shrink
-        table = torch.cat([*columns, *block.quadratic], 1).numpy()
+        table = torch.cat([*columns, *block.quadratic, block.reach], 1).numpy()
         for rows in slices(len(block), 1, 512):
             yield normal_kernel.walk, (table[rows], ZIGGURAT)
         return

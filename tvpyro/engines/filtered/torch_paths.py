@@ -1,142 +1,114 @@
-"""Algorithm 1 in torch, on any device: batched over paths and tiled over coordinates.
+"""Algorithm 1 in torch, on any device: one sweep over problems × paths × coordinates.
 
-Line 11 adds ln(P/Q) to the log-odds L, with U = tanh(L/2). So a tile of coordinates is one
-cumulative sum, and no Python loop runs per coordinate. No step reads a value back from the device.
-Tiles have one row for each coordinate and one column for each path.
+Line 11 adds atanh(u) to atanh(U), which is half the log-odds and is called `odds` here. So a tile
+of coordinates is one running sum, down an axis that no two problems share. Tiles have a bounded
+size, and their shapes are known beforehand: no value is read back from an accelerator.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
-from ...core.blocks import Atoms, Block, slices
-from ...core.normals import Normals
-from ...core.numerics import normal_tail
+from ...core.blocks import Atoms, slices
+from ...core.progress import Report
+from ...products.pair import Pair
+from . import layout
+from .torch_steps import NormalSteps, Source, TableSteps
 
-PATHS = 4096
-DIRECT_WIDTH = 16  # up to here, a pass over the classes beats a binary search
-
-
-class Walker:
-    def __init__(self, blocks: list[Block], device: torch.device) -> None:
-        self.device = device
-        self.blocks = [_prepared(block) for block in blocks]
-        self.tile = 2**16 if self.device.type == "cpu" else 2**24
-
-    def walk(
-        self, is_plus: np.ndarray, random: np.random.Generator, report: Callable[[float], None]
-    ) -> Tensor:
-        source = _Source(random, self.device)
-        result = torch.empty(len(is_plus), dtype=torch.float64, device=self.device)
-        for sign, chosen in ((1, is_plus), (-1, ~is_plus)):
-            for paths in torch.from_numpy(np.flatnonzero(chosen)).to(self.device).split(PATHS):
-                result[paths] = self._paths(len(paths), sign, source, report)
-        return result
-
-    def _paths(
-        self, count: int, sign: int, source: _Source, report: Callable[[float], None]
-    ) -> Tensor:
-        odds = torch.zeros(1, count, dtype=torch.float64, device=self.device)  # line 2
-        total = torch.zeros_like(odds[0])
-        for block in self.blocks if count else ():
-            for rows in slices(len(block), count, self.tile):  # line 3
-                tile = block.take(rows)
-                draw, increments = _STEPS[type(tile)]
-                steps = draw(tile, sign, source, (len(tile), count))  # lines 6-10
-                history = torch.cat([odds, steps]).cumsum(0)  # line 11
-                total += increments(tile, history[:-1]).sum(0)  # lines 4-5
-                odds = history[-1:]
-                report(len(tile) * count)
-        return total
+CPU_TILE = 2**16  # numbers in one tile, which stays in cache
+DEVICE_TILE = 2**22  # enough to repay launching each operation
+SURE = 20.0  # at such odds U rounds to 1, and a path has nothing left to collect
+MAX_OUTCOMES = 256  # of the coordinates that are drawn as one
 
 
-class _Source:
-    """Random numbers of 53 bits. torch's CPU generator would use only 32 bits of the seed."""
-
-    def __init__(self, random: np.random.Generator, device: torch.device) -> None:
-        self.random, self.device, self.generator = random, device, None
-        if device.type not in ("cpu", "meta"):
-            self.generator = torch.Generator(device).manual_seed(int(random.integers(2**63)))
-
-    def uniform(self, shape: tuple[int, int]) -> Tensor:
-        if self.device.type == "cpu":
-            return torch.from_numpy(self.random.random(shape))
-        return torch.rand(shape, generator=self.generator, dtype=torch.float64, device=self.device)
-
-    def normal(self, shape: tuple[int, int]) -> Tensor:
-        if self.device.type == "cpu":
-            return torch.from_numpy(self.random.standard_normal(shape))
-        return torch.randn(shape, generator=self.generator, dtype=torch.float64, device=self.device)
+def draws(
+    pair: Pair, count: int, random: np.random.Generator, report: Report
+) -> Iterator[tuple[slice, int, Tensor]]:
+    """As `filtered.draws`."""
+    tile = CPU_TILE if pair.device.type == "cpu" else DEVICE_TILE
+    paths = min(count, tile // 8)
+    team = max(1, tile // 2 // paths)
+    sweep = _Sweep(Source(random, pair.device), tile, report)
+    for k, rectangles in enumerate(layout.teams(pair.blocks, pair.size, team, tile)):
+        problems = slice(k * team, min(k * team + team, pair.size))
+        for first in range(0, count, paths):
+            shape = problems.stop - problems.start, min(paths, count - first)
+            yield problems, first, sweep.run(rectangles, shape)
 
 
-def _prepared(block: Block) -> Block:
-    if not isinstance(block, Atoms) or block.width <= DIRECT_WIDTH:
-        return block
-    bias, order = block.bias.sort(1)
-    return Atoms(block.owner, block.noise, block.precision, block.mass.gather(1, order), bias)
+@dataclass
+class _Sweep:
+    source: Source
+    tile: int
+    report: Report
+
+    def run(self, rectangles: list[layout.Rectangle], shape: tuple[int, int]) -> Tensor:
+        """A draw of A for each problem and path."""
+        is_plus = self.source.uniform(shape) < 1 / 2  # line 1
+        odds, total = (is_plus.new_zeros(shape, dtype=torch.float64) for _ in "UA")  # line 2
+        for rectangle in rectangles:
+            own = rectangle.problems
+            odds[own], total[own] = self._cross(rectangle, is_plus[own], odds[own], total[own])
+        return total  # line 13
+
+    def _cross(
+        self, rectangle: layout.Rectangle, is_plus: Tensor, odds: Tensor, total: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Lines 3-11. A step is `stride` coordinates, and a slab the steps that share tables."""
+        block, (problems, paths) = rectangle.block, odds.shape
+        width = block.width if isinstance(block, Atoms) else 1
+        stride = self._stride(width, paths, len(rectangle.rows))
+        short = -len(rectangle.rows) % stride
+        rows = pad(rectangle.rows, (0, 0, 0, short), value=layout.PADDING).view(
+            -1, stride, problems
+        )
+        work = np.pad(rectangle.filled, (0, short)).reshape(-1, stride).sum(1) * paths
+        kind = TableSteps if isinstance(block, Atoms) else NormalSteps
+        for slab in slices(len(rows), problems * width**stride, self.tile // 2):
+            if self.source.is_cpu and odds.abs().min() > SURE:
+                self.report(work[slab].sum())
+                continue
+            steps = kind(block, rows[slab], is_plus)
+            for lines in slices(len(work[slab]), problems * paths, self.tile):  # line 3
+                moves, reach, places = steps.draw(lines, self.source)  # lines 6-10
+                history = _running_sum(odds, moves)  # line 11
+                before, odds = history[:-1].view(-1), history[-1]
+                near = _near(before, reach.view(-1))
+                row = near // paths + lines.start * problems
+                gains = steps.increments(row, before.gather(0, near), places, near)  # line 4
+                moves.zero_().view(-1).scatter_(0, near, gains)
+                total += moves.sum(0)  # line 5
+                self.report(work[slab][lines].sum())
+        return odds, total
+
+    def _stride(self, width: int, paths: int, length: int) -> int:
+        """As many coordinates as the paths repay a joint table for, where steps can be skipped."""
+        most, stride = min(paths // 24, MAX_OUTCOMES) if self.source.is_cpu else 0, 1
+        while stride < length and 1 < width ** (stride + 1) <= most:
+            stride += 1
+        return stride
 
 
-def _draw_classes(tile: Atoms, sign: int, source: _Source, shape: tuple[int, int]) -> Tensor:
-    cumulative = (tile.mass * (1 + sign * tile.bias)).cumsum(1)
-    cuts = cumulative[:, :-1] / cumulative[:, -1:]  # a class of mass 0 lies between equal cuts
-    ratio = 2 * tile.bias.atanh().clamp(-1e4, 1e4)  # finite, so that no sum is nan
-    uniform = source.uniform(shape)
-    if tile.width == 2:
-        return torch.where(uniform < cuts, ratio[:, :1], ratio[:, 1:])
-    return ratio.gather(1, torch.searchsorted(cuts.contiguous(), uniform, right=True))
+def _running_sum(start: Tensor, moves: Tensor) -> Tensor:
+    """`start`, and its sum with the first one, two, ... of `moves`."""
+    if start.device.type != "cpu" or start.numel() < 1024:
+        return torch.cat([start[None], moves]).cumsum(0)
+    history = moves.new_empty(len(moves) + 1, *start.shape)  # the CPU's cumsum uses no SIMD
+    history[0] = start
+    lines = history.numpy()
+    for before, move, after in zip(lines, moves.numpy(), lines[1:], strict=False):
+        np.add(before, move, out=after)
+    return history
 
 
-def _class_increments(tile: Atoms, odds: Tensor) -> Tensor:
-    lean = _tanh_half(odds)
-    if tile.width == 2:  # only one class can lie beyond -U, so the sum has one term
-        ends = torch.where(tile.bias[:, :1] < 0, 2 * tile.mass, 2 * tile.mass.flip(1))
-        spent = torch.maximum(lean * ends[:, :1], lean.mul_(-ends[:, 1:]))
-        return spent.neg_().add_((tile.mass * tile.bias.abs()).sum(1, keepdim=True)).clamp_(min=0)
-    side, size = torch.where(lean < 0, 1.0, -1.0).to(lean), lean.abs()
-    if tile.width <= DIRECT_WIDTH:
-        total = torch.zeros_like(lean)
-        for mass, bias in zip(tile.mass.split(1, 1), tile.bias.split(1, 1), strict=True):
-            total.addcmul_((side * bias).sub_(size).clamp_(min=0), mass, value=2)
-        return total
-    # Section 4: the classes beyond -U are a prefix or a suffix. Each is summed from its own end.
-    index = torch.searchsorted(tile.bias.contiguous(), -lean) + (lean < 0) * (tile.width + 1)
-
-    def beyond(x: Tensor) -> Tensor:
-        zero = torch.zeros_like(x[:, :1])
-        return torch.cat([zero, x.cumsum(1), x.flip(1).cumsum(1).flip(1), zero], 1).gather(1, index)
-
-    return 2 * (side * beyond(tile.mass * tile.bias) - size * beyond(tile.mass)).clamp_(min=0)
-
-
-def _tanh_half(odds: Tensor) -> Tensor:
-    return (odds / 2).tanh_()
-
-
-def _draw_normals(tile: Normals, sign: int, source: _Source, shape: tuple[int, int]) -> Tensor:
-    z = source.normal(shape)
-    # Whichever side z scores, the wider z-score exceeds the narrower by `step`.
-    narrow = tile.sign == sign
-    step = tile.step(z) / torch.where(narrow, 1.0, tile.ratio)
-    log_odds = tile.log_scale + step * (z + torch.where(narrow, 0.5, -0.5) * step)
-    return (tile.sign * log_odds).clamp(-1e200, 1e200)
-
-
-def _normal_increments(tile: Normals, odds: Tensor) -> Tensor:
-    """Line 4 with an integral for the sum, over an interval or its complement."""
-    odds = odds * tile.sign
-    low, high = tile.favoured(odds)
-    lean = _tanh_half(odds)
-    crossed = (high > 0).double() - (low > 0).double()
-    inside = normal_tail(high) - normal_tail(low)
-    narrow = torch.where(odds < 0, inside + crossed, (1 - crossed) - inside)
-    return ((1 - lean) * tile.gap(low, high) - 2 * lean.abs() * narrow).clamp_(min=0)
-
-
-_STEPS: dict[type, tuple[Callable[..., Tensor], Callable[..., Tensor]]] = {
-    Atoms: (_draw_classes, _class_increments),
-    Normals: (_draw_normals, _normal_increments),
-}
+def _near(odds: Tensor, reach: Tensor) -> Tensor:
+    """Where C may exceed 0. An accelerator takes every place: counting them would stall it."""
+    if odds.device.type != "cpu":
+        return torch.arange(len(odds), device=odds.device)
+    return torch.from_numpy(np.flatnonzero(np.abs(odds.numpy()) < reach.numpy()))
