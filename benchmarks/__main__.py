@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib
 import torch
 
-from . import against_printed, densities, field, ratios
+from . import against_kl, against_printed, densities, field, ratios
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("--quick", action="store_true", help="small sizes, and no new processes")
@@ -15,6 +15,7 @@ against_printed.add_device(parser)
 options = parser.parse_args()
 matplotlib.use("agg")
 torch.set_num_threads(1)
+against_kl.run(options.quick)
 field.run(options.quick, options.plot)
 against_printed.run(options.quick, options.device)
 ratios.run(options.quick)

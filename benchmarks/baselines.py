@@ -6,9 +6,10 @@ against enumeration.
 
 from __future__ import annotations
 
+import functools
 import math
+from collections.abc import Callable
 
-import numba
 import numpy as np
 import torch
 from scipy import optimize
@@ -101,7 +102,7 @@ def coupling(p: np.ndarray, q: np.ndarray, paths: int, seed: int = 0) -> float:
 
 def sparsification(p: np.ndarray, q: np.ndarray, eps: float) -> float:
     """Feng, Liu and Liu's lower bound."""
-    return _sparsify(p, q, *_grid(p, q, eps))
+    return _compiled()(p, q, *_grid(p, q, eps))
 
 
 def sparsification_bins(p: np.ndarray, q: np.ndarray, eps: float) -> float:
@@ -114,7 +115,13 @@ def _grid(p: np.ndarray, q: np.ndarray, eps: float) -> tuple[float, float]:
     return math.log1p(share), share * (np.abs(p - q).sum(1) / 2).max()
 
 
-@numba.njit(cache=True)
+@functools.cache
+def _compiled() -> Callable[..., float]:
+    import numba  # here, so that a benchmark can see whether tvpyro loads it
+
+    return numba.njit(cache=True)(_sparsify)
+
+
 def _sparsify(p: np.ndarray, q: np.ndarray, step: float, least: float) -> float:
     """Atoms are merged when 1 - min(P, Q)/max(P, Q) falls in one bin of a geometric grid."""
     half = int(-math.log(least) / step) + 2
@@ -174,3 +181,30 @@ def fourier(p: np.ndarray, q: np.ndarray, nodes: int = 48) -> float:
         real, imaginary = (np.einsum("ij,ij->i", root, f(angle)) for f in (np.cos, np.sin))
         total += w * (1 - (real + 1j * imaginary).prod().real) * 2 / math.cosh(s)
     return (total + 2 * math.atan(1 / math.sinh(end / 2))) / math.pi
+
+
+def log_frequency_nodes(p: np.ndarray, q: np.ndarray, eps: float) -> tuple[int, float, float]:
+    """The count of nodes that the rule's proof asks for, their step in ln t, and its scale."""
+    scale = max(np.abs(p - q).max(), -np.expm1(np.log(np.sqrt(p * q).sum(1)).sum()))
+    end = 8 / (eps * scale)
+    span = math.log(end / (eps / 4))
+    count = math.ceil(4 * (1 + math.log1p(4 * end * end) / 3) * span / eps)
+    return count, span / count, scale
+
+
+def log_frequency(p: np.ndarray, q: np.ndarray, eps: float, stride: int = 1) -> float:
+    """The midpoint rule in ln t, from an unrefereed note of October 2026, with its guarantee.
+
+    A `stride` above 1 keeps only some of the nodes, for timing.
+    """
+    count, step, scale = log_frequency_nodes(p, q, eps)
+    root = np.sqrt(p * q)
+    ratio = np.log(np.where(root > 0, p, 1) / np.where(root > 0, q, 1))
+    affinity, total = root.sum(1).prod(), 0.0
+    nodes = eps / 4 * np.exp(step * (np.arange(0, count, stride) + 0.5))
+    for t in np.array_split(nodes, min(math.ceil(len(nodes) * p.size / TILE), len(nodes))):
+        angle = t[:, None, None] * ratio
+        real, imaginary = (np.einsum("ij,kij->ki", root, f(angle)) for f in (np.cos, np.sin))
+        total += (t * (affinity - (real + 1j * imaginary).prod(1).real) / (t * t + 0.25)).sum()
+    value = 1 - affinity + total * step * stride / math.pi
+    return (value / (1 + eps / 8) + (value + eps * scale / 12) / (1 - 7 * eps / 48)) / 2

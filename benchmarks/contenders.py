@@ -8,6 +8,8 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
+import torch
+from torch.distributions import Categorical, kl_divergence
 
 import tvpyro as tv
 
@@ -144,12 +146,31 @@ def fourier(x: Instance, eps: float, budget: float) -> Cell:
     return _cell(best(lambda: baselines.fourier(x.p, x.q, 16), 0.1), x)
 
 
+def log_frequency(x: Instance, eps: float, budget: float) -> Cell:
+    """Time is linear in the nodes."""
+    count = baselines.log_frequency_nodes(x.p, x.q, eps)[0]
+    stride = min(math.ceil(count * x.p.size / (2e7 * budget)), count // 4)
+    run = once(lambda: baselines.log_frequency(x.p, x.q, eps, stride))
+    return _cell(run, x) if stride == 1 else Cell(run.seconds * count / math.ceil(count / stride))
+
+
+def kl(x: Instance, eps: float, budget: float) -> Cell:
+    """Another quantity, for scale. Its error is that of Pinsker's bound as an estimate of TV."""
+
+    def call() -> float:
+        p, q = (Categorical(torch.from_numpy(y), validate_args=False) for y in (x.p, x.q))
+        return math.sqrt(max(kl_divergence(p, q).sum().item(), 0) / 2)
+
+    return _cell(best(call, 0.1), x)
+
+
 OURS: dict[str, Contender] = {"auto": auto, "filtered": filtered}
 GUARANTEED: dict[str, Contender] = {
     "as printed": as_printed,
     "coupling": coupling,
     "sparsification": sparsification,
     "dp-accounting": dp_accounting,
+    "log-frequency": log_frequency,
 }
-UNGUARANTEED: dict[str, Contender] = {"mixture": mixture, "Fourier": fourier}
+UNGUARANTEED: dict[str, Contender] = {"mixture": mixture, "Fourier": fourier, "KL": kl}
 ALL = OURS | GUARANTEED | UNGUARANTEED

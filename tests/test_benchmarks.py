@@ -49,6 +49,7 @@ def test_the_coupling_sample_count_is_enough(x):
 @each_instance
 def test_deterministic_baselines(x):
     assert 0.95 * x.truth <= baselines.sparsification(x.p, x.q, 0.05) <= x.truth * (1 + 1e-9)
+    assert baselines.log_frequency(x.p, x.q, 0.05) == pytest.approx(x.truth, rel=0.05)
     rows, counts = np.unique(np.hstack([x.p, x.q]), axis=0, return_counts=True)
     low, high = baselines.dp_accounting(*np.hsplit(rows, 2), 1e-4, counts)
     assert 0.99 * x.truth <= low <= x.truth * (1 + 1e-7) and x.truth <= high * (1 + 1e-7)

@@ -146,8 +146,11 @@ def answer(): return helper()
 """
 
 
-def test_a_damaged_or_stale_cache_is_rebuilt(monkeypatch):
+def test_a_damaged_or_stale_cache_is_rebuilt(monkeypatch, capsys):
     from tvpyro.core import compiled
+
+    monkeypatch.setattr(compiled, "is_watched", lambda: True)
+    compiled._announce.cache_clear()
 
     def run():
         """As a new process would: the answer, and whether it came from the cache."""
@@ -170,3 +173,4 @@ def test_a_damaged_or_stale_cache_is_rebuilt(monkeypatch):
         assert [run(), run()] == [(1, False), (1, True)]
     Path("cached_helper.py").write_text(HELPER.format(22))
     assert [run(), run()] == [(22, False), (22, True)]
+    assert capsys.readouterr().err.count("tvpyro: compiling") == 1

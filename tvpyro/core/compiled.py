@@ -1,5 +1,6 @@
 """The one way in which kernels are compiled and cached. Importing this loads numba."""
 
+import functools
 import hashlib
 import inspect
 import os
@@ -15,6 +16,8 @@ import numba
 import numpy as np
 from numba.core import caching, serialize
 from numba.core.compiler_lock import global_compiler_lock
+
+from .progress import is_watched
 
 F = TypeVar("F", bound=Callable[..., Any])
 
@@ -71,6 +74,12 @@ def _ingredients(module: str) -> bytes:
     return repr(found).encode()
 
 
+@functools.cache
+def _announce() -> None:
+    if is_watched():
+        print("tvpyro: compiling kernels for a few seconds, to keep on disk.", file=sys.stderr)
+
+
 class _CheckedFiles:
     """Stands in for numba's cache files, which carry no checksum and watch one source file only.
 
@@ -94,6 +103,7 @@ class _CheckedFiles:
             content = self._path(key).read_bytes()
             if content[:32] == self._digest(content[32:]):
                 return pickle.loads(content[32:])
+        _announce()
         return None
 
     def save(self, key: tuple[Any, ...], data: Any) -> None:

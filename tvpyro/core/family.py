@@ -125,7 +125,8 @@ class Family:
 
     def faces(self, p: Site, q: Site) -> bool:
         """Whether it has the arithmetic of these two, which are of its circle."""
-        return True
+        own = type(self)
+        return own.blocks is not Family.blocks or own.joint_blocks is not Family.joint_blocks
 
     def absorbed(self, site: Site, step: Any) -> Site | None:
         """The site after a torch transform, if that is again of its circle."""
@@ -147,7 +148,7 @@ class Family:
 
     def blocks(self, p: Site, q: Site, owner: Tensor) -> Iterator[Block]:
         """Atoms or cells, for enumeration, the tree and Algorithm 1."""
-        raise ValueError(f"{p.family} has no cells. Use method='auto'.")
+        raise NotImplementedError
 
     def spectra(self, p: Site, q: Site, owner: Tensor) -> Iterator[Spectrum] | None:
         """K(s), for the spectral engine. None takes it from the blocks, which are then kept."""

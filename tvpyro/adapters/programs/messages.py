@@ -6,6 +6,7 @@ import hashlib
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
+import numpy as np
 import pyro.distributions as pd
 import torch
 from pyro.poutine.util import site_is_subsample
@@ -101,9 +102,7 @@ def law_of(msg: Any) -> Site:
     batch = sample_shape(msg) + site.batch_shape
     if msg["is_observed"]:
         observed = tuple(torch.as_tensor(msg["value"]).shape)
-        batch = torch.broadcast_shapes(
-            batch, observed[: len(observed) - len(msg["fn"].event_shape)]
-        )
+        batch = np.broadcast_shapes(batch, observed[: len(observed) - len(msg["fn"].event_shape)])
     site = site.expand((*batch, *site.shape[len(site.batch_shape) :]))
     check_cells(site.cells)
     return site.masked(msg["mask"])

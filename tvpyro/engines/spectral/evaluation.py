@@ -53,7 +53,9 @@ class Summary:
 
     def at(self, s: np.ndarray) -> Values:
         found = [series.at(s) for series in self.kinds.values()] or [(0 * s, np.zeros(s.shape))]
-        value, error = found[0] if len(found) == 1 else map(sum, zip(*found, strict=True))
+        value, error = found[0]
+        for more, worse in found[1:]:
+            value, error = value + more, error + worse
         return _known(value, error)
 
     def line(self, t: np.ndarray) -> Values:
