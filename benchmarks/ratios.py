@@ -17,7 +17,7 @@ import tvpyro as tv
 from . import baselines, instances
 from .contenders import tuned_dp_accounting
 from .instances import close_tables
-from .measure import best, duration, figure, in_new_process, once, print_table, resident, seconds
+from .measure import duration, figure, in_new_process, once, print_table, resident, seconds
 
 Ratio = tuple[str, float, float]  # what is compared, and the seconds of each
 
@@ -68,24 +68,6 @@ def growth(shrink: int) -> Iterator[Ratio]:
         times = {n: _time(*close_tables(n, 2), eps, method=method) for n in sizes}
         for few, many in itertools.pairwise(sizes):
             yield f"{many:,} coins / {few:,}, {method}, eps {eps}", times[many], times[few]
-
-
-def choice(shrink: int) -> Iterator[Ratio]:
-    """The cell of a grid in which "auto" does worst."""
-    found = []
-    sizes, widths = (3, 12, 24, 100, 1000, 30_000), (2, 3, 10, 100, 1000)
-    grid = list(itertools.product(sizes, widths, (0.3, 0.1, 0.01, 1e-3)))
-    for n, classes, eps in [x for x in grid if x[0] * x[1] <= 10**6][::shrink]:
-        possible = {"auto": True, "certified": True, "exact": classes**n <= 2**26}
-        possible["filtered"] = n / eps**2 < 1e7
-        call = functools.partial(tv.tv_distance, *close_tables(n, classes), eps, seed=0)
-        times = [
-            best(functools.partial(call, method=method), 0.03, 2).seconds
-            for method in filter(possible.get, possible)
-        ]
-        found.append((f"{n:,} × {classes:,}, eps {eps}", times[0], min(times[1:])))
-    where, *times = max(found, key=lambda x: x[1] / x[2])
-    yield f"Auto / the best method, at the worst of {len(found)} cells ({where})", *times
 
 
 def latents(problems: int) -> list[dist.Distribution]:
@@ -161,7 +143,7 @@ def _start_up() -> Iterator[list[str]]:
 
 def run(quick: bool) -> None:
     shrink = 20 if quick else 1
-    parts = algorithm_one, certified, growth, choice, workflows
+    parts = algorithm_one, certified, growth, workflows
     rows = (
         [label, duration(first), duration(second), f"{figure(first / second)}×"]
         for part in parts

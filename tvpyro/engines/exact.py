@@ -17,6 +17,8 @@ from .base import Answers, Engine
 
 MAX_LOG2_STATES = 30
 FEW_BITS = 10  # up to 2**FEW_BITS states are always enumerated
+# For each part of `work`, as `python -m benchmarks.costs` fits them.
+SECONDS = (6e-5, 2e-5, 1e-9)
 
 
 def cost(pair: Pair, request: Request) -> float:
@@ -30,7 +32,11 @@ def cost(pair: Pair, request: Request) -> float:
         )
     if pair.size == 1 and bits[0] <= FEW_BITS:
         return 0.0
-    return float(1e-9 * (2**bits).sum() + 6e-5 * pair.size + 2e-5 * pair.bounds.coordinates.sum())
+    return float(np.dot(SECONDS, work(pair, request)))
+
+
+def work(pair: Pair, request: Request) -> list[float]:
+    return [pair.size, pair.bounds.coordinates.sum(), (2 ** pair.bits()).sum()]
 
 
 def run(pair: Pair, request: Request) -> Answers:

@@ -37,24 +37,27 @@ from .guarantee import paper_recipe, rough_count, sample_count
 
 MAX_SAMPLES = 2**30
 MAX_STEPS = 2**44  # paths times coordinates
+# For each part of `work`, as `python -m benchmarks.costs` fits them.
+SECONDS = (2e-4, 4e-8, 5e-8, 2.5e-10, 1.5e-9, 3e-8, 1.2e-9, 4e-9, 3e-8, 1.5e-8, 4e-7)
 SERIAL_SUM = 2**15  # torch would split a longer sum among threads, and round it by their number
 
 
 def cost(pair: Pair, request: Request) -> float:
     paths = rough_count(request.eps, request.delta)
     check(pair, paths if paths > 2 * MAX_SAMPLES else sample_count(request.eps, request.delta))
-    coordinates = max(sum(map(len, pair.blocks)) / pair.size, 1)
-    hit = min(1.0, 3 / coordinates**0.5)  # the share of steps on which C is not 0
-    seconds = LOADING + pair.size * (2e-4 + 4e-8 * paths)
+    return LOADING + float(np.dot(SECONDS, work(pair, request)))
+
+
+def work(pair: Pair, request: Request) -> list[float]:
+    """Problems and paths; then rows, steps and steps with an increment, of each kind of block."""
+    paths = rough_count(request.eps, request.delta)
+    coordinates = max(pair.bounds.coordinates.mean(), 1)
+    hit, kinds = min(1.0, 3 / coordinates**0.5), np.zeros((3, 3))
     for block in pair.blocks:
-        if not isinstance(block, Atoms):
-            step, table = 1.5e-8 + 1.2e-7 * min(1.0, 6 * hit), 5e-8
-        elif block.width == 2:
-            step, table = 2.5e-10 + 1.5e-9 * hit, 1e-7
-        else:
-            step, table = 1.2e-9 + 4e-9 * hit * math.log2(block.width), 3e-8 * block.width
-        seconds += len(block) * (paths * step + table)
-    return seconds
+        width = block.width if isinstance(block, Atoms) else 2
+        kind = (width > 2) if isinstance(block, Atoms) else 2
+        kinds[int(kind)] += len(block) * np.array([width, paths, paths * hit * math.log2(width)])
+    return [pair.size, pair.size * paths, *kinds.flat]
 
 
 def check(pair: Pair, paths: float) -> None:

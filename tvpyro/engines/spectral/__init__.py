@@ -12,6 +12,8 @@ from .search import MAX_POINTS, POINT_WORK, Search
 
 FEW_BITS = 20  # up to here, enumeration or one coordinate's own distance may be quicker
 MAX_WORK = 2**30  # cells times points
+# For each part of `work`, as `python -m benchmarks.costs` fits them.
+SECONDS = (2e-3, 1e-5, 1e-6, 1e-8)
 TREE_EPS = 1e-5  # below this, no other engine can take over
 
 
@@ -19,7 +21,13 @@ def cost(pair: Pair, request: Request) -> float:
     """On a long product it takes less than to prepare the pair for any other engine."""
     if pair.size > MAX_POINTS / 16:
         return 1e3
-    return 0.0 if pair.rough_bits() > FEW_BITS else 2e-3 + 2e-5 * pair.size
+    return 0.0 if pair.rough_bits() > FEW_BITS else float(np.dot(SECONDS, work(pair, request)))
+
+
+def work(pair: Pair, request: Request) -> list[float]:
+    """A short product needs more points than a long one, about as 1/eps does."""
+    bits = pair.rough_bits() * pair.size
+    return [1, pair.size, bits, bits / request.eps]
 
 
 def run(pair: Pair, request: Request) -> Answers:

@@ -18,6 +18,8 @@ from ..base import LOADING, Answers, Engine, Unfinished
 MIN_EPS = 1e-5
 MAX_WORK = 2**33  # products of two atoms, for one problem and one bound
 MAX_ROUNDS = 12
+# For each part of `work`, as `python -m benchmarks.costs` fits them.
+SECONDS = (2e-4, 5e-7, 8e-9, 8e-9, 2e-3)
 
 
 def cost(pair: Pair, request: Request) -> float:
@@ -26,10 +28,14 @@ def cost(pair: Pair, request: Request) -> float:
         return 1e-5
     if eps < MIN_EPS:
         raise LimitError(f"The tree goes down to eps={MIN_EPS:g}, not {eps:g}. Raise eps.")
-    seconds = LOADING + pair.bits().sum() * (5e-7 + 8e-9 / eps)
-    for block in pair.blocks:
-        seconds += 8e-9 * len(block) * block.width if isinstance(block, Atoms) else 2e-3
+    seconds = LOADING + float(np.dot(SECONDS, work(pair, request)))
     return seconds if request.backend_on(pair.device) == "numba" else 1e3 + seconds
+
+
+def work(pair: Pair, request: Request) -> list[float]:
+    bits = pair.bits().sum()
+    cells = sum(len(x) * x.width for x in pair.blocks if isinstance(x, Atoms))
+    return [1, bits, bits / request.eps, cells, sum(not isinstance(x, Atoms) for x in pair.blocks)]
 
 
 def run(pair: Pair, request: Request) -> Answers:
