@@ -246,3 +246,14 @@ def test_a_lone_site_takes_four_runs_which_still_find_private_noise():
     assert len(runs) == 4
     with pytest.raises(tv.NotProductError, match="'z' changes from run to run"):
         tv.snapshot(guide, (1.0,))
+
+
+def test_sites_drawn_from_one_seed_are_not_independent():
+    def program(*seeds):
+        for name, seed in zip("ab", seeds, strict=True):
+            with pyro.poutine.seed(rng_seed=seed):
+                pyro.sample(name, dist.Normal(0.0, 1.0))
+
+    with pytest.raises(tv.NotProductError, match="same seed"):
+        tv.snapshot(program, (0, 0))
+    assert tv.snapshot(program, (0, 1)).sites == ("a", "b")

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import random
 import weakref
+from collections import Counter
 from collections.abc import Iterator
 from typing import Any
 
@@ -61,6 +62,7 @@ class Tracker(TorchFunctionMode):
         self.other_streams = _other_streams()
         self.follows_operations = True  # off wherever whole functions are followed
         self.draws = 0
+        self.states: Counter[int] = Counter()  # of torch's stream, before each draw that moved it
         self.operations = _Operations(self)
 
     def __enter__(self) -> Tracker:
@@ -157,7 +159,16 @@ class _Operations(internals.OperationMode):
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         tracker, kwargs = self.tracker, kwargs or {}
         is_random = internals.is_random(func, args, kwargs)
-        tracker.draws += is_random
+        if not is_random:
+            return self._follow(func, args, kwargs, is_random)
+        tracker.draws, before = tracker.draws + 1, _torch_stream()
+        result = self._follow(func, args, kwargs, is_random)
+        if _torch_stream() != before:
+            tracker.states[before] += 1
+        return result
+
+    def _follow(self, func: Any, args: Any, kwargs: Any, is_random: bool) -> Any:
+        tracker = self.tracker
         if not tracker.follows_operations or internals.is_unwatched():
             return func(*args, **kwargs)
         with internals.unwatched():
@@ -193,6 +204,11 @@ def held_by(x: Any, seen: set[int]) -> Iterator[Tensor]:
         parts = x if isinstance(x, list | tuple) else getattr(x, "__dict__", {}).values()
         for part in x.values() if isinstance(x, dict) else parts:
             yield from held_by(part, seen)
+
+
+def _torch_stream() -> int:
+    with internals.unwatched():
+        return hash(torch.get_rng_state().numpy().tobytes())
 
 
 def _other_streams() -> Any:

@@ -116,6 +116,8 @@ def _tracked_run(record: Callable[..., Recorder]) -> Recorder:
         _refuse(f"{listing(reading.parents)} may depend on {', '.join(causes[:6])}{escape}")
     if reading.wanted is None and (escaped := tracker.reaching()):
         _refuse(f"the value of {', '.join(sorted(escaped))} reaches Python, and may add sites")
+    if max(tracker.states.values(), default=0) > 1:
+        _refuse("it sets the same seed before two of its draws, which then share their randomness")
     if tracker.used_other_streams():
         _refuse(f"{listing(reading.chosen)} may depend on draws from numpy.random or random")
     return reading
