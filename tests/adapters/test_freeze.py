@@ -217,7 +217,7 @@ def no_inverse(flow=dist.transforms.planar(2)):  # noqa: B008
 @pytest.mark.parametrize(
     ("program", "cause"),
     [
-        (sometimes, "site 'extra' is not there with one shape in every run"),
+        (sometimes, "site 'extra' is not there with one shape"),
         (computed, "'b' is a Delta computed from other sites"),
         (lambda: chain(np.random.normal()), "numpy.random"),
         (own_generator, "'b' scores one value differently each time"),

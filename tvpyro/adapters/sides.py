@@ -2,35 +2,59 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Mapping
+from typing import Any, TypeVar
 
-from ..core.errors import blaming, listing, warn
+from ..core.errors import NotProductError, blaming, listing, warn
 from ..products.product import Product
 from .dispatch import as_product
 from .foreign import check_labels
+from .programs.freezing import frozen_program
+from .programs.frozen import FrozenProgram
+from .programs.reading import is_program
 from .programs.sandbox import live_parameters
+from .programs.views import Side
+
+Read = TypeVar("Read")
 
 
 def products(p: Any, q: Any) -> tuple[Product, Product]:
     check_labels(p, q)
-    first, second = each_product({"p": p, "q": q})
+    first, second = read_each({"p": p, "q": q}, as_product)
     return first, second
 
 
-def each_product(fits: Mapping[str, Any]) -> list[Product]:
+def read_sides(p: Any, q: Any) -> tuple[Side, Side]:
+    """As `products`, but a program whose sites depend on each other is frozen."""
+    check_labels(p, q)
+    first, second = read_each({"p": p, "q": q}, as_side)
+    return first, second
+
+
+def as_side(x: Any) -> Side:
+    if isinstance(x, FrozenProgram):
+        return x
+    try:
+        return as_product(x)
+    except NotProductError:
+        if not is_program(x):
+            raise
+    return frozen_program(x)
+
+
+def read_each(fits: Mapping[str, Any], read: Callable[[Any], Read]) -> list[Read]:
     """Each is named in its errors. Two that read one live parameter are one fit."""
     found, readers, has_warned = [], dict[Any, str](), False
     for label, fit in fits.items():
         with blaming(label), live_parameters() as live:
-            found.append(as_product(fit))
+            found.append(read(fit))
         if not has_warned and (shared := [x for x in live if x in readers]):
             has_warned = True
             warn(
                 f"{readers[shared[0]]} and {label} both read the parameters "
                 f"{listing(live[x] for x in shared)} as they are now, so this does not compare two "
-                "fits. Take tvpyro.snapshot(guide) right after each fit, and compare the "
-                "snapshots; call pyro.clear_param_store() between the fits."
+                "fits. Take tvpyro.snapshot(guide) or tvpyro.freeze(guide) right after each fit, "
+                "and compare those; call pyro.clear_param_store() between the fits."
             )
         readers |= dict.fromkeys(live, label)
     return found

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from typing import Any
 
-from ..adapters.sides import products
+from ..adapters.sides import read_sides
 from ..core.caveats import notes
 from ..core.errors import LimitError
 from ..core.request import Request, check_fraction, unwrapped
@@ -16,6 +16,7 @@ from ..products.product import Product, caveats_of, product_of, sites_of
 from .comparison import worst_sites
 from .distance import tv_distance
 from .pairs import read_pair
+from .programs import measure, refuse_options
 
 ROUNDS = (0.2, 0.05, 0.01, 2e-3, 3e-4, 5e-5, 1e-5)  # the eps of each try
 
@@ -49,24 +50,28 @@ def assert_close(
     request = Request(
         ROUNDS[-1], delta, seed=seed, max_samples=max_samples, threshold=max_tv, warns=False
     )
-    p, q = products(p, q)
-    if align is not None:
-        matched = aligned(sites_of(p), sites_of(q), align).matched
-        p, q = (
-            product_of({name: sides[k] for name, sides in matched.items()}, caveats_of(x))
-            for k, x in enumerate((p, q))
-        )
-    pair, caveats = read_pair(p, q, request)
-    if pair.has_closed_form:
-        result = _tightened(p, q, max_tv, request.delta / len(ROUNDS), seed)
-    else:  # one run, whose interval holds at every look
-        (result,) = solve(pair, request).results(request.eps, notes(*caveats))
+    p, q = read_sides(p, q)
+    if not (isinstance(p, Product) and isinstance(q, Product)):
+        refuse_options(align=align)
+        result = measure(p, q, request).distance
+    else:
+        if align is not None:
+            matched = aligned(sites_of(p), sites_of(q), align).matched
+            p, q = (
+                product_of({name: sides[k] for name, sides in matched.items()}, caveats_of(x))
+                for k, x in enumerate((p, q))
+            )
+        pair, caveats = read_pair(p, q, request)
+        if pair.has_closed_form:
+            result = _tightened(p, q, max_tv, request.delta / len(ROUNDS), seed)
+        else:  # one run, whose interval holds at every look
+            (result,) = solve(pair, request).results(request.eps, notes(*caveats))
     if result.high <= max_tv:
         return result
     verdict, fix = "The distance exceeds", ""
     if result.low <= max_tv:
         verdict = "Undecided: too close to"
-        fix = "" if pair.has_closed_form else " Raise max_samples or max_tv."
+        fix = " Raise max_samples or max_tv." * (result.method == "likelihood_ratio")
     raise AssertionError(f"{verdict} max_tv={max_tv:g}: {result}{fix}\n{worst_sites(p, q)}")
 
 

@@ -13,9 +13,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from ..adapters.sides import each_product, products
+from ..adapters import as_product
+from ..adapters.programs.views import Side
+from ..adapters.sides import read_each, read_sides
 from ..core.caveats import notes
-from ..core.errors import blaming
+from ..core.errors import NotProductError, blaming
 from ..core.family import family_of
 from ..core.request import Device, Request, check_count
 from ..core.results import NEAR_ONE, Coordinate, LogOverlap, TVResult
@@ -31,6 +33,8 @@ from ..report.summary import MOVED, Noise, SiteRow, Summary, leading
 from . import overlap, sites, units
 from .baseline import moves, named_fits, noise
 from .coordinates import Coordinates
+from .drawn import DrawnCoordinates, draws_of
+from .programs import measure, refuse_options
 from .suggestion import suggestion
 
 if TYPE_CHECKING:
@@ -62,7 +66,8 @@ def compare(
         baseline: A fit, or a list or dict of fits, that differs from p only by chance. The report
             sets the furthest beside each site, and names the sites that moved twice as far.
 
-    The other options, and the errors, are those of `tv_distance`.
+    The other options, and the errors, are those of `tv_distance`. For a program whose sites depend
+    on each other, the figures for sites and coordinates come from draws.
 
     >>> p = {"z": [[0.9, 0.1], [0.2, 0.8]]}
     >>> q = {"z": [[0.1, 0.9], [0.7, 0.3]]}
@@ -71,17 +76,26 @@ def compare(
     ((1, 0), 0.1, (1,))
     """
     request = Request(eps, delta, method, seed, device, backend, progress, max_samples)
-    if baseline is None:
-        return Comparison(*products(p, q), request, align)
-    p, q = products(p, q)
-    fits = named_fits(baseline, p.sites)
-    return Comparison(p, q, request, align, dict(zip(fits, each_product(fits), strict=True)))
+    return comparison(*read_sides(p, q), request, align, baseline)
 
 
-def worst_sites(p: Product, q: Product) -> str:
+def comparison(
+    p: Side, q: Side, request: Request, align: Align, baseline: Any = None
+) -> Comparison:
+    if not (isinstance(p, Product) and isinstance(q, Product)):
+        refuse_options(align=align, baseline=baseline)
+        a, b, _, distance = measure(p, q, request)
+        draws = draws_of(a, b, distance.seed or 0, request.max_samples)
+        return DrawnComparison(distance, DrawnCoordinates(*draws, request.delta, a.masks))
+    fits = {} if baseline is None else named_fits(baseline, p.sites)
+    others = dict(zip(fits, read_each(fits, as_product), strict=True))
+    return Comparison(p, q, request, align, others)
+
+
+def worst_sites(p: Side, q: Side) -> str:
     """For a failure's message, so quick, and content with wide intervals."""
     request = Request(0.1, seed=0, max_samples=2**14, warns=False)
-    summary = Comparison(p, q, request, None)._summary(suggest=False)
+    summary = comparison(p, q, request, None)._summary(suggest=False)
     return "\n\n".join(table.plain() for table in text.tables(summary))
 
 
@@ -272,3 +286,40 @@ class Comparison:
 
     def _repr_html_(self) -> str:
         return self._page.html()
+
+
+class DrawnComparison(Comparison):
+    """One whose figures for sites and coordinates come from draws."""
+
+    def __init__(self, distance: TVResult, coordinates: DrawnCoordinates) -> None:
+        self.distance, self._drawn = distance, coordinates
+        self.by_site = MappingProxyType(coordinates.by_site(distance))
+
+    @property
+    def _coordinates(self) -> DrawnCoordinates:  # type: ignore[override]
+        return self._drawn
+
+    @property
+    def log_overlap(self) -> LogOverlap:  # type: ignore[override]
+        raise NotProductError("log_overlap needs two products. Use .distance, or .marginal_tv.")
+
+    @fork_safe
+    def _summary(
+        self, rows: int = text.SITES, coordinates: int = text.COORDINATES, suggest: bool = True
+    ) -> Summary:
+        found = self._drawn
+        shares, sizes = found.site_shares(), found.sizes
+        each = [SiteRow(name, sizes[name], x, shares[name]) for name, x in self.by_site.items()]
+        return Summary(
+            whole=SiteRow("all sites", sum(sizes.values()), self.distance, 1.0),
+            sites=leading(each, rows),
+            site_count=len(each),
+            top=found.leaders(coordinates),
+            permutation=None,
+            aligned=(),
+            suggestion=None,
+            correlated=True,
+            moved=(),
+            log_overlap=None,
+            drawn=(min(found.draws), found.error),
+        )

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..adapters.sides import products
+from ..adapters.sides import products, read_sides
 from ..core.caveats import notes
 from ..core.errors import LimitError, check_cells, site_label, warn
 from ..core.request import Device, Request, check_count
@@ -21,6 +21,7 @@ from ..products.matching import align, as_values, by_name
 from ..products.pair import Pair
 from ..products.product import Product, caveats_of, sites_of
 from .pairs import read_pair
+from .programs import measure
 
 MAX_RAW_SAMPLES = 2**27
 
@@ -44,7 +45,7 @@ def tv_distance(
     Every batch and event dimension is a coordinate of one joint distribution.
 
     Args:
-        p, q: Anything that `as_product` reads, with matching sites and shapes.
+        p, q: Anything that `as_product` reads or `freeze` keeps, with matching sites and shapes.
         eps: The relative error allowed.
         delta: The chance allowed of missing it. Only sampling uses it.
         method: "filtered" (Algorithm 1), "median_of_means" (the paper's own recipe), "exact",
@@ -67,6 +68,9 @@ def tv_distance(
     0.25
     """
     request = Request(eps, delta, method, seed, device, backend, progress, max_samples)
+    p, q = read_sides(p, q)
+    if not (isinstance(p, Product) and isinstance(q, Product)):
+        return measure(p, q, request).distance
     pair, caveats = read_pair(p, q, request)
     return solve(pair, request).results(request.eps, notes(*caveats))[0]
 

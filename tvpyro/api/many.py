@@ -13,7 +13,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..adapters.sides import each_product
+from ..adapters.programs.views import Side
+from ..adapters.sides import as_side, read_each
 from ..core.caveats import notes
 from ..core.errors import blaming, listing
 from ..core.request import Device, Request
@@ -27,7 +28,8 @@ from ..products.product import Product, caveats_of, sites_of
 from ..report import text
 from ..report.summary import Matrix, is_saturated
 from . import sites
-from .comparison import Comparison
+from .comparison import Comparison, comparison
+from .programs import measure, refuse_options
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -70,8 +72,8 @@ def compare_all(
     named = dict(fits if isinstance(fits, Mapping) else enumerate(fits))
     if len(named) < 2:
         raise ValueError(f"compare_all needs at least two fits, not {len(named)}. Pass [p, q].")
-    products = each_product({f"fits[{name!r}]": fit for name, fit in named.items()})
-    return Comparisons(tuple(named), products, request, align)
+    sides = read_each({f"fits[{name!r}]": fit for name, fit in named.items()}, as_side)
+    return Comparisons(tuple(named), sides, request, align)
 
 
 class Comparisons:
@@ -84,7 +86,7 @@ class Comparisons:
     """
 
     def __init__(
-        self, names: tuple[Hashable, ...], fits: list[Product], request: Request, align: Align
+        self, names: tuple[Hashable, ...], fits: list[Side], request: Request, align: Align
     ) -> None:
         if align is not None and not isinstance(align, str | int | tuple):
             align = dict(align) if isinstance(align, Mapping) else list(align)
@@ -93,7 +95,10 @@ class Comparisons:
         self._places = list(itertools.combinations(range(len(fits)), 2))
         found = []
         for pair in self._batches():
-            found.append(answers := solve(pair, request))
+            answers = (
+                solve(pair, request) if isinstance(pair, Pair) else measure(*pair, request).answers
+            )
+            found.append(answers)
             if answers.seed is not None:  # a pair that is looked at later must not need a new one
                 self._request = replace(request, seed=answers.seed)
         self.estimate, self.low, self.high = (
@@ -104,13 +109,19 @@ class Comparisons:
         self.delta = max(x.delta for x in found)
         self._methods = list(dict.fromkeys(x.method for x in found))
 
-    def _batches(self) -> Iterator[Pair]:
+    def _batches(self) -> Iterator[Pair | tuple[Side, Side]]:
         """Pairs in the order of `_places`, several at a time where an engine gains from that."""
         batch: list[Pair] = []
         for i, j in self._places:
+            a, b = self._fits[i], self._fits[j]
+            if not (isinstance(a, Product) and isinstance(b, Product)):
+                refuse_options(align=self._align)
+                yield from [Pairs.of(batch)] if batch else []
+                yield a, b
+                batch = []
+                continue
             with blaming(f"fits[{self.names[i]!r}] as p and fits[{self.names[j]!r}] as q"):
-                p, q = sites_of(self._fits[i]), sites_of(self._fits[j])
-                matched = labels.aligned(p, q, self._align).matched
+                matched = labels.aligned(sites_of(a), sites_of(b), self._align).matched
             pair = Pair(matched, self._request.device_for(matched), progress=self._request.clock)
             is_alone = self._request.method == likelihood_ratio.METHOD or not pair.has_closed_form
             cells = sum(max(a.cells, b.cells) for a, b in matched.values())
@@ -137,7 +148,12 @@ class Comparisons:
         pairs = estimate[np.triu_indices(len(estimate), 1)]
         found = np.full(len(pairs), math.nan)
         if pairs.max() > 0.9:  # below that, the distances themselves are as good a ruler
-            found = np.concatenate([sites.divergences(pair) for pair in self._batches()])
+            found = np.concatenate(
+                [
+                    sites.divergences(x) if isinstance(x, Pair) else [math.nan]
+                    for x in self._batches()
+                ]
+            )
         is_known = not np.isnan(found).any()
         divergence = self._square(np.array(list(map(sites.or_like_normals, found, pairs)))).numpy()
         outlier, ratio = _odd_one_out(np.sqrt(divergence))
@@ -146,7 +162,7 @@ class Comparisons:
             how.append(f"some only within eps={self.eps:.2g}")
         if self.delta:
             how.append(f"each wrong with probability at most {self.delta:g}")
-        caveats = [caveats_of(fit) for fit in self._fits]
+        caveats = [caveats_of(x) if isinstance(x, Product) else x.caveats for x in self._fits]
         how += dict.fromkeys(x for i, j in self._places for x in notes(caveats[i], caveats[j]))
         shown = divergence if is_known and is_saturated(pairs) else None
         return Matrix(self.names, estimate, shown, outlier, ratio, "; ".join(how))
@@ -165,7 +181,7 @@ class Comparisons:
                 f"There is no fit {listing(unknown)}. Choose from {listing(self.names)}."
             )
         p, q = (self._fits[self.names.index(name)] for name in names)
-        return Comparison(p, q, replace(self._request), self._align)
+        return comparison(p, q, replace(self._request), self._align)
 
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the matrix, and return the axes. Needs the `plot` extra."""

@@ -10,8 +10,10 @@ from typing import TYPE_CHECKING, Any
 from scipy import special
 
 from ..adapters.programs import snapshot
+from ..adapters.programs.freezing import frozen_program
+from ..adapters.programs.views import Side
 from ..core.caveats import notes
-from ..core.errors import warn
+from ..core.errors import NotProductError, warn
 from ..core.request import Request, check_count, check_fraction
 from ..core.results import TVResult
 from ..core.threads import fork_safe
@@ -19,6 +21,7 @@ from ..products.matching import align
 from ..products.product import Product, caveats_of, sites_of
 from . import baseline
 from .baseline import Move
+from .programs import measure
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -45,7 +48,8 @@ class Monitor:
             "jittering" while they cancel; "stopped" once they have died down to below `tol`.
         history: The `TVResult` of each comparison.
         steps: The step at which each was made.
-        by_site: For each site, its own `TVResult` at each of those steps.
+        by_site: For each site, its own `TVResult` at each of those steps. It stays empty for a
+            guide whose sites depend on each other, which is frozen and compared by its draws.
 
     >>> loc = torch.tensor(8.0)
     >>> def guide():
@@ -95,7 +99,7 @@ class Monitor:
         self.status, self.stop, self._max_samples = "starting", RULES[0], None
         self._divergences: dict[str | None, list[float]] = {None: []}  # None is all sites
         self._statuses: list[str] = []
-        self._recent: list[Product] = []
+        self._recent: list[Side] = []
         self._count, self._has_warned = 0, False
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -123,7 +127,7 @@ class Monitor:
 
     @fork_safe
     def _check(self) -> None:
-        current = snapshot(*self._program, **self._options)
+        current = self._read()
         moves = self._moves(self._recent[-1], current) if self._recent else {}
         self._recent = [*self._recent[-WINDOW:], current]
         for name, move in moves.items():
@@ -134,8 +138,18 @@ class Monitor:
             self.status = self._diagnosis()
             self._statuses.append(self.status)
 
-    def _moves(self, p: Product, q: Product, warns: bool = True) -> dict[str | None, Move]:
+    def _read(self) -> Side:
+        try:
+            return snapshot(*self._program, **self._options)
+        except NotProductError:
+            if self._options["sites"] is not None:  # whose marginal law has no density
+                raise
+        return frozen_program(*self._program, given=self._options["given"])
+
+    def _moves(self, p: Side, q: Side, warns: bool = True) -> dict[str | None, Move]:
         request = Request(seed=self._count, max_samples=self._max_samples, warns=warns)
+        if not (isinstance(p, Product) and isinstance(q, Product)):
+            return {None: Move.of(measure(p, q, request).distance, math.nan)}
         found = baseline.moves(align(sites_of(p), sites_of(q)), request)
         rests_on = (*found[None].distance._notes, *notes(caveats_of(p), caveats_of(q)))
         whole = replace(found[None].distance, _notes=rests_on)

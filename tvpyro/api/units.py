@@ -57,7 +57,7 @@ def _marginal(site: Site, index: tuple[int, ...]) -> Marginal:
         draws = law.draw(count)[:, 0].movedim(0, -1)[within].sort().values.numpy()
         if not (mixes or within) and (found := _from_density(law, draws)):
             return found
-    return _from_draws(draws, site.law.measure == COUNT)
+    return from_draws(draws, site.law.measure == COUNT)
 
 
 def _narrowed(site: Site, index: tuple[int, ...]) -> tuple[Site, tuple[int, ...]]:
@@ -96,7 +96,7 @@ def _from_density(law: Rows, draws: np.ndarray) -> Marginal | None:
     return Marginal(x, heights, is_discrete, tuple(quantiles.tolist()))
 
 
-def _from_draws(draws: np.ndarray, is_discrete: bool) -> Marginal:
+def from_draws(draws: np.ndarray, is_discrete: bool) -> Marginal:
     quantiles = tuple(draws[(LEVELS * len(draws)).astype(int)].tolist())
     if is_discrete:
         values, counts = np.unique(draws, return_counts=True)

@@ -74,6 +74,7 @@ class Summary:
     correlated: bool
     moved: tuple[str, ...]
     log_overlap: tuple[float, float] | None  # bounds, near 1
+    drawn: tuple[int, float] | None = None  # how many draws gave the coordinates, and their error
 
     @property
     def distance(self) -> TVResult:

@@ -75,6 +75,12 @@ def _notes(report: Summary) -> list[str]:
         notes.append(f"Relabelled in q: {names}, in the order {order}.")
     if report.suggestion:
         notes.append(_advice(report.suggestion))
+    if report.drawn:
+        count, error = report.drawn
+        notes.append(
+            f"Coordinates are measured on {count:,} draws of each side, and may be {error:.2g} too "
+            "high by chance. A site's TV is that of its furthest coordinate."
+        )
     if report.correlated:
         notes.append("Coordinates and shares come from the marginals, and ignore correlations.")
     return notes

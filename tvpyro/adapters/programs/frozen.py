@@ -12,13 +12,14 @@ import torch
 from torch import Tensor
 
 from ...core.caveats import Caveats
-from ...core.errors import listing
+from ...core.errors import NotProductError, listing
 from ...core.joint import Joint, Score, Space, Values, seeded
 from ...laws import plans
 from ...laws.measures import NoDensityError
+from ..dispatch import adapt
 from .memory import Memory
 from .sandbox import Sandbox, reopened
-from .scorer import Scorer
+from .scorer import Form, Scorer
 from .survey import Survey
 
 Scores = Mapping[str, Score]
@@ -46,7 +47,10 @@ class Draws:
 
 
 class FrozenProgram(Joint):
-    """What `freeze` returns for a program that is no product. `.sites` names its sites."""
+    """What `freeze` returns for a program that is no product. `.sites` names its sites.
+
+    Draws have the shapes that the program gives them, with 0 where `masks` is False.
+    """
 
     def __init__(
         self,
@@ -56,8 +60,10 @@ class FrozenProgram(Joint):
         caveats: Caveats,
     ) -> None:
         self._call, self._memory, self.caveats = call, memory, caveats
-        self._given, self._shapes, self._spaces = survey.given, survey.shapes, survey.spaces
-        self._cells, self._cost, self._device = survey.cells, survey.cost, survey.device
+        self._given, self._spaces = survey.given, survey.spaces
+        self._form = Form(survey.shapes, {name: x.clone() for name, x in survey.masks.items()})
+        self.masks, self.classes = survey.value_masks, survey.classes
+        self._cells, self._cost, self.device = survey.cells, survey.cost, survey.device
         self._depth: int | None = None  # of the program's batch dimensions, if it can be vectorised
         self._in_float64, self._tolerance = False, 1e-4
         with self._open() as box:
@@ -95,10 +101,10 @@ class FrozenProgram(Joint):
 
     @property
     def cost(self) -> float:
-        return self._cost + (0 if self.is_vectorised else 1e-3 * len(self._shapes))
+        return self._cost + (0 if self.is_vectorised else 1.5e-3 * len(self._form.shapes))
 
     def draw(self, count: int, seed: int) -> Values:
-        with self._checked() as box, seeded(seed, self._device):
+        with self._checked() as box, seeded(seed, self.device):
             return self._run(box, count).values
 
     def score(self, values: Values) -> Scores:
@@ -185,18 +191,26 @@ class FrozenProgram(Joint):
 
     def _together(self, box: Sandbox, count: int, values: Values | None = None) -> Draws:
         assert self._depth is not None
-        run = Scorer(box, self._given, self._shapes, values).run_under_plate(count, self._depth)
+        run = Scorer(box, self._given, self._form, values).run_under_plate(count, self._depth)
         return Draws(run.values, run.scores)
 
     def _one_by_one(self, box: Sandbox, count: int, values: Values | None = None) -> Draws:
         runs = [
-            Scorer(box, self._given, self._shapes, values and _rows(values, slice(i, i + 1))).run()
+            Scorer(box, self._given, self._form, values and _rows(values, slice(i, i + 1))).run()
             for i in range(count)
         ]
         return Draws(
             {name: torch.cat([run.values[name] for run in runs]) for name in runs[0].values},
             {name: _joined([run.scores[name] for run in runs]) for name in runs[0].scores},
         )
+
+
+@adapt.register(FrozenProgram)
+def _no_product(program: FrozenProgram) -> NoReturn:
+    raise NotProductError(
+        "a frozen program is no product, since its sites depend on each other. Pass it by itself "
+        "to tv_distance, compare or assert_close, or make it one with freeze(fn, given={...})."
+    )
 
 
 def _rows(values: Values, rows: slice) -> dict[str, Tensor]:

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from ...core.errors import check_cells, listing
 from ...core.site import Site
+from ...laws.measures import elementwise
 from .. import internals
 from ..computation import as_bytes
 from ..dispatch import read_site
@@ -39,9 +40,17 @@ def is_point(fn: Any) -> bool:
 
 def is_discrete(fn: Any) -> bool:
     try:
-        return bool(fn.support.is_discrete)
-    except (AttributeError, NotImplementedError):  # it states no support
+        return bool(support_of(fn).is_discrete)
+    except (AttributeError, NotImplementedError):
         return False
+
+
+def support_of(fn: Any) -> Any:
+    """Of one entry, or None if it states none."""
+    try:
+        return elementwise(fn.support)
+    except (AttributeError, NotImplementedError):
+        return None
 
 
 def same_value(a: Any, b: Any) -> bool:

@@ -191,6 +191,10 @@ def _refuse(cause: str) -> NoReturn:
     )
 
 
+def is_program(x: Any) -> bool:
+    return callable(x) and not isinstance(x, type) and adapt.dispatch(type(x)) is _program
+
+
 _unknown = adapt.dispatch(object)
 
 
@@ -206,5 +210,6 @@ def _program(x: Any) -> Any:
         if "required" not in str(error) or "argument" not in str(error):
             raise
         raise TypeError(
-            f"the program needs arguments ({error}). Pass tvpyro.snapshot(guide, args=(...,))."
+            f"the program needs arguments ({error}). Pass tvpyro.snapshot(guide, args=(...,)), "
+            "or tvpyro.freeze(guide, args=(...,)) if its sites depend on each other."
         ) from error

@@ -191,9 +191,7 @@ class Recorder(Messenger):
 
 def _forced(value: Any, fn: Any, how: str) -> Any:
     """Rare values can change what follows, and ordinary draws would not show that."""
-    support = getattr(fn, "support", None)
-    while isinstance(support, constraints.independent):
-        support = support.base_constraint
+    support = messages.support_of(fn)
     if support is constraints.one_hot:
         classes = value.shape[-1]
         index = _between(value[..., 0], 0, classes - 1, how)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
+from typing import Any, NamedTuple
 
 import pyro
 import pyro.distributions as pd
@@ -24,30 +24,38 @@ from .recorder import UNLIKE_ITS_LATENT
 from .sandbox import Sandbox
 
 VARYING = (
-    "{} is not there with one shape in every run, so the draws share no space. Sample it in every "
-    "run, or fix what decides that with given={{...}}."
+    "{} is not there with one shape and one mask in every run, so the draws share no space. "
+    "Sample it in every run, or fix what decides that with given={{...}}."
 )
+
+
+class Form(NamedTuple):
+    """By the name in the sample statement."""
+
+    shapes: Mapping[str, tuple[int, ...]]
+    masks: Mapping[str, Tensor]
 
 
 class Scorer(Messenger):
     """Values and scores have a first axis of draws. It has length 1 in a plain run.
 
-    With `shapes`, those of a plain run's sites, it checks that this run has the same.
+    With `like`, a plain run, it checks that this run has the same sites, shapes and masks.
     """
 
     def __init__(
         self,
         box: Sandbox,
         given: Mapping[str, Tensor],
-        shapes: Mapping[str, tuple[int, ...]] | None = None,
+        like: Form | None = None,
         values: Values | None = None,
     ) -> None:
         super().__init__()
-        self.box, self.given, self.expected, self.wanted = box, given, shapes, values
+        self.box, self.given, self.like, self.wanted = box, given, like, values
         self.count, self.depth = 1, 0
         self.values: dict[str, Tensor] = {}
         self.scores: dict[str, Score] = {}
-        self.shapes: dict[str, tuple[int, ...]] = {}  # by the name in the sample statement
+        self.shapes: dict[str, tuple[int, ...]] = {}
+        self.masks: dict[str, Tensor] = {}  # of the batch entries of those that have one
         self.derived: set[str] = set()  # what an autoguide has yet to show
 
     def run(self) -> Scorer:
@@ -66,7 +74,7 @@ class Scorer(Messenger):
 
     def _run(self, handlers: Any) -> Scorer:
         self.box.run(handlers)
-        for name in self.expected or ():
+        for name in self.like.shapes if self.like else ():
             if name not in self.shapes:
                 raise NoDensityError(VARYING.format(site_label(name)))
         for name in self.derived:
@@ -96,6 +104,7 @@ class Scorer(Messenger):
         shape = self._check_shape(name, msg)
         names = list(prototypes or [name])
         fn, mask = messages.unmasked(msg)
+        self._check_mask(name, mask)
         with blaming(site_label(names[0])), explained(type(fn).__name__, "be drawn and scored"):
             plan = plan_of(fn)
             d = plans.build(plan)
@@ -131,8 +140,8 @@ class Scorer(Messenger):
         if name in self.shapes:
             messages.refuse_repeat(name)
         shape = messages.value_shape(msg)
-        if self.expected is not None:
-            expected = plain = self.expected.get(name)
+        if self.like is not None:
+            expected = plain = self.like.shapes.get(name)
             if plain is not None and self.depth:
                 padding = self.depth + len(msg["fn"].event_shape) - len(plain) - 1
                 expected = (self.count, *[1] * padding, *plain)
@@ -141,6 +150,15 @@ class Scorer(Messenger):
             shape = plain
         self.shapes[name] = shape
         return shape
+
+    def _check_mask(self, name: str, mask: Tensor | None) -> None:
+        if mask is not None:
+            self.masks[name] = mask
+        if self.like is None or (mask is None and name not in self.like.masks):
+            return
+        plain = self.like.masks.get(name)
+        if mask is None or plain is None or (mask.reshape(self.count, -1) != plain.flatten()).any():
+            raise NoDensityError(VARYING.format(site_label(name)))
 
     def _check_derived(self, name: str, msg: Any) -> None:
         self.derived.remove(name)

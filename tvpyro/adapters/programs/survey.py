@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
 from ...core.errors import blaming, check_cells, listing, site_label
 from ...core.joint import COUNT, POINT, Space, Values
@@ -23,6 +24,8 @@ class Survey(Scorer):
     def __init__(self, box: Sandbox, given: Mapping[str, Tensor]) -> None:
         super().__init__(box, given)
         self.spaces: dict[str, Space] = {}
+        self.classes: dict[str, int] = {}  # of the one-hot sites
+        self.value_masks: dict[str, Tensor] = {}  # without the axis of any classes
         self.rounding: dict[str, float] = {}  # of each score, where large terms cancel
         self.cells, self.cost = 0, 0.0  # of one draw
         self.device = torch.device("cpu")
@@ -57,11 +60,19 @@ class Survey(Scorer):
             self.device = law.device
         for name in names:
             own = measure_after(measure, [parts.bijections[name]]) if parts else measure
+            shape = tuple(self.values[name].shape[1:])
+            self.spaces[name] = Space(shape, own)
+            if messages.support_of(msg["fn"]) is constraints.one_hot:
+                self.classes[name], shape = shape[-1], shape[:-1]
+            if mask is not None and parts and len(names) > 1:
+                raise NoDensityError(
+                    f"the latent behind {listing(names)} is masked. Drop the mask."
+                )
             if mask is not None:
-                own += f" with {int((~mask).sum()):,} masked entries"
-            self.spaces[name] = Space(tuple(self.values[name].shape[1:]), own)
+                padding = (1,) * (len(shape) - mask.dim())
+                self.value_masks[name] = mask.reshape(mask.shape + padding).expand(shape).clone()
 
     def shaken(self, values: Values) -> Values:
         """Draws moved by about the rounding of float32."""
-        is_kept = {name: x.measure.startswith((COUNT, POINT)) for name, x in self.spaces.items()}
+        is_kept = {name: x.measure in (COUNT, POINT) for name, x in self.spaces.items()}
         return {name: x if is_kept[name] else x * (1 - 2.0**-24) for name, x in values.items()}
