@@ -46,3 +46,9 @@ def test_diabetes_regression(example):
     for comparison in example("diabetes_regression").main(steps=50):
         assert set(comparison.by_site) == {"weights", "noise"}
         assert comparison.distance.high >= comparison.by_site["weights"].low > 0
+
+
+def test_prior_sensitivity(example):
+    taught, changed = example("prior_sensitivity").main(steps=15, eps=0.4, max_samples=1000)
+    assert all(x.distance.low > 0.3 and x.by_site["mu"].low > 0.1 for x in taught.values())
+    assert changed["Uniform"].marginal_tv["tau"] > changed["Uniform"].marginal_tv["mu"]

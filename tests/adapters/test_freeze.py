@@ -137,6 +137,26 @@ def test_the_store_tensors_and_modules_are_kept():
     assert (density(program, values) == before).all() and net.training and shift == 2
 
 
+def test_the_tensors_of_a_rare_branch_are_kept():
+    rare = torch.tensor(1.0)
+
+    def guide():
+        pyro.sample("b", dist.Normal(rare if pyro.sample("a", dist.Bernoulli(1e-6)) else 0.0, 1.0))
+
+    program = tv.freeze(guide)
+    rare += 1
+    values = dict.fromkeys("ab", torch.ones(1, dtype=torch.float64))
+    assert density(program, values) == pytest.approx(math.log(1e-6) + stats.norm.logpdf(0))
+
+
+def test_a_backward_pass_that_is_under_way_goes_on():
+    slope = pyro.param("slope", torch.tensor(3.0))
+    loss = slope * slope
+    tv.freeze(lambda: chain(pyro.param("slope"))).draw(2, seed=0)
+    loss.backward()
+    assert slope.grad == 6 and slope.grad.dtype == torch.float32
+
+
 def test_a_change_that_could_not_be_copied_is_refused():
     settings = {"slope": 1.0}
     program = tv.freeze(lambda: chain(settings["slope"]))
@@ -176,13 +196,18 @@ def test_a_program_that_cannot_run_in_float64_is_scored_within_its_rounding():
     assert (score.low - truth).abs().max() < 1e-5 and (score.high - score.low).min() > 1e-8
 
 
-def test_masked_entries_are_no_part_of_the_law():
+@pytest.mark.parametrize("in_event", [False, True])
+def test_masked_entries_are_no_part_of_the_law(in_event):
     def guide():
-        a = pyro.sample("a", dist.Normal(0.0, 1.0))
-        with pyro.plate("rows", 2), poutine.mask(mask=torch.tensor([True, False])):
-            pyro.sample("b", dist.LogNormal(a, 1.0))
+        a, mask = pyro.sample("a", dist.Normal(0.0, 1.0)), torch.tensor([True, False])
+        if in_event:
+            pyro.sample("b", dist.LogNormal(a[..., None], 1.0).mask(mask).to_event(1))
+        else:
+            with pyro.plate("rows", 2), poutine.mask(mask=mask):
+                pyro.sample("b", dist.LogNormal(a, 1.0))
 
     program = tv.freeze(guide)
+    assert program.is_vectorised
     a, b = (values := program.draw(4, seed=0)).values()
     truth = stats.norm.logpdf(a) + stats.lognorm(1, scale=a.exp()).logpdf(b[:, 0])
     np.testing.assert_allclose(density(program, values), truth, rtol=1e-8)
@@ -198,6 +223,11 @@ def test_any_program_can_be_had_as_a_joint():
 
 def sometimes():
     if pyro.sample("coin", dist.Bernoulli(0.5)):
+        pyro.sample("extra", dist.Normal(0.0, 1.0))
+
+
+def random_mask():
+    with poutine.mask(mask=pyro.sample("coin", dist.Bernoulli(0.5)).bool()):
         pyro.sample("extra", dist.Normal(0.0, 1.0))
 
 
@@ -218,6 +248,7 @@ def no_inverse(flow=dist.transforms.planar(2)):  # noqa: B008
     ("program", "cause"),
     [
         (sometimes, "site 'extra' is not there with one shape"),
+        (random_mask, "site 'extra' is not there with one shape and one mask"),
         (computed, "'b' is a Delta computed from other sites"),
         (lambda: chain(np.random.normal()), "numpy.random"),
         (own_generator, "'b' scores one value differently each time"),

@@ -75,7 +75,8 @@ def frozen_program(
             reading = Recorder(box, None, fixed, tracker).run()
         messages.check_given(fixed, reading.latent)
         _check_density(reading, tracker)
-        for force in "first", "last":  # rare branches may use other modules
+        for force in "first", "last":  # other branches may read other tensors and modules
+            box.is_watched = True
             with suppress(Exception):
                 Recorder(box, (), fixed, force=force).run()
         survey = Survey(box, reading.fixed)

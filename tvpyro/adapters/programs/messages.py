@@ -11,6 +11,7 @@ import pyro.distributions as pd
 import torch
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
+from torch import distributions as td
 
 from ...core.errors import check_cells, listing
 from ...core.site import Site
@@ -120,9 +121,19 @@ def law_of(msg: Any) -> Site:
 def unmasked(msg: Any) -> tuple[Any, Tensor | None]:
     """The site's distribution, and which of its batch entries count if not all do."""
     fn, mask = msg["fn"], torch.as_tensor(True if msg["mask"] is None else msg["mask"])
-    while isinstance(fn, pd.MaskedDistribution):
-        fn, mask = fn.base_dist, mask & internals.mask_of(fn)
+    while _is_masked(fn):
+        if isinstance(fn, td.Independent):
+            mask = mask.reshape(mask.shape + (1,) * fn.reinterpreted_batch_ndims)
+        else:
+            own = torch.as_tensor(internals.mask_of(fn))
+            mask = own if mask.all() else mask.to(own.device) & own
+        fn = fn.base_dist
     return fn, None if mask.all() else mask.expand(sample_shape(msg) + fn.batch_shape)
+
+
+def _is_masked(fn: Any) -> bool:
+    is_wrapped = isinstance(fn, td.Independent) and _is_masked(fn.base_dist)
+    return is_wrapped or isinstance(fn, pd.MaskedDistribution)
 
 
 def given_values(given: Mapping[str, Any] | None) -> dict[str, Any]:

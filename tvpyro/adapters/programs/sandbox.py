@@ -35,20 +35,21 @@ class Sandbox(Messenger):
         super().__init__()
         self.call, self.parameters = call, parameters
         self.watcher = Watcher(parameters.keeper)
-        self.runs = 0
+        self.is_watched = True  # for one run, since watching is slow
         self.enlarged: dict[str, int] = {}  # subsampled plates, with the size of a minibatch
         self.enlarges = True
 
     def run(self, handler: Messenger) -> None:
-        self.runs += 1
         try:
-            with self.watcher.watching() if self.runs == 1 else nullcontext(), self, handler:
+            with self.watcher.watching() if self.is_watched else nullcontext(), self, handler:
                 self.call()
         except (RuntimeError, ValueError, IndexError, AssertionError) as error:
             self._explain(error)
             if not self.enlarged or isinstance(error, LimitError | MinibatchError | NoDensityError):
                 raise
             raise MinibatchError(self.enlarged, f"it fails at full size ({error})") from error
+        finally:
+            self.is_watched = False
 
     def _explain(self, error: Exception) -> None:
         """Torch's errors that come from how the program is read, and not from the program."""
@@ -67,7 +68,7 @@ class Sandbox(Messenger):
             ) from error
 
     def _pyro_sample(self, msg: Any) -> None:
-        if self.runs == 1 and msg["is_observed"]:  # nothing is drawn, so its law may lie unused
+        if self.is_watched and msg["is_observed"]:  # nothing is drawn, so its law may lie unused
             self.watcher.count(held_by(msg["fn"], set()))
         for frame in msg["cond_indep_stack"]:
             if frame.full_size not in (None, frame.size):
@@ -127,7 +128,7 @@ def sandbox(
 def reopened(call: Callable[[], Any]) -> Iterator[Sandbox]:
     """For a program that has been watched and reviewed in a sandbox before."""
     with _isolated(call, None) as box, _hooked(box):
-        box.runs = 1
+        box.is_watched = False
         yield box
 
 

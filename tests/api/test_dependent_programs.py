@@ -1,0 +1,151 @@
+"""The public calls on programs whose sites depend on each other, against closed forms."""
+
+import json
+import pickle
+
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro import poutine
+from pyro.infer import autoguide
+from scipy import stats
+
+import tvpyro as tv
+
+
+def hierarchy(centre=0.0):
+    mu = pyro.sample("mu", dist.Normal(centre, 1.0))
+    with pyro.plate("groups", 2):
+        pyro.sample("theta", dist.Normal(mu, 1.0))
+
+
+def as_vector(centre=0.0):
+    covariance = torch.ones(3, 3) + torch.diag(torch.tensor([0.0, 1.0, 1.0]))
+    return dist.MultivariateNormal(torch.full((3,), centre), covariance)
+
+
+def shifted(deviations):
+    return 2 * stats.norm.cdf(deviations / 2) - 1
+
+
+def assert_holds(result, truth):
+    assert result.low <= truth <= result.high and result.method == "likelihood_ratio"
+    assert result.estimate == pytest.approx(truth, rel=result.eps) and result.eps <= 0.05
+
+
+def test_a_hierarchy_is_at_zero_from_its_own_multivariate_normal():
+    for sides in (hierarchy, as_vector()), (as_vector(), hierarchy):
+        result = tv.tv_distance(*sides, seed=0, max_samples=2000)
+        assert result.low == result.estimate == 0 and result.high < 0.01
+        assert "'mu', 'theta' in that order" in str(result)
+
+
+def test_shifted_hierarchies_to_one_percent():
+    p, q = tv.freeze(hierarchy), tv.freeze(hierarchy, args=(2.0,))
+    assert_holds(tv.tv_distance(p, q, eps=0.01, seed=0), shifted(2))
+    first, second = (tv.tv_distance(as_vector(2.0), p, seed=1) for _ in range(2))
+    assert_holds(first, shifted(2))
+    assert first == second
+
+
+def test_a_program_faces_a_correlated_autoguide():
+    guide = autoguide.AutoMultivariateNormal(hierarchy)
+    guide()
+    truth = tv.tv_distance(guide.get_posterior(), as_vector()).estimate
+    assert_holds(tv.tv_distance(guide, hierarchy, seed=0), truth)
+
+
+@pytest.mark.parametrize("parent", [dist.Categorical, dist.OneHotCategorical])
+def test_a_discrete_parent_with_gaussian_children_against_a_product(parent):
+    weights = torch.tensor([0.25, 0.75])
+
+    def program(locs):
+        z = pyro.sample("z", parent(weights))
+        pyro.sample("x", dist.Normal(locs[z] if parent is dist.Categorical else z @ locs, 1.0))
+
+    frozen = tv.freeze(program, args=(torch.tensor([0.0, 2.0]),))
+    product = {"z": parent(weights), "x": dist.Normal(0.0, 1.0)}
+    assert_holds(tv.tv_distance(frozen, product, seed=0), 0.75 * shifted(2))
+
+
+def test_masks_and_equal_point_masses_are_left_out():
+    def program(mask, point=1.0):
+        pyro.sample("point", dist.Delta(torch.tensor(point)))
+        z = pyro.sample("z", dist.Bernoulli(0.5))
+        with pyro.plate("rows", 2), poutine.mask(mask=torch.tensor(mask)):
+            pyro.sample("x", dist.Normal(2 * z, 1.0))
+
+    frozen = tv.freeze(program, args=([False, True],))
+    x = dist.Normal(torch.zeros(2), 1.0).mask(torch.tensor([False, True]))
+    product = {"point": dist.Delta(torch.tensor(1.0)), "z": dist.Bernoulli(0.5), "x": x}
+    report = tv.compare(frozen, product, seed=0)
+    assert_holds(report.distance, shifted(2) / 2)
+    assert report.marginal_tv["x"].isnan().tolist() == [True, False]
+    assert report.top(1)[0].index == (1,)
+    with pytest.raises(ValueError, match="site 'x': the masks differ"):
+        tv.tv_distance(frozen, tv.freeze(program, args=([True, False],)))
+    with pytest.raises(ValueError, match="site 'point' is a point mass .* laplace_approximation"):
+        tv.tv_distance(frozen, tv.freeze(program, args=([False, True], 2.0)))
+
+
+def test_compare_measures_coordinates_on_draws_and_says_so():
+    report = tv.compare(hierarchy, tv.freeze(hierarchy, args=(1.0,)), seed=0)
+    assert_holds(report.distance, shifted(1))
+    assert report.marginal_tv["mu"].item() == pytest.approx(shifted(1), abs=0.015)
+    assert report.marginal_tv["theta"].tolist() == pytest.approx([shifted(0.5**0.5)] * 2, abs=0.015)
+    assert report.by_site["theta"].low < shifted((2 / 3) ** 0.5) < report.by_site["theta"].high
+    assert report.top(1)[0].site == "mu" and "32,768 draws of each side" in str(report)
+    assert str(pickle.loads(pickle.dumps(report))) == str(report)
+    assert json.dumps(report.to_dict(), allow_nan=False) and len(report.plot()) == 2
+
+
+def test_assert_close_freezes_by_itself():
+    assert tv.assert_close(hierarchy, lambda: hierarchy(0.1), max_tv=0.1).high <= 0.1
+    with pytest.raises(AssertionError, match=r"(?s)exceeds max_tv=0.1.*theta"):
+        tv.assert_close(hierarchy, lambda: hierarchy(1.0), max_tv=0.1)
+
+
+def test_a_monitor_freezes_by_itself():
+    centre = pyro.param("centre", torch.tensor(0.0))
+    monitor = tv.Monitor(lambda: hierarchy(pyro.param("centre")), every=1, tol=0.1, patience=1)
+    stops = []
+    for step in 0.0, 1.0, 0.1:
+        centre.data += step
+        stops.append(monitor.step())
+    assert stops == [False, False, True]
+    assert_holds(monitor.history[0], shifted(1))
+    assert_holds(monitor.history[1], shifted(0.1))
+
+
+def test_compare_all_mixes_programs_and_products():
+    result = tv.compare_all([as_vector(), as_vector(1.0), lambda: hierarchy(2.0)], seed=0)
+    truth = [shifted(1), shifted(2), shifted(1)]
+    assert result.estimate[[0, 0, 1], [1, 2, 2]].tolist() == pytest.approx(truth, rel=0.05)
+    assert "3 fits" in str(result) and result[0, 2].top(1)[0].site == "mu"
+
+
+def test_what_needs_a_product_says_so():
+    frozen = tv.freeze(hierarchy)
+    for read in tv.snapshot, tv.as_product:
+        with pytest.raises(tv.NotProductError, match="tvpyro.freeze"):
+            read(hierarchy)
+    for call in tv.as_product, lambda x: tv.log_overlap(x, x), lambda x: tv.as_product([x]):
+        with pytest.raises(tv.NotProductError, match="frozen program is no product"):
+            call(frozen)
+    with pytest.raises(ValueError, match="Use method='likelihood_ratio'"):
+        tv.tv_distance(frozen, frozen, method="certified")
+    with pytest.raises(ValueError, match="align= needs products"):
+        tv.compare(frozen, frozen, align="mu")
+
+
+def test_sides_that_share_no_density_are_refused():
+    theta = dist.Normal(torch.zeros(2), 1.0)
+    with pytest.raises(ValueError, match="only p has 'mu'"):
+        tv.tv_distance(hierarchy, {"theta": theta})
+    with pytest.raises(ValueError, match="site 'mu' is a density in p and a count in q"):
+        tv.tv_distance(hierarchy, {"mu": dist.Poisson(1.0), "theta": theta})
+    guide = autoguide.AutoDelta(hierarchy)
+    guide()
+    with pytest.raises(ValueError, match="site 'mu' is a point mass"):
+        tv.tv_distance(hierarchy, guide)
