@@ -91,6 +91,9 @@ def test_an_autoregressive_guide_of_one_latent_is_an_affine_normal(prior):
     assert result.delta == 0 and result.estimate == pytest.approx(2 * stats.norm.cdf(0.5) - 1)
 
 
+SCRIPT = torch.jit.CompilationUnit("def clamped(x): return x.clamp(max=50.0)\n")
+
+
 def by_hand(function, size=2):
     def guide():
         noise = dist.Normal(torch.zeros(size), 1.0).to_event(1)
@@ -113,6 +116,7 @@ def test_a_mean_field_disguise_may_have_any_size():
     "function",
     [
         lambda x: x.clamp(max=50.0),  # which no draw shows
+        lambda x: SCRIPT.clamped(x),
         lambda x: x * x.flip(0),
         lambda x: 1 / x,
         lambda x: x + x.flip(0),  # singular

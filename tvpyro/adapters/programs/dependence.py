@@ -55,6 +55,8 @@ class Tracker(TorchFunctionMode):
     a view of other memory (`rates[z]`) is labelled on its own.
     """
 
+    unseen = NONE  # added to the label of what is computed out of Python's sight
+
     def __init__(self) -> None:
         super().__init__()
         self.labels: dict[int, tuple[weakref.ref[Any], Sources]] = {}
@@ -176,6 +178,7 @@ class _Operations(internals.OperationMode):
             inputs = tensors_in((args, tuple(kwargs.values())))
             inputs = [] if internals.operation_name(func) in BLIND else inputs
             if sources := tracker.sources(inputs) | ({NOISE} if is_random else NONE):
+                sources |= tracker.unseen
                 written = tensors_in(internals.written_by(func, args, kwargs))
                 for target in written:
                     tracker.label(target, sources)

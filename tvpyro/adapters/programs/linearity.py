@@ -23,6 +23,8 @@ class Linearity(Tracker):
     Trying some values would miss a clamp that only rare draws reach.
     """
 
+    unseen = frozenset({CURVED})
+
     def is_affine(self, x: Tensor) -> bool:
         return CURVED not in self.sources([x])
 
