@@ -3,19 +3,22 @@
 from __future__ import annotations
 
 import argparse
+import functools
 import math
 import sys
 from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+import pyro
 import pyro.distributions as dist
 import torch
+from pyro.infer.autoguide import AutoHierarchicalNormalMessenger
 from scipy import stats
 
 import tvpyro as tv
 
-from .measure import print_table, seconds
+from .measure import duration, print_table, seconds
 
 EPS, DELTA = 0.3, 0.05
 METHOD = "likelihood_ratio"
@@ -80,10 +83,40 @@ def overhead(size: int) -> Iterator[list[str]]:
         yield [f"{size:,} × {name}", f"{count:,}", *times]
 
 
+def _schools() -> None:
+    errors = torch.tensor([15.0, 10, 16, 11, 9, 11, 10, 18])
+    effects = torch.tensor([28.0, 8, -3, 7, -1, 1, 18, 12])
+    mu, tau = pyro.sample("mu", dist.Normal(0.0, 10.0)), pyro.sample("tau", dist.HalfNormal(5.0))
+    with pyro.plate("schools", 8):
+        theta = pyro.sample("theta", dist.Normal(mu, tau))
+        pyro.sample("effect", dist.Normal(theta, errors), obs=effects)
+
+
+def schools_guides(distance: float) -> list[Any]:
+    """Two that differ only in the mean of mu, so that their distance is that of two Normals."""
+    guides = []
+    for shift in 0.0, 2 * stats.norm.ppf((1 + distance) / 2):
+        with pyro.get_param_store().scope():
+            guides.append(guide := AutoHierarchicalNormalMessenger(_schools, init_scale=1.0))
+            guide()
+            guide.locs.mu_unconstrained.data += shift
+    return guides
+
+
+def programs() -> Iterator[list[str]]:
+    live = schools_guides(0.1)
+    for label, sides in ("frozen beforehand", list(map(tv.freeze, live))), ("as they are", live):
+        call = functools.partial(tv.tv_distance, *sides, seed=0)
+        result = call()
+        yield [label, f"{result.estimate:.3f}", f"{result.num_samples:,}", duration(seconds(call))]
+
+
 def run(quick: bool) -> None:
     print_table("Draws at the default eps and delta", ["TV", "Draws"], draws(1 if quick else 21))
     head = ["Laws", "Draws", "tvpyro", "Bare sample and log_prob", "Ratio"]
     print_table("Overhead", head, overhead(2 if quick else 300))
+    head = ["Guides", "Estimate", "Draws", "Time"]
+    print_table("Two hierarchical guides of the eight schools, at TV 0.1", head, programs())
 
 
 def calibrate(runs: int) -> bool:
