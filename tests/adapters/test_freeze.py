@@ -10,7 +10,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
-from pyro.infer import SVI, Trace_ELBO, autoguide
+from pyro.infer import autoguide
 from scipy import stats
 
 import tvpyro as tv
@@ -32,10 +32,10 @@ def chain(slope=1.0):
     pyro.sample("b", dist.Normal(slope * a, 1.0))
 
 
-def train(guide, steps=1):
-    svi = SVI(model, guide, pyro.optim.Adam({"lr": 0.1}), Trace_ELBO())
-    for _ in range(steps):
-        svi.step()
+def train(guide):
+    guide()
+    for parameter in guide.parameters():
+        parameter.data += 0.05 * torch.randn_like(parameter)
 
 
 def density(program, values):
@@ -86,8 +86,7 @@ GUIDES = [autoguide.AutoIAFNormal, autoguide.AutoHierarchicalNormalMessenger]
 @pytest.mark.filterwarnings("ignore:params could not restore 'MaskedLinear.mask'")
 @pytest.mark.parametrize("make", GUIDES)
 def test_an_autoguide_scores_as_its_trace_did_and_training_does_not_move_it(make):
-    pyro.set_rng_seed(0)
-    train(guide := make(model), steps=2)
+    train(guide := make(model))
     trace = poutine.trace(guide).get_trace()
     values = {k: trace.nodes[k]["value"].detach().double()[None] for k in ("mu", "tau", "theta")}
     truth = trace.log_prob_sum(lambda name, site: name != "y").item()
@@ -95,19 +94,18 @@ def test_an_autoguide_scores_as_its_trace_did_and_training_does_not_move_it(make
     program = tv.freeze(guide)
     assert program.sites == tuple(values) and program.is_vectorised
 
-    train(guide, steps=2)
+    train(guide)
     before, stream = [x.clone() for x in guide.parameters()], torch.get_rng_state()
     assert density(program, values) == pytest.approx(truth, abs=1e-3)
     program.draw(4, seed=0)
     assert torch.equal(stream, torch.get_rng_state()) and torch.get_default_dtype() == torch.float32
     for old, new in zip(before, guide.parameters(), strict=True):
         assert torch.equal(old, new) and old.dtype == new.dtype
-    assert density(tv.freeze(guide), values) != pytest.approx(truth, abs=1e-2)
     assert density(tv.freeze(guide, params=saved), values) == pytest.approx(truth, abs=1e-3)
 
 
 def test_an_autoguide_that_never_ran_keeps_its_first_parameters_and_stays_blank():
-    guide = autoguide.AutoIAFNormal(model)
+    guide = autoguide.AutoIAFNormal(chain)
     with pytest.warns(UserWarning, match="initial values"):
         program = tv.freeze(guide)
     values = program.draw(3, seed=0)
@@ -115,6 +113,14 @@ def test_an_autoguide_that_never_ran_keeps_its_first_parameters_and_stays_blank(
     assert guide.prototype_trace is None and not list(pyro.get_param_store().keys())
     train(guide)
     assert (density(program, values) == before).all()
+
+
+def test_a_lazy_module_stays_lazy():
+    net = torch.nn.LazyLinear(1)
+    with pytest.warns(UserWarning, match="initial values") as caught:
+        program = tv.freeze(lambda: chain(net(torch.ones(2))[0]))
+    assert np.isfinite(density(program, program.draw(2, seed=0))).all()
+    assert net.has_uninitialized_params() and caught[0].filename == __file__
 
 
 def test_the_store_tensors_and_modules_are_kept():

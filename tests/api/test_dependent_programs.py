@@ -7,6 +7,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from matplotlib import pyplot
 from pyro import poutine
 from pyro.infer import autoguide
 from scipy import stats
@@ -97,7 +98,9 @@ def test_compare_measures_coordinates_on_draws_and_says_so():
     assert report.by_site["theta"].low < shifted((2 / 3) ** 0.5) < report.by_site["theta"].high
     assert report.top(1)[0].site == "mu" and "32,768 draws of each side" in str(report)
     assert str(pickle.loads(pickle.dumps(report))) == str(report)
-    assert json.dumps(report.to_dict(), allow_nan=False) and len(report.plot()) == 2
+    assert json.dumps(report.to_dict(), allow_nan=False)
+    assert len(report.plot()) == 2
+    pyplot.close()
 
 
 def test_assert_close_freezes_by_itself():
@@ -108,14 +111,14 @@ def test_assert_close_freezes_by_itself():
 
 def test_a_monitor_freezes_by_itself():
     centre = pyro.param("centre", torch.tensor(0.0))
-    monitor = tv.Monitor(lambda: hierarchy(pyro.param("centre")), every=1, tol=0.1, patience=1)
+    monitor = tv.Monitor(lambda: hierarchy(pyro.param("centre")), every=1, tol=0.3, patience=1)
     stops = []
-    for step in 0.0, 1.0, 0.1:
+    for step in 0.0, 2.0, 0.5:
         centre.data += step
         stops.append(monitor.step())
     assert stops == [False, False, True]
-    assert_holds(monitor.history[0], shifted(1))
-    assert_holds(monitor.history[1], shifted(0.1))
+    assert_holds(monitor.history[0], shifted(2))
+    assert_holds(monitor.history[1], shifted(0.5))
 
 
 def test_compare_all_mixes_programs_and_products():

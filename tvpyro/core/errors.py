@@ -65,7 +65,7 @@ def blaming(label: str) -> Iterator[None]:
 
 def warn(message: str) -> None:
     """Warn at the user's own line, however deep the call."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] == "tvpyro":
+    frame, level, ours = sys._getframe(), 1, ("tvpyro", "contextlib")
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)

@@ -2,13 +2,12 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from typing import Any
 
 from ...core.caveats import Caveats
-from ...core.errors import NotProductError, listing
+from ...core.errors import NotProductError, listing, warn
 from ...core.threads import fork_safe
 from ...laws.measures import NoDensityError
 from ...products.product import Product
@@ -87,7 +86,7 @@ def frozen_program(
     caveats = Caveats(given=messages.digests(reading.fixed))
     program = FrozenProgram(box.call, memory, survey, caveats)
     for note in left_out(reading):
-        warnings.warn(note, stacklevel=4)
+        warn(note)
     return program
 
 

@@ -62,19 +62,21 @@ class FrozenProgram(Joint):
         self._call, self._memory, self.caveats = call, memory, caveats
         self._given, self._spaces = survey.given, survey.spaces
         self._form = Form(survey.shapes, {name: x.clone() for name, x in survey.masks.items()})
-        self.masks, self.classes = survey.value_masks, survey.classes
+        self.masks = survey.value_masks
         self._cells, self._cost, self.device = survey.cells, survey.cost, survey.device
         self._depth: int | None = None  # of the program's batch dimensions, if it can be vectorised
         self._in_float64, self._tolerance = False, 1e-4
         with self._open() as box:
             native = self._one_by_one(box, TRIAL_DRAWS)
-            again = self._one_by_one(box, TRIAL_DRAWS, native.values)
-            shaken = self._one_by_one(box, TRIAL_DRAWS, survey.shaken(native.values))
-        if unsteady := _differing(native.scores, again.scores, 0.0):
+            again = self._one_by_one(box, WITNESSES, native.values)
+        if unsteady := _differing(native[:WITNESSES].scores, again.scores, 0.0):
             raise NoDensityError(UNSTEADY.format(listing(unsteady)))
-        self._trial, other = native, shaken
         if wide := self._widened(native):
             self._trial, other = wide, native
+        else:
+            with self._open() as box:
+                other = self._one_by_one(box, TRIAL_DRAWS, survey.shaken(native.values))
+            self._trial = native
         # How far the program's own precision leaves its law undecided.
         self._allowances = {
             name: 16 * (x.low - other.scores[name].low).abs().nan_to_num(0.0, 0.0).median().item()

@@ -46,9 +46,9 @@ class Memory:
             refill(container, contents)
         for tensor, cls, data in self._tensors.values():
             keeper.keep_tensor(tensor)
+            set_class(tensor, cls)
             widens = in_float64 and data.is_floating_point()
             keeper.lend(tensor, data.to(torch.float64 if widens else data.dtype, copy=True))
-            set_class(tensor, cls)
         store.clear()
         store.set_state(self._store)
 

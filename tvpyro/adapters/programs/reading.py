@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import functools
-import warnings
 from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NoReturn
 
 import torch
 
 from ...core.caveats import Caveats
-from ...core.errors import NotProductError, listing
+from ...core.errors import NotProductError, listing, warn
 from ...core.site import Site
 from ...core.threads import fork_safe
 from ...products import steps
@@ -82,7 +81,7 @@ def snapshot(
             )
         validate(laws)
     for note in notes:
-        warnings.warn(note, stacklevel=3)
+        warn(note)
     caveats = Caveats(
         selected=wanted is not None,
         assumed_independent=bool(assume_independent),

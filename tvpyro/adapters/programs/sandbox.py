@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import random
-import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
@@ -15,7 +14,7 @@ from pyro.infer import TracePosterior
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
-from ...core.errors import LimitError, listing
+from ...core.errors import LimitError, listing, warn
 from ...core.threads import GLOBAL_STATE
 from ...laws.measures import NoDensityError
 from .. import internals
@@ -121,7 +120,7 @@ def sandbox(
             labels = {x: parameters.label(x) for x in read if x.requires_grad}
             _live_parameters.get({}).update({x: label for x, label in labels.items() if label})
     for note in notes:
-        warnings.warn(note, stacklevel=5)
+        warn(note)
 
 
 @contextmanager

@@ -8,7 +8,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints
 
 from ...core.errors import blaming, check_cells, listing, site_label
 from ...core.joint import COUNT, POINT, Space, Values
@@ -24,8 +23,7 @@ class Survey(Scorer):
     def __init__(self, box: Sandbox, given: Mapping[str, Tensor]) -> None:
         super().__init__(box, given)
         self.spaces: dict[str, Space] = {}
-        self.classes: dict[str, int] = {}  # of the one-hot sites
-        self.value_masks: dict[str, Tensor] = {}  # without the axis of any classes
+        self.value_masks: dict[str, Tensor] = {}
         self.rounding: dict[str, float] = {}  # of each score, where large terms cancel
         self.cells, self.cost = 0, 0.0  # of one draw
         self.device = torch.device("cpu")
@@ -62,8 +60,6 @@ class Survey(Scorer):
             own = measure_after(measure, [parts.bijections[name]]) if parts else measure
             shape = tuple(self.values[name].shape[1:])
             self.spaces[name] = Space(shape, own)
-            if messages.support_of(msg["fn"]) is constraints.one_hot:
-                self.classes[name], shape = shape[-1], shape[:-1]
             if mask is not None and parts and len(names) > 1:
                 raise NoDensityError(
                     f"the latent behind {listing(names)} is masked. Drop the mask."

@@ -19,17 +19,16 @@ Side = Product | FrozenProgram
 
 
 class View(Joint):
-    """The form is that of a product's sites: a class is an index, a masked site holds its unmasked
-    numbers in a row, and point masses are set aside."""
+    """A masked site holds its unmasked numbers in a row, and point masses are set aside."""
 
     def __init__(self, side: Side, device: torch.device) -> None:
         self._device, self._cuts = device, dict[str, Space]()
         self.masks: dict[str, Tensor] = {}  # of the shape of the whole value
         self._law: Joint
         if isinstance(side, FrozenProgram):
-            self._law, self.caveats, self._classes = side, side.caveats, side.classes
+            self._law, self.caveats = side, side.caveats
             self._masks = {name: x.to(device) for name, x in side.masks.items()}
-            self.masks = self._masks
+            self.masks = {name: x for name, x in self._masks.items() if x.any()}
             names = [name for name, x in side.spaces.items() if x.measure == POINT]
             example = side.draw(1, 0) if names else {}
             self.points = self._points = {name: example[name][0].to(device) for name in names}
@@ -38,17 +37,15 @@ class View(Joint):
             self.points = {k: x.first for k, x in sites.items() if family_of(x).measure == POINT}
             sites = {name: x for name, x in sites.items() if name not in self.points}
             self._law, self.caveats = Independent(sites, device), caveats_of(side)
-            self._classes, self._masks, self._points = {}, {}, {}
+            self._masks, self._points = {}, {}
             for name, site in sites.items():
-                if site.mask is not None and not site.mask.all():
-                    mask = (as_law(site) if site.transform else site).value_mask
+                if site.mask is not None and site.mask.any() and not site.mask.all():
+                    mask = (site if site.link else as_law(site)).value_mask
                     assert mask is not None
                     self.masks[name] = mask
         self._spaces = {}
         for name, space in self._law.spaces.items():
-            shape = space.shape[:-1] if name in self._classes else space.shape
-            if name in self._masks:
-                shape = (int(self._masks[name].sum()),)
+            shape = (int(self._masks[name].sum()),) if name in self._masks else space.shape
             if name not in self._points and shape != (0,):
                 self._spaces[name] = Space(shape, space.measure)
 
@@ -82,7 +79,6 @@ class View(Joint):
         drawn, values = self._law.draw(count, seed), {}
         for name in self._spaces:
             x = drawn[name].to(self._device)
-            x = x.argmax(-1).double() if name in self._classes else x
             values[name] = x[:, self._masks[name]] if name in self._masks else x
         if not self._cuts:
             return values
@@ -99,9 +95,6 @@ class View(Joint):
         for name, mask in self._masks.items():
             own[name] = torch.zeros(count, *mask.shape, dtype=torch.float64, device=self._device)
             own[name][:, mask] = values.get(name, 0.0)
-        for name, classes in self._classes.items():
-            x = (own[name][..., None] == torch.arange(classes, device=self._device)).double()
-            own[name] = x * self._masks[name][..., None] if name in self._masks else x
         scores = self._law.score(own).items()
         return {k: Score(x.low.to(self._device), x.high.to(self._device)) for k, x in scores}
 
