@@ -113,7 +113,7 @@ def test_a_monitor_freezes_by_itself():
     centre = pyro.param("centre", torch.tensor(0.0))
     monitor = tv.Monitor(lambda: hierarchy(pyro.param("centre")), every=1, tol=0.3, patience=1)
     stops = []
-    for step in 0.0, 2.0, 0.5:
+    for step in 0.0, 2.0, -0.5:
         centre.data += step
         stops.append(monitor.step())
     assert stops == [False, False, True]
