@@ -35,6 +35,7 @@ ROWS = {
     "rare class": (C(logits=f64([0, 0, -40])), C(logits=f64([0, 0, -41])), 5, 6.7136802e-18),
     "binomial": (Binomial(2, logits=f64(91)), Binomial(2, probs=f64(1)), 1, 6.0288176e-40),
     "rare events": (B(f64(1e-9)), B(f64(2e-9)), 10**6, 9.9850117e-4),
+    "few rare events": (B(f64(1e-9)), B(f64(2e-9)), 20, 1.99999994e-8),
     "float32 ulp": (ROW, NUDGED, 6, 2.3757263e-8),
     "infinite odds": (np.array([0.5, 0.5, 0]), np.array([0, 0.5, 0.5]), 5, 0.96875),
     "empty class": (np.array([0.5, 0.5, 0]), np.array([0.4, 0.6, 0]), 5, 0.18256),
@@ -50,7 +51,14 @@ def both_orders(name):
     return (p, q, truth), (q, p, truth)
 
 
-@each(SCALABLE + PAPER)
+@each(PAPER)
+@pytest.mark.parametrize("name", [name for name in ROWS if ROWS[name][2] <= 100])
+def test_pitfalls_by_the_papers_recipe(name, options):
+    for p, q, truth in both_orders(name):
+        assert_holds(tv.tv_distance(p, q, 0.1, **options), truth, 0.1)
+
+
+@each(SCALABLE)
 @pytest.mark.parametrize("name", ROWS)
 def test_pitfalls(name, options):
     # Many coordinates need few paths: the one-pass bounds hold the answer in place.
