@@ -2,7 +2,7 @@
 
 K adds up over independent coordinates. A `Spectrum` gives it for each of its rows, and a `Series`
 stands for all rows at once while they differ little. Both bound their own error, and
-docs/spectral.md has the proofs.
+docs/proofs/spectral.md has the proofs.
 """
 
 from __future__ import annotations

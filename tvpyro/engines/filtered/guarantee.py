@@ -1,4 +1,4 @@
-"""How many draws of A meet (eps, delta). docs/algorithm.md proves the bound."""
+"""How many draws of A meet (eps, delta). docs/proofs/algorithm.md proves the bound."""
 
 from __future__ import annotations
 

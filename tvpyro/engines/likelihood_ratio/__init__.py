@@ -1,4 +1,4 @@
-"""TV between any two laws with draws and a density. docs/likelihood-ratio.md has the proof."""
+"""TV between any two laws with draws and a density. See docs/proofs/likelihood-ratio.md."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Certified bounds on ln(1 - TV), however small the overlap is. docs/certified.md has the proofs.
+"""Certified bounds on ln(1 - TV), however small the overlap is. See docs/proofs/certified.md.
 
 With Z the sum of P^s Q^(1 - s), the overlap is Z times the mean of min(e^((1 - s) l), e^(-s l)),
 where l = ln(P/Q) is a sum of independent terms under the tilted law. At the s that minimises Z,

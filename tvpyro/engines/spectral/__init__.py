@@ -1,4 +1,4 @@
-"""Certified bounds from the additive function K(s) at a few points. See docs/spectral.md."""
+"""Certified bounds from the additive function K(s) at a few points. See docs/proofs/spectral.md."""
 
 from __future__ import annotations
 

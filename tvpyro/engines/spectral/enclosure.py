@@ -1,4 +1,4 @@
-"""Bounds on TV from F(s) = exp K(s) at a few points. docs/spectral.md has the proof.
+"""Bounds on TV from F(s) = exp K(s) at a few points. docs/proofs/spectral.md has the proof.
 
 They hold for every period and every count of points. Arrays have one row for each problem.
 """

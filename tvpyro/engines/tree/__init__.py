@@ -1,4 +1,4 @@
-"""Deterministic bounds, refined until they meet eps. docs/certified.md has the proofs.
+"""Deterministic bounds, refined until they meet eps. docs/proofs/certified.md has the proofs.
 
 Coordinates are joined in a balanced tree, twice. After each join one pass merges neighbouring
 atoms, which can only lower the distance, and the other spreads them apart, which can only raise it.

@@ -51,7 +51,7 @@ def diagonalise(p: Moments, q: Moments, owner: Tensor, same_precision: bool = Fa
     log_scale[~near] = scales.log()
     shift = _shift(axes.mT @ q_inverse * (-log_scale.clamp(min=0)).exp()[..., None], p, q)
 
-    # First-order bounds for backward-stable linear algebra; docs/families.md has the terms.
+    # First-order bounds for backward-stable linear algebra; docs/proofs/families.md has the terms.
     unit = torch.maximum(p_unit, q_unit)
     step = (a - b).abs() / scale
     size = step @ ((a.abs() + b.abs()) / scale).mT + (p.rest - q.rest).abs() / scale / scale.mT
