@@ -10,8 +10,9 @@ from ..core.request import Request
 from ..core.results import TVResult
 from ..core.site import Matched
 from ..engines import solve
+from ..engines.likelihood_ratio import METHOD
 from ..products.pair import Pair
-from ..report.summary import Noise
+from ..report.summary import MOVED, Noise
 from . import sites
 
 
@@ -60,5 +61,9 @@ def moves(
 def noise(own: Move, others: list[Move]) -> Noise:
     chance = max(others, key=lambda x: x.divergence)
     if chance.divergence == 0:
-        return Noise(chance.distance, math.inf if own.divergence else 0.0)
-    return Noise(chance.distance, math.sqrt(own.divergence / chance.divergence))
+        ratio = math.inf if own.divergence else 0.0
+    else:
+        ratio = math.sqrt(own.divergence / chance.divergence)
+    # Draws may have left both intervals too wide to rank.
+    is_unsure = own.distance.method == METHOD and own.distance.low <= chance.distance.high
+    return Noise(chance.distance, math.nan if is_unsure and ratio > MOVED else ratio)

@@ -13,6 +13,7 @@ from .layout import WIDTH, Page, Table
 from .summary import MOVED, Matrix, SiteRow, Suggestion, Summary
 
 SITES, COORDINATES, FITS = 6, 3, 20
+ISOLATED = 12  # of more fits than a grid can hold
 
 
 def comparison(report: Summary) -> Page:
@@ -124,7 +125,7 @@ def _verdict(report: Summary) -> str:
         f"The baseline is up to TV {chance.estimate:.3g} from p, and q is {times(ratio)} as far."
     )
     if math.isnan(ratio):
-        return f"The baseline is at TV {chance.estimate:.3g} too, so the two cannot be ranked."
+        whole = f"The baseline is up to TV {chance.estimate:.3g} from p, too like q to rank them."
     if not report.moved:
         return f"{whole} No site moved more than {MOVED:g}× its baseline."
     names = listing((shown(name, 16) for name in report.moved), 4)
@@ -199,7 +200,7 @@ def _nearest(report: Matrix) -> Table:
     count = len(report.names)
     others = np.sort(report.shown[~np.eye(count, dtype=bool)].reshape(count, -1), 1)
     columns = np.stack([others[:, 0], np.median(others, 1), others[:, -1]], 1)
-    order = np.argsort(-columns[:, 0], kind="stable")[: FITS if count <= FITS else FITS - 1]
+    order = np.argsort(-columns[:, 0], kind="stable")[:ISOLATED]
     number = Format.of(columns[order].flat, 2)
     rows = [[shown(report.names[k]), *(number(x) for x in columns[k])] for k in order]
     rest = [[f"and {count - len(rows):,} more", "", "", ""]] * (count > len(rows))

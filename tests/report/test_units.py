@@ -1,0 +1,149 @@
+"""What a report shows of each coordinate, against scipy's quantiles and densities."""
+
+import json
+import math
+import re
+import sys
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.distributions import transforms
+from scipy import special, stats
+from truth import f64
+
+import tvpyro as tv
+from tvpyro.report.digits import Format
+
+
+def through(base, *steps):
+    return dist.TransformedDistribution(base, list(steps))
+
+
+def flipped(x):
+    step = transforms.AffineTransform(f64([0, 10]), f64([1, -2]))
+    return through(dist.LogNormal(f64([0, x]), 0.5), step)
+
+
+LEVELS = np.array([0.5, 0.05, 0.95])
+CASES = {  # each gives a law, and the quantiles of its leading coordinate
+    "LogNormal": (
+        lambda x: dist.LogNormal(f64(x), 0.8),
+        lambda x: stats.lognorm.ppf(LEVELS, 0.8, 0, math.exp(x)),
+    ),
+    "Gamma": (
+        lambda x: dist.Gamma(f64([1, x / 2]), 2.0),
+        lambda x: stats.gamma.ppf(LEVELS, x / 2) / 2,
+    ),
+    "StudentT": (lambda x: dist.StudentT(3.0, x, 1.0), lambda x: stats.t.ppf(LEVELS, 3, x)),
+    "Poisson": (lambda x: dist.Poisson(30 * x), lambda x: stats.poisson.ppf(LEVELS, 30 * x)),
+    "Dirichlet": (
+        lambda x: dist.Dirichlet(f64([3, 4 * x, 3])),
+        lambda x: stats.beta.ppf(LEVELS, 4 * x, 6),
+    ),
+    "falling": (flipped, lambda x: 10 - 2 * stats.lognorm.ppf(1 - LEVELS, 0.5, 0, math.exp(x))),
+    "correlated": (
+        lambda x: dist.MultivariateNormal(f64([0, x]), f64([[1, 1], [1, 4]])),
+        lambda x: stats.norm.ppf(LEVELS, x, 2),
+    ),
+    "permuted": (
+        lambda x: through(
+            dist.Normal(f64([x, 50, 90]), 1.0).to_event(1),
+            transforms.Permute(torch.tensor([2, 0, 1])),
+        ),
+        lambda x: stats.norm.ppf(LEVELS, x),
+    ),
+    "simplex": (
+        lambda x: through(
+            dist.Normal(f64([x]), 1.0).to_event(1), transforms.StickBreakingTransform()
+        ),
+        lambda x: special.expit(stats.norm.ppf(LEVELS, x)),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_both_sides_are_shown_after_any_transform(name):
+    make, quantiles = CASES[name]
+    text = str(tv.compare(make(1.0), make(2.0), 0.2, seed=0))
+    line = re.search(r"(≈ )?(\S+) \[(\S+), (\S+)\] → (\S+) \[(\S+), (\S+)\]", text)
+    is_drawn, *shown = line.groups()
+    assert bool(is_drawn) == (name in ("permuted", "simplex"))
+    unit = 10.0 ** -len(shown[0].partition(".")[2])
+    expected = [*quantiles(1.0), *quantiles(2.0)]
+    assert list(map(float, shown)) == pytest.approx(expected, abs=unit * (2 if is_drawn else 0.7))
+
+
+def test_classes_and_moves_too_small_for_the_digits():
+    assert "2: 70.0%, 1: 20.0% → 0: 60.0%, 2: 30.0%" in str(
+        tv.compare([[0.1, 0.2, 0.7]], [[0.6, 0.1, 0.3]])
+    )
+    assert "(median -1.0e-09)" in str(tv.compare(*(dist.Normal(f64(x), 1.0) for x in (1e-9, 0))))
+
+
+def test_the_plot_overlays_the_two_densities():
+    stream = torch.get_rng_state()
+    (panel,) = tv.compare(dist.LogNormal(0.0, 0.5), dist.LogNormal(1.0, 0.5)).plot()[1].child_axes
+    for line, loc in zip(panel.lines, (0, 1), strict=True):
+        x, y = line.get_data()
+        assert y == pytest.approx(stats.lognorm.pdf(x, 0.5, 0, math.exp(loc)), 1e-6)
+    assert torch.equal(stream, torch.get_rng_state())
+    plt.close("all")
+
+
+@pytest.mark.parametrize("size", [11, 5001])
+def test_near_1_it_turns_to_the_overlap_and_to_single_coordinates(size):
+    shifts, keep = torch.linspace(0, 4, size + 1).double(), torch.arange(size + 1) < size
+    report = tv.compare(*(dist.Normal(x, 1.0).mask(keep) for x in (0 * shifts, shifts)))
+    said, shifts = " ".join(str(report).split()), shifts[:-1]
+    found = re.search(r"≈ (\S+) to (\S+)\. .* median TV (\S+) and greatest ([\d.]*\d)", said)
+    low, high, median, greatest = map(float, found.groups())
+    truth = math.log(2) + special.log_ndtr(-shifts.norm().item() / 2)
+    assert low <= truth <= high and high - low < 4 * (-truth) ** 0.5
+    each = [math.erf(x / 8**0.5) for x in (shifts.median(), shifts.max())]
+    assert [median, greatest] == pytest.approx(each, abs=1e-3)
+    assert ("of a sample" in said) == (size > 1000)
+    assert "log overlap" in report.plot()[0].get_title()
+    plt.close("all")
+
+
+@pytest.mark.parametrize(
+    ("column", "texts"),
+    [
+        ([0.5, 0.0123, 0.0], ["0.500", "0.012", "0.000"]),
+        ([0.5, 1e-30], ["0.50000", "0.00000"]),
+        ([1.5e-9, 2e-300], ["1.50e-09", "2.00e-300"]),
+    ],
+)
+def test_a_column_has_one_format_and_intervals_round_outward(column, texts):
+    number = Format.of(column)
+    assert list(map(number, column)) == texts
+    for x in column:
+        low, high = json.loads(number.interval(x * 0.9999, x * 1.0001))
+        assert low <= x * 0.9999 and x * 1.0001 <= high
+
+
+P = {"a": dist.Bernoulli(f64([[0.5, 0.5]])), "b": dist.Normal(0.0, 1.0)}
+Q = {"a": dist.Bernoulli(f64([[0.5, 0.75]])), "b": dist.Normal(1.0, 1.0)}
+
+
+def test_to_dict_is_plain_json():
+    report = tv.compare(tv.as_product({**P, "c": P["b"]}).select(["a", "b"]), Q, baseline=[P])
+    found = report.to_dict()
+    assert json.loads(json.dumps(found, allow_nan=False)) == found
+    assert found["distance"]["high"] == report.distance.high and set(found["moved"]) == {"a", "b"}
+    assert "lower bound" in found["distance"]["notes"][0]
+    assert (found["top"][1]["index"], found["top"][1]["tv"]) == ([0, 1], pytest.approx(0.25))
+
+
+def test_to_frame(monkeypatch):
+    frame = tv.compare(P, Q).to_frame()
+    assert list(frame["site"]) == ["a", "a", "b"] and list(frame["index"]) == [(0, 0), (0, 1), ()]
+    assert list(frame["tv"]) == pytest.approx([0, 0.25, math.erf(8**-0.5)])
+    parts = np.array([0, -math.log(0.375**0.5 + 0.125**0.5), 1 / 8])
+    assert list(frame["share"]) == pytest.approx(parts / parts.sum())
+    monkeypatch.setitem(sys.modules, "pandas", None)
+    with pytest.raises(ImportError, match=r"\[pandas\]"):
+        tv.compare(P, Q).to_frame()
