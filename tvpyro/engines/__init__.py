@@ -40,8 +40,11 @@ def solve(pair: Pair, request: Request) -> Answers:
         try:
             answers = engine.run(pair, request)
         except Unfinished as reached:
-            low, high = np.fmax(low, reached.low), np.fmin(high, reached.high)
-            settled, gave_up = high - low <= request.eps * (high + low), (low > 0).any()
+            low = np.fmax(low, reached.low)
+            high = np.where(settled, high, np.fmin(high, reached.high))  # it saw those as empty
+            # Equal sides cost the next engine nothing, and leave its answer exact.
+            settled = (high - low <= request.eps * (high + low)) & (high > 0)
+            gave_up = (low > 0).any()
             pair = pair.only(~settled) if settled.any() else pair
             continue
         if settled.any():

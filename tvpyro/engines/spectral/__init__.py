@@ -2,19 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import suppress
+
 import numpy as np
 
+from ...core.errors import LimitError
 from ...core.request import Request
 from ...products.pair import Pair
+from .. import exact
 from ..base import Answers, Engine, Unfinished
 from .evaluation import Budget, Evaluator
 from .search import MAX_POINTS, POINT_WORK, Search
 
 FEW_BITS = 20  # up to here, enumeration or one coordinate's own distance may be quicker
-MAX_WORK = 2**30  # cells times points
+FIRST_WORK, MAX_WORK = 2**21, 2**30  # cells times points
 # For each part of `work`, as `python -m benchmarks.costs` fits them.
 SECONDS = (2e-3, 1e-5, 1e-6, 1e-8)
-TREE_EPS = 1e-5  # below this, no other engine can take over
+TREE_EPS = 1e-5  # below this, only enumeration can take over
 
 
 def cost(pair: Pair, request: Request) -> float:
@@ -30,21 +35,35 @@ def work(pair: Pair, request: Request) -> list[float]:
     return [1, pair.size, bits, bits / request.eps]
 
 
+def _budgets(pair: Pair, request: Request, k: Evaluator) -> Iterator[float]:
+    """The work allowed for each try: about as long as the engine that can take over would need."""
+    if request.eps >= TREE_EPS:
+        yield FIRST_WORK + (k.cells + POINT_WORK * pair.size) * (60 + 0.2 / request.eps)
+        return
+    if request.method == "auto" and k.coordinates.max(initial=0) <= exact.MAX_LOG2_STATES:
+        yield FIRST_WORK
+        with suppress(ValueError):  # asked only here, because it builds the blocks
+            exact.cost(pair, request)
+            return
+    yield MAX_WORK
+
+
 def run(pair: Pair, request: Request) -> Answers:
     eps = request.eps
-    with request.clock.bar("cell") as report:
+    with request.clock.bar("cell") as report, np.errstate(all="ignore"):
         k = Evaluator(
             pair.spectra, pair.size, Budget(MAX_WORK, report), order=4 if eps > 3e-5 else 8
         )
-        if eps >= TREE_EPS:  # about as long as the tree would take, with the loading of numba
-            cells = k.cells + POINT_WORK * pair.size
-            k.budget.left = min(2**21 + cells * (60 + 0.2 / eps), MAX_WORK)
-        search = Search(k, eps)
-        if k.coordinates.max(initial=0) > 1:
-            search.run()
+        for budget in _budgets(pair, request, k):
+            k.budget.left, search = min(budget, MAX_WORK), Search(k, eps)
+            if k.coordinates.max(initial=0) > 1:
+                search.run()
+            if not search.open.any():
+                break
     low, high = search.low[:, 0], search.high[:, 0]
     if search.is_blurred:  # each coordinate charged only for its own rounding may show more
-        low = np.minimum(np.maximum(low, pair.bounds.least), high)
+        with suppress(LimitError):  # a closed form or a stream may be too large for blocks
+            low = np.minimum(np.maximum(low, pair.bounds.least), high)
     if search.open.any() or not np.any(high):
         raise Unfinished(low, high)
     return Answers.between(low, high, eps, "certified")

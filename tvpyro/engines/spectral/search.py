@@ -74,9 +74,8 @@ class Search:
         return any((~(x.size <= size) & self.open).any() for x in self.k.whole.kinds.values())
 
     def _narrow(self, low: np.ndarray, high: np.ndarray) -> None:
-        low, high = self.allowance.widen(low, high)
-        self.low = np.fmax(self.low, low * (1 - self.raised))
-        self.high = np.fmin(self.high, high)
+        low, high = self.allowance.widen(low * (1 - self.raised), high)
+        self.low, self.high = np.fmax(self.low, low), np.fmin(self.high, high)
 
     def _centre(self) -> None:
         """The Bhattacharyya coefficient: the point t = 0, a first interval, and the scale."""
@@ -85,12 +84,12 @@ class Search:
             room = ERRORS * self.eps * -np.expm1(value + self.log_mean)
             return bool(((error <= 0.1) & (error <= room) | (value + error < -40)).all())
 
-        log_p, log_q = self.k.log_common
+        log_p, log_q = self.k.log_common.clip(-200)  # a smaller mass is lost in the allowance
         rounding = 4 * UNIT * (self.k.rows + 8)  # relative, of those two sums
         self.log_mean = (log_p + log_q) / 2
-        self.shift = np.nan_to_num(log_p - log_q, posinf=0.0, neginf=0.0)
+        self.shift = log_p - log_q
         self.alone = -(np.expm1(log_p) + np.expm1(log_q)) / 2
-        self.allowance = self.k.allowance + Allowance(2 * rounding * self.alone)
+        self.allowance = self.k.allowance + Allowance(2 * rounding * self.alone, 8 * UNIT)
         self.half, self.half_error = self.k.real(np.full_like(self.low, 0.5), enough)
         least, most = (
             (self.log_mean + np.minimum(self.half + x, 0.0)) * (1 + y)
