@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: example test benchmark benchmark-quick calibration
+.PHONY: example test docs benchmark benchmark-quick calibration
 
 example: .venv/.examples
 	$(BIN)/python examples/wine_mixture.py
@@ -12,6 +12,9 @@ test: .venv/.test
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 	OMP_NUM_THREADS=1 $(BIN)/pytest -q -n 2
+
+docs: .venv/.docs
+	$(BIN)/mkdocs build
 
 benchmark: .venv/.benchmarks
 	$(BIN)/python -m benchmarks

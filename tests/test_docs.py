@@ -43,5 +43,5 @@ def test_links_lead_somewhere(page):
 
 @pytest.mark.parametrize("name", [x for x in tv.__all__ if x != "__version__"])
 def test_public_names_are_listed_and_have_an_example(name):
-    assert re.search(rf"`{name}\b", (ROOT / "docs/api.md").read_text("utf-8"))
+    assert re.search(rf"^::: tvpyro\.{name}$", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
     assert ">>>" in getattr(tv, name).__doc__

@@ -57,6 +57,14 @@ def _as_product(x: Any) -> Product:
 
     `@as_product.register` adds a type: its function returns anything that `as_product` reads.
 
+    Returns:
+        An immutable copy, detached from autograd.
+
+    Raises:
+        TypeError: No adapter reads this type.
+        ValueError: A parameter is out of range, or the law has no draws or no density.
+        NotProductError: It is a program whose sites depend on each other.
+
     >>> class Die:
     ...     sides = 4
     >>> @tv.as_product.register

@@ -32,12 +32,24 @@ def assert_close(
     seed: int | None = 0,
     max_samples: int | None = None,
 ) -> TVResult:
-    """Assert that the distance is at most `max_tv`, and return the result that shows it.
+    """Assert that the distance is at most `max_tv`.
 
-    It tightens eps until the interval lies on one side of `max_tv`, and fails as undecided if that
-    never happens. The verdict is wrong with probability at most `delta`. For laws without a closed
-    form it draws until the verdict is sure, at most `max_samples` times. `align` is that of
-    `compare`.
+    It tightens eps, or goes on drawing, until the interval lies on one side of `max_tv`.
+
+    Args:
+        max_tv: The greatest distance that passes.
+        align: As for `compare`.
+        delta: The chance allowed of a wrong verdict.
+        seed: Fixed by default, so that every run gives the same verdict.
+        max_samples: The most draws, for laws without a closed form.
+
+    Returns:
+        The result that shows it, whose `high` is at most `max_tv`.
+
+    Raises:
+        AssertionError: The distance exceeds `max_tv`, or is too close to it to tell. The message
+            gives the interval and the worst sites.
+        ValueError: As for `tv_distance`.
 
     >>> tv.assert_close(dist.Bernoulli(0.5), dist.Bernoulli(0.75), max_tv=0.1)
     Traceback (most recent call last):

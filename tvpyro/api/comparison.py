@@ -59,6 +59,9 @@ def compare(
 ) -> Comparison:
     """The distance, and the sites and coordinates that it comes from.
 
+    The inputs, and the options not listed here, are those of `tv_distance`. For a program whose
+    sites depend on each other, the figures for sites and coordinates come from draws.
+
     Args:
         align: Renumbers the components of q to match those of p first. A dict gives, for each
             site, "labels" or the axis of its value along which the components lie, and one
@@ -66,8 +69,12 @@ def compare(
         baseline: A fit, or a list or dict of fits, that differs from p only by chance. The report
             sets the furthest beside each site, and names the sites that moved twice as far.
 
-    The other options, and the errors, are those of `tv_distance`. For a program whose sites depend
-    on each other, the figures for sites and coordinates come from draws.
+    Returns:
+        A report to print, plot or query.
+
+    Raises:
+        ValueError: As for `tv_distance`, or `align` or `baseline` does not fit the sites, or is
+            used with a program whose sites depend on each other.
 
     >>> p = {"z": [[0.9, 0.1], [0.2, 0.8]]}
     >>> q = {"z": [[0.1, 0.9], [0.7, 0.3]]}
@@ -100,7 +107,7 @@ def worst_sites(p: Side, q: Side) -> str:
 
 
 class Comparison:
-    """Where two products differ. Print it, or show it in a notebook.
+    """Where two fits differ. Print it, or show it in a notebook.
 
     Attributes:
         distance: The joint `TVResult`.
@@ -181,7 +188,7 @@ class Comparison:
     @cached_property
     @fork_safe
     def marginal_tv(self) -> Mapping[str, Tensor]:
-        """For each site, the distance of each coordinate alone; nan where masked or unknown."""
+        """Each coordinate's own distance, by site and in its shape; nan if masked or unknown."""
         return MappingProxyType(self._coordinates.distances())
 
     @fork_safe
@@ -225,7 +232,7 @@ class Comparison:
 
     @cached_property
     def log_overlap(self) -> LogOverlap:
-        """What `tvpyro.log_overlap` gives, computed on first use."""
+        """What `tvpyro.log_overlap` returns or raises, computed on first use."""
         result = overlap.enclose(self._matched, self._eps)
         return overlap.warned(result, self._eps, *self._caveats)
 

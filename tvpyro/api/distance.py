@@ -45,22 +45,31 @@ def tv_distance(
     Every batch and event dimension is a coordinate of one joint distribution.
 
     Args:
-        p, q: Anything that `as_product` reads or `freeze` keeps, with matching sites and shapes.
+        p: Anything that `as_product` reads or `freeze` keeps.
+        q: The same, with matching sites and shapes.
         eps: The relative error allowed.
         delta: The chance allowed of missing it. Only sampling uses it.
-        method: "filtered" (Algorithm 1), "median_of_means" (the paper's own recipe), "exact",
-            "certified", "likelihood_ratio" (draws and densities, for any two laws), or "auto" for
-            the cheapest that meets the request.
-        seed: Reproduces a sampled result on one back end, and leaves global random state alone.
-            None draws one from torch's global stream, if sampling is needed.
+        method: "auto" for the cheapest that meets the request; "certified" (deterministic bounds),
+            "exact", "filtered" (Algorithm 1 of Anand, Benford and Guo), "median_of_means" (their
+            own recipe for it), or "likelihood_ratio" (draws and densities, for any two laws).
+        seed: Reproduces a sampled result on one back end at any thread count, and leaves global
+            random state alone. With None, a call that samples draws a seed from torch's global
+            stream, so `pyro.set_rng_seed` works.
         device: Where to compute. The default is where the inputs are.
-        backend: What runs Algorithm 1: "torch", "numba" (CPU only) or "auto".
-        progress: A bar while sampling. None shows it after two seconds in a terminal or notebook.
-        max_samples: The most draws for "likelihood_ratio". If they run out, it warns and returns
-            a wider interval. None allows about half a minute's worth.
+        backend: What runs Algorithm 1: "torch" (any device), "numba" (the CPU, with
+            `torch.get_num_threads()` threads), or "auto" for numba where it can run.
+        progress: Whether to show a bar. None shows it after two seconds in a terminal or notebook.
+        max_samples: The most draws for "likelihood_ratio"; other methods ignore it. If they run
+            out, it warns and returns a wider interval. None allows about half a minute's worth.
 
-    Reference: Anand, Benford and Guo, "Linear time approximation of the TV distance between
-    product distributions".
+    Returns:
+        The estimate and its interval, as floats. They carry no gradient.
+
+    Raises:
+        TypeError: An input is no distribution, or an option has the wrong type.
+        ValueError: The sides do not match, a parameter or option is out of range, or `method`
+            cannot take these laws.
+        LimitError: The request is past a limit on size or work.
 
     >>> p = dist.Bernoulli(torch.full((1000,), 0.50))
     >>> q = dist.Bernoulli(torch.full((1000,), 0.51))
@@ -85,7 +94,16 @@ def filtered_samples(
     device: Device = None,
     backend: str = "auto",
 ) -> Tensor:
-    """Independent draws of Algorithm 1's estimator A, whose mean is TV, as a float64 tensor.
+    """Independent draws of Algorithm 1's estimator A, whose mean is TV.
+
+    The inputs and options are those of `tv_distance`.
+
+    Returns:
+        A float64 tensor of `num_samples` draws.
+
+    Raises:
+        ValueError: As for `tv_distance`, or a site that differs is neither discrete nor Normal.
+        LimitError: There are more than 2^27 draws, or too many steps in all.
 
     >>> p, q = dist.Bernoulli(0.5).expand([10]), dist.Bernoulli(0.6).expand([10])
     >>> round(tv.filtered_samples(p, q, 100_000, seed=0).mean().item(), 1)
@@ -122,6 +140,14 @@ def batched_tv_distance(
 
     Event dimensions are coordinates; a table's last two axes are (coordinates, classes). `delta`
     holds for each entry. The options are those of `tv_distance`.
+
+    Returns:
+        Tensors of estimates and bounds in the batch's shape. They carry no gradient.
+
+    Raises:
+        ValueError: As for `tv_distance`, or the event shapes differ, or the batch shapes do not
+            broadcast.
+        NotProductError: A side is a program whose sites depend on each other.
 
     >>> rates = torch.tensor([[0.1, 0.2], [0.1, 0.6]])
     >>> rows, columns = dist.Bernoulli(rates[:, None]), dist.Bernoulli(rates[None])

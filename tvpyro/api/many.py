@@ -56,7 +56,14 @@ def compare_all(
     """The distance between every two of several fits, and the one that stands apart, if any.
 
     `fits` is a list or a dict of inputs, each read once. `delta` holds for each pair, and `align`
-    matches each pair on its own. The options are those of `compare`, and so are the errors.
+    matches each pair on its own. The options are those of `compare`.
+
+    Returns:
+        The matrices of distances. `result[a, b]` is the `Comparison` of two fits.
+
+    Raises:
+        TypeError: `fits` is no list or dict.
+        ValueError: As for `compare`, or there are fewer than two fits.
 
     >>> fits = {k: dist.Normal(x, 1.0) for k, x in zip("abcd", (0.0, 0.1, 0.2, 3.0))}
     >>> result = tv.compare_all(fits)

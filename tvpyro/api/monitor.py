@@ -43,6 +43,15 @@ class Monitor:
     depends on the learning rate. `stop="plateau"` stops once the guide has not been drifting for
     `patience` checks, however much it jitters.
 
+    Args:
+        guide: It is read as by `snapshot`, with `args`, `kwargs`, `sites`, `given` and
+            `assume_independent`.
+        max_samples: The most draws for each check, if the guide has no closed form.
+
+    Raises:
+        TypeError: `guide` cannot be called.
+        ValueError: An option is out of range. `step` raises what reading the guide does.
+
     Attributes:
         status: "starting" for the first eight checks; "drifting" while its moves add up;
             "jittering" while they cancel; "stopped" once they have died down to below `tol`.
@@ -213,7 +222,10 @@ class Monitor:
         }[self.status]
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the moves of the guide and of its leading sites. Needs the `plot` extra."""
+        """Draw the moves of the guide and of its leading sites, and return the axes.
+
+        Needs the `plot` extra.
+        """
         from ..report import plots
 
         results: dict[Any, list[TVResult]] = {None: self.history, **self.by_site}

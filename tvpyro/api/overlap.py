@@ -28,6 +28,13 @@ def log_overlap(p: Any, q: Any, eps: float = 0.05) -> LogOverlap:
 
     If that is beyond its work limit, it warns and returns the wider interval that it reached.
 
+    Returns:
+        The estimate and its interval, as natural logarithms.
+
+    Raises:
+        ValueError: As for `tv_distance`, or a site that differs has no closed form.
+        NotProductError: A side is a program whose sites depend on each other.
+
     >>> p, q = dist.Bernoulli(0.1).expand([2000]), dist.Bernoulli(0.9).expand([2000])
     >>> round(tv.log_overlap(p, q).estimate)
     -1025

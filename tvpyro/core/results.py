@@ -40,8 +40,17 @@ class TVResult:
     """A total variation distance with its guarantee.
 
     With probability at least `1 - delta`, `low <= TV <= high` and `estimate` is within a factor
-    `1 ± eps` of TV. `eps` exceeds the one asked for only where floating point or `max_samples`
-    cannot resolve the distance. `seed` replays a sampled result, and is None for the others.
+    `1 ± eps` of TV. Printing it names anything further that this rests on.
+
+    Attributes:
+        estimate: Also `float(result)`.
+        low, high: They obey `0 <= low <= estimate <= high <= 1`.
+        eps: The one asked for, or more where floating point cannot resolve the distance or the
+            draws ran out.
+        delta: 0 unless it sampled.
+        method: What ran, never "auto".
+        num_samples: The paths or values drawn; 0 unless it sampled.
+        seed: What replays them; None unless it sampled.
 
     >>> result = tv.tv_distance(dist.Bernoulli(0.5), dist.Bernoulli(0.75))
     >>> result
@@ -141,7 +150,14 @@ class LogOverlap:
 
 @dataclass(frozen=True)
 class Coordinate:
-    """One entry of a site, with its own distance and its share of the summed -ln BC.
+    """One entry of a site, with its own distance and its share of the whole.
+
+    Attributes:
+        site: The site's name.
+        index: The entry's place in the site's value.
+        share: Its part of -ln BC, where BC is the Bhattacharyya coefficient. Unlike TV, that adds
+            up over independent coordinates.
+        tv: The distance between the two laws of this entry alone.
 
     >>> (leader,) = tv.compare({"z": [[0.5, 0.5]] * 2}, {"z": [[0.5, 0.5], [0.25, 0.75]]}).top(1)
     >>> leader.site, leader.index, leader.share

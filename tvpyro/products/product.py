@@ -50,7 +50,7 @@ class Product:
         return tuple(self._sites)
 
     def select(self, names: str | Iterable[str]) -> Product:
-        """The law of the named sites alone.
+        """The law of the named sites alone. An unknown name raises `ValueError`.
 
         >>> tv.as_product({"a": dist.Bernoulli(0.5), "b": dist.Poisson(2.0)}).select(["b"])
         Product('b': Poisson[])
@@ -66,7 +66,8 @@ class Product:
         A site with finitely many values gives probabilities, with the values along the last axis
         in rising order. Any other gives the parameters of each coordinate's own law by name,
         before any bijection: a Beta's for a Dirichlet, and `loc` and `scale` for a correlated
-        Normal. Masked entries are nan.
+        Normal. For an autoguide they are in unconstrained space. Masked entries are nan. An
+        unknown name raises `ValueError`.
 
         >>> tv.as_product({"n": dist.Binomial(2, 0.5)}).marginals("n")
         tensor([0.2500, 0.5000, 0.2500], dtype=torch.float64)

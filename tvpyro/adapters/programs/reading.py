@@ -47,6 +47,14 @@ def snapshot(
         params: Read with this param store, its state, or the path of a saved one.
         assume_independent: Skip the checks for sites that depend on each other.
 
+    Returns:
+        A copy that later training does not touch, and that can be saved.
+
+    Raises:
+        NotProductError: A site depends on another random value. `freeze` takes such a program.
+        ValueError: `sites`, `given` or `params` does not fit the program, or it has only a
+            minibatch of a plate.
+
     >>> def guide(rows):
     ...     with pyro.plate("data", rows):
     ...         pyro.sample("z", dist.Bernoulli(0.3))

@@ -45,9 +45,20 @@ def exact_posterior(
 ) -> Product:
     """The exact posterior of a model's discrete latents, to check a guide against.
 
-    Every continuous latent must be in `given`. Raises `NotProductError` if the posterior couples
-    two coordinates. Above 512 states that is found by probing, which can miss a coupling that acts
-    only on unlikely ones. Log-probabilities are taken in float64, whatever the model's dtype.
+    Log-probabilities are taken in float64, whatever the model's dtype.
+
+    Args:
+        model: It is called as `model(*args, **kwargs)`.
+        given: Fix these latent sites at these values. Every continuous latent must be here.
+
+    Returns:
+        The law of the other latents, given these and the observations.
+
+    Raises:
+        NotProductError: The posterior couples two coordinates. Above 512 states that is found by
+            probing, which can miss a coupling that acts only on unlikely ones.
+        ValueError: A continuous latent is not in `given`.
+        LimitError: A coordinate has more than 4,096 values.
 
     >>> def model():
     ...     rain = pyro.sample("rain", dist.Bernoulli(0.5))

@@ -17,6 +17,13 @@ _POINTS, _WEIGHTS = np.polynomial.legendre.leggauss(64)
 def sample_count(eps: float, delta: float) -> int:
     """How many draws of Algorithm 1 put their mean within 1 ± eps with probability 1 - delta.
 
+    Returns:
+        The count that `method="filtered"` uses. It does not depend on the distributions.
+
+    Raises:
+        ValueError: `eps` or `delta` is not strictly between 0 and 1.
+        LimitError: `eps` is below 1e-12.
+
     >>> tv.sample_count(0.05, 0.01)
     3349
     """
