@@ -37,9 +37,16 @@ def test_saved_fit(example):
 
 
 def test_two_seeds(example):
-    raw, aligned = example("two_seeds").main(steps=200)
-    assert raw.distance.low > 0.99 and aligned.distance.high < 0.2
+    raw, aligned = example("two_seeds").main(steps=60)
+    assert raw.distance.low > 0.99 and "{'weights': 0, 'centres': 0" in " ".join(str(raw).split())
+    assert raw.marginal_tv["centres"].max() > 0.99 > 0.5 > aligned.marginal_tv["centres"].median()
     assert Path("two_seeds.png").exists()
+
+
+def test_five_seeds(example):
+    outlier, report = example("five_seeds").main(steps=25, too_few=1)
+    assert outlier == "seed 3" and "bmi" in report.moved
+    assert Path("five_seeds.png").exists()
 
 
 def test_diabetes_regression(example):

@@ -81,6 +81,7 @@ def test_a_tiny_learning_rate_is_not_convergence():
     with pytest.warns(UserWarning, match=r"still drifting.*stop='plateau'"):
         while svi.step() and not default.step():
             pass
+    assert default.status == "drifting"
     for _ in range(48):
         svi.step()
         assert not plateau.step()

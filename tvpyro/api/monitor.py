@@ -53,7 +53,7 @@ class Monitor:
         ValueError: An option is out of range. `step` raises what reading the guide does.
 
     Attributes:
-        status: "starting" for the first eight checks; "drifting" while its moves add up;
+        status: "starting" until it can tell; "drifting" while its moves add up;
             "jittering" while they cancel; "stopped" once they have died down to below `tol`.
         history: The `TVResult` of each comparison.
         steps: The step at which each was made.
@@ -172,8 +172,8 @@ class Monitor:
         past = self._divergences[None]
         if self._is_small() and past[-1] <= SLOWED * max(past):
             return "stopped"
-        if len(self._recent) <= WINDOW:
-            return "starting"
+        if len(self._recent) <= WINDOW:  # small moves may stop the default rule, so look early
+            return "drifting" if self._is_small() and self._is_drifting() else "starting"
         return "drifting" if self._is_drifting() else "jittering"
 
     def _is_drifting(self) -> bool:
@@ -201,7 +201,7 @@ class Monitor:
             )
         if self.stop == "plateau":
             return self._meaning() if self.status == "jittering" and not self._is_small() else None
-        if self.status == "drifting" or self.status == "starting" and self._is_drifting():
+        if self.status == "drifting":
             return (
                 f"The guide moves by less than tol={self.tol:g} in {self.every:,} steps, but it is "
                 "still drifting, so it may be far from trained. Raise the learning rate, or use "

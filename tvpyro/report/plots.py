@@ -42,7 +42,7 @@ def comparison(report: Summary, axes: Any) -> tuple[Axes, Axes]:
     for k, leader in enumerate(report.top):
         step = 1 / len(report.top)
         panel = right.inset_axes((0, 1 - step * (k + 0.8), 1, step * 0.5))
-        _both_sides(leader, panel, has_legend=k == 0)
+        _both_sides(leader, panel, has_legend=k == len(report.top) - 1)
     return left, right
 
 
@@ -115,8 +115,8 @@ def _both_sides(leader: Leader, ax: Axes, has_legend: bool) -> None:
         tallest = max(tallest, top)
     ax.set_ylim(0, 1.15 * tallest or 1.0)
     if has_legend:
-        place: dict[str, Any] = {"loc": "lower right", "bbox_to_anchor": (1, 1.15), "borderpad": 0}
-        ax.legend(ncols=2, fontsize="small", frameon=False, **place)
+        place: dict[str, Any] = {"loc": "upper center", "bbox_to_anchor": (0.5, 0), "borderpad": 0}
+        ax.legend(ncols=2, fontsize="small", frameon=False, borderaxespad=2.2, **place)
 
 
 def _noted(label: str, result: TVResult) -> str:
