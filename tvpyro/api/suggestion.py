@@ -97,6 +97,6 @@ def _checked(
     chance = len(order) ** (2 / max(numbers, 1))
     bound = math.sqrt(-math.expm1(-2.02 * after))  # TV^2 <= 1 - BC^2
     is_labels = LABELS in axes.values()
-    if before > after * (2 if is_labels and bound < NEAR_ONE else 8 * chance):
+    if before > after * (2 if is_labels and bound < NEAR_ONE else 4 * chance):
         return Suggestion(axes, before, after, bound, [name for name in own if name not in closed])
     return None
