@@ -58,6 +58,19 @@ def test_a_drifting_site_shows_through_the_jitter_of_others():
     plt.close("all")
 
 
+def test_scales_that_creep_show_through_the_jitter_of_their_locations():
+    loc, scale = torch.zeros(20), torch.ones(20)
+
+    def guide():
+        pyro.sample("w", dist.Normal(loc, scale))
+
+    monitor = tv.Monitor(guide, every=1, stop="plateau", patience=1)
+    for _ in range(9):
+        loc.normal_(), scale.mul_(0.99)
+        assert not monitor.step()
+    assert monitor.status == "drifting"
+
+
 @pytest.mark.parametrize("stop", ["small_move", "plateau"])
 def test_a_guide_that_converges_stops_without_a_warning(stop):
     monitor, stopped = watch(lambda k: {"w": 0.5**k}, stop=stop)

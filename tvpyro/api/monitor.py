@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
 from scipy import special
@@ -14,6 +15,7 @@ from ..adapters.programs.freezing import frozen_program
 from ..adapters.programs.views import Side
 from ..core.caveats import notes
 from ..core.errors import NotProductError, warn
+from ..core.family import family_of
 from ..core.request import Request, check_count, check_fraction
 from ..core.results import TVResult
 from ..core.threads import fork_safe
@@ -32,6 +34,7 @@ WINDOW = 8
 # a random walk and 1/n for jitter around a fixed point.
 JITTER = 0.8
 FALSE_DRIFT = 0.02  # how often some site that walks at random may pass for one that drifts
+CREEP = 2.0  # the same ratio, of the squared steps of a typical parameter
 SLOWED = 0.01  # of the largest -ln BC so far: a tenth of the top speed
 
 
@@ -191,7 +194,8 @@ class Monitor:
                 return True
             if name is not None and span.divergence > rare * total and span[0].low > self.tol:
                 return True
-        return False
+        products = [x for x in self._recent if isinstance(x, Product)]
+        return len(products) > WINDOW and _creep(products, self.tol) > CREEP
 
     def _warning(self) -> str | None:
         if not any(x.high for x in self.history):
@@ -235,3 +239,19 @@ class Monitor:
 
     def __repr__(self) -> str:
         return f"Monitor at step {self._count:,}: {self.status}. {self._meaning()}"
+
+
+def _creep(fits: list[Product], tol: float) -> float:
+    """The mean ratio of single parameters. Each has one vote, so a scale that shrinks slowly shows
+    beside a location that jitters. Class logits have none: they grow for ever, to no effect."""
+    total, count = 0.0, 0
+    for name, last in sites_of(fits[-1]).items():
+        sites = [sites_of(fit)[name] for fit in fits]
+        if family_of(last).labels(last) or any(x.layout != last.layout for x in sites):
+            continue
+        for key in last.params:
+            path = [site.rows(site.params[key]) for site in sites]
+            span, steps = path[-1] - path[0], sum((b - a).square() for a, b in pairwise(path))
+            total += (span.square() / steps)[span.abs() > tol * path[-1].abs()].nansum().item()
+            count += int((span != 0).sum())
+    return total / max(count, 1)
