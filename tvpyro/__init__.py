@@ -9,6 +9,7 @@ from .api.distance import batched_tv_distance, filtered_samples, tv_distance
 from .api.many import compare_all
 from .api.monitor import Monitor
 from .api.overlap import log_overlap
+from .api.posterior.distance import tv_to_posterior
 from .api.posterior.exact import exact_posterior
 from .core.errors import LimitError, NotProductError
 from .core.results import BatchedTVResult, Coordinate, LogOverlap, TVResult
@@ -40,4 +41,5 @@ __all__ = [
     "sample_count",
     "snapshot",
     "tv_distance",
+    "tv_to_posterior",
 ]

@@ -10,7 +10,7 @@ import gc
 import inspect
 import sys
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from types import GeneratorType
 from typing import Any
@@ -19,8 +19,10 @@ import pyro
 import torch
 from pyro.infer.autoguide import AutoCallable, AutoContinuous, AutoGuide, AutoNormal
 from pyro.nn import PyroModule
+from pyro.ops.packed import pack
+from pyro.ops.rings import LogRing
 from pyro.params.param_store import ParamStoreDict
-from pyro.poutine import runtime
+from pyro.poutine import Trace, runtime
 from pyro.poutine.subsample_messenger import SubsampleMessenger
 from torch import Tensor
 from torch import distributions as td
@@ -105,6 +107,25 @@ def is_deterministic(msg: Any) -> bool:
 def enumerated_dim(msg: Any) -> int | None:
     """The batch dimension along which `poutine.enum` has laid out a site's values."""
     return msg["infer"].get("_enumerate_dim")
+
+
+def packed(factors: Sequence[tuple[Any, Tensor]]) -> tuple[list[Tensor], dict[str, str], set[str]]:
+    """Sites' tensors with named dimensions, each plate's name, and those of enumerated values."""
+    trace = Trace()
+    for k, (msg, _) in enumerate(factors):
+        trace.add_node(str(k), **{**msg, "infer": dict(msg["infer"])})
+    trace.symbolize_dims()
+    sites: Any = zip(trace.nodes.values(), factors, strict=True)
+    terms = [pack(x.view_as(x), site["infer"]["_dim_to_symbol"]) for site, (_, x) in sites]
+    plates = trace.plate_to_symbol
+    return terms, plates, {dim for x in terms for dim in x._pyro_dims} - set(plates.values())
+
+
+def log_ring(backend: str) -> LogRing:
+    """It contracts with the `einsum` of the module that has this name."""
+    ring = LogRing()
+    ring._backend = backend
+    return ring
 
 
 def as_written(msg: Any) -> Any:

@@ -101,6 +101,31 @@ class TVResult:
         return f"TV = {estimate} in {interval_text(self.low, self.high)} ({how})"
 
 
+@dataclass(frozen=True, repr=False)
+class PosteriorResult(TVResult):
+    """The distance of a guide from the posterior. `high` is 1 where no upper bound can be had.
+
+    `pareto_k` is the tail index of the importance weights, as in Pyro's `psis_diagnostic`. It is
+    None where nothing was drawn, or where the weights have no tail.
+    """
+
+    pareto_k: float | None = None
+    _is_one_sided: bool = field(default=False, compare=False)
+
+    def __repr__(self) -> str:
+        if self.method != "importance_weights":
+            return super().__repr__()
+        how = f"{self.num_samples:,} draws, wrong with probability at most {self.delta:g}"
+        if self.pareto_k is not None:
+            how += f", Pareto k = {self.pareto_k:.2f}"
+        how = "; ".join([how, *self._notes])
+        estimate = estimate_text(self.estimate, self.low, self.high)
+        interval = interval_text(self.low, self.high)
+        if self._is_one_sided:
+            return f"TV in {interval}, of which the draws see about {estimate} ({how})"
+        return f"TV = {estimate} in {interval} ({how})"
+
+
 @dataclass(frozen=True, eq=False)
 class BatchedTVResult:
     """The fields of a `TVResult` for each batch entry. `eps` is the largest of any entry.

@@ -109,9 +109,17 @@ class FrozenProgram(Joint):
         with self._checked() as box, seeded(seed, self.device):
             return self._run(box, count).values
 
+    def scored_draws(self, count: int, seed: int) -> tuple[Values, Scores]:
+        """`draw` and `score` for the price of one."""
+        with self._checked() as box, seeded(seed, self.device):
+            found = self._run(box, count)
+        return found.values, self._allowing(found.scores)
+
     def score(self, values: Values) -> Scores:
         with self._checked() as box:
-            scores = self._run(box, len(values[self.sites[0]]), values).scores
+            return self._allowing(self._run(box, len(values[self.sites[0]]), values).scores)
+
+    def _allowing(self, scores: Scores) -> Scores:
         allowances = self._allowances
         return {k: Score(x.low - allowances[k], x.high + allowances[k]) for k, x in scores.items()}
 

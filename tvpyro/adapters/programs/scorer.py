@@ -118,7 +118,7 @@ class Scorer(Messenger):
                     values = {key: self.wanted[key].to(own.device) for key in names}
                 x, carry = parts.behind(values) if parts else (values[name], _unchanged)
                 x = x.reshape(own.shape)
-                found = _score(d, _where(mask, x, own), not own.is_floating_point())
+                found = score_entries(d, _where(mask, x, own), not own.is_floating_point())
                 # The rest of the program must go on, whatever a value outside the support would do.
                 is_possible = found.high > -math.inf
                 if mask is not None:  # such an entry is no part of the law, and is shown as 0
@@ -171,7 +171,7 @@ class Scorer(Messenger):
                 raise NoDensityError(UNLIKE_ITS_LATENT.format(repr(name)))
 
 
-def _score(d: Any, x: Tensor, is_index: bool) -> Score:
+def score_entries(d: Any, x: Tensor, is_index: bool) -> Score:
     """One term for each batch entry."""
     batch = x.shape[: x.dim() - len(d.event_shape)]
 

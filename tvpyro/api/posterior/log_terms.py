@@ -42,7 +42,7 @@ def _scores_as(fn: Any, classes: Any) -> bool:
     return isinstance(fn, classes) and is_library(fn.log_prob)
 
 
-def _unwrapped(fn: Any) -> tuple[Any, int, list[tuple[Any, int]]]:
+def unwrapped(fn: Any) -> tuple[Any, int, list[tuple[Any, int]]]:
     """The distribution of single entries, the event axes stripped, and masks with their axes."""
     stripped, masks = 0, []
     while _scores_as(fn, td.Independent | pd.MaskedDistribution):
@@ -55,7 +55,7 @@ def _unwrapped(fn: Any) -> tuple[Any, int, list[tuple[Any, int]]]:
 
 
 def as_latent(msg: Any) -> Latent:
-    base = _unwrapped(msg["fn"])[0]
+    base = unwrapped(msg["fn"])[0]
     if not isinstance(base, FINITE):
         raise ValueError(
             f"{type(base).__name__} cannot be enumerated. "
@@ -72,18 +72,18 @@ def as_latent(msg: Any) -> Latent:
 
 
 def log_terms(msg: Any) -> Tensor:
-    base, stripped, masks = _unwrapped(msg["fn"])
+    base, stripped, masks = unwrapped(msg["fn"])
     if any(mask is False for mask, _ in masks):
         return torch.zeros(0, dtype=torch.float64, device="cpu")
     value = msg["value"]
     terms = _log_prob(base, value if isinstance(value, Tensor) else torch.as_tensor(value))
     for mask, outer in [*masks, (msg["mask"], 0)]:
         if mask is not None:
-            terms = torch.where(_padded(mask, stripped - outer, terms), terms, 0.0)
-    return terms * _padded(msg["scale"], stripped, terms)
+            terms = torch.where(padded(mask, stripped - outer, terms), terms, 0.0)
+    return terms * padded(msg["scale"], stripped, terms)
 
 
-def _padded(x: Any, axes: int, like: Tensor) -> Tensor:
+def padded(x: Any, axes: int, like: Tensor) -> Tensor:
     x = torch.as_tensor(
         x, dtype=torch.float64 if isinstance(x, float) else None, device=like.device
     )
@@ -118,11 +118,15 @@ def _copied(x: Any) -> Any:
     return clone
 
 
+def float64_log_prob(fn: Any, value: Tensor) -> Tensor:
+    with _InFloat64():
+        return _copied(fn).log_prob(value)
+
+
 def _log_prob(fn: Any, value: Tensor) -> Tensor:
     """Finite families are read from their own parameters, since torch's `log_prob` clamps them."""
     if not _scores_as(fn, FINITE[:4]):
-        with _InFloat64():
-            return _copied(fn).log_prob(value)
+        return float64_log_prob(fn, value)
     own = fn.log_prob(value).double()  # this validates the value, and gives the shape
     if not own.numel():
         return own

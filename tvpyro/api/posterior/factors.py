@@ -1,0 +1,233 @@
+"""One run of a model at given latent values, and the bounds on its log joint there."""
+
+from __future__ import annotations
+
+import functools
+import math
+import operator
+from collections.abc import Collection, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
+from typing import Any
+
+import pyro
+import pyro.distributions as pd
+import torch
+from pyro.poutine.messenger import Messenger
+from pyro.poutine.util import site_is_subsample
+from torch import Tensor
+
+from ...adapters import internals
+from ...adapters.copying import plan_of
+from ...adapters.programs import messages
+from ...adapters.programs.sandbox import Sandbox
+from ...adapters.programs.scorer import score_entries
+from ...core.errors import blaming, listing, site_label
+from ...core.joint import Score, Values
+from ...laws import plans, scoring
+from ...laws.measures import NoDensityError
+from .elimination import eliminate
+from .log_terms import float64_log_prob, padded, unwrapped
+
+PLATE = "tvpyro draws"
+ROUNDING = 2.0**-40  # relative, of an observation's log_prob in float64
+VARYING = (
+    "{} is not there with one shape in every run of the model, so the posterior and the guide "
+    "share no space. Sample it in every run."
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Unknown:
+    """A latent site, as one plain run of the model shows it."""
+
+    example: Tensor  # a value with the site's shape and dtype
+    support: Tensor | None  # the values of one entry, if they are few
+    is_flat: bool  # whether the guide draws entries that the model masks
+
+
+def support_of(fn: Any) -> Tensor | None:
+    base = unwrapped(fn)[0]
+    with suppress(NotImplementedError, AttributeError):  # as for a Binomial with several counts
+        if base.has_enumerate_support:
+            return base.enumerate_support(expand=False).reshape(-1, *base.event_shape).double()
+    return None
+
+
+class Factors(Messenger):
+    """`values` have a first axis of draws. More than one are run under a plate.
+
+    The sites in `summed` are enumerated. If one has a value too, only that value is counted, which
+    must give what a plain run gives. `depth` is the number of the model's own batch dimensions.
+    """
+
+    def __init__(
+        self,
+        unknowns: Mapping[str, Unknown],
+        depth: int,
+        values: Values,
+        summed: Collection[str] = (),
+    ) -> None:
+        super().__init__()
+        self.unknowns, self.values, self.summed = unknowns, values, summed
+        self.count = len(next(iter(values.values()), [None]))
+        self.depth = depth + (self.count > 1)
+        self.met: set[str] = set()
+        self.cells, self.has_fixed_supports = 0, True
+        self.ruled_out: dict[str, Tensor] = {}  # for each site, the draws that it gives no mass
+        self._asked: dict[str, Tensor] = {}  # the values, before any were replaced
+        self._undefined: dict[str, Tensor] = {}
+        self._sums: list[Score] = []
+        self._joined: list[tuple[Any, Score]] = []  # factors of enumerated sites
+
+    def run(self, box: Sandbox) -> Score:
+        self._box = box
+        box.run(self._handlers())  # type: ignore[arg-type]
+        if absent := [name for name in self.unknowns if name not in self.met]:
+            raise NoDensityError(VARYING.format(site_label(absent[0])))
+        # What follows an impossible value means nothing.
+        is_possible = ~sum(self.ruled_out.values(), torch.tensor(False))
+        if names := [name for name, x in self._undefined.items() if (x & is_possible).any()]:
+            raise ValueError(
+                f"The model's log density is nan or +inf at {listing(names)}. Check its data, and "
+                "that its parameters are in range for every value that the priors allow."
+            )
+        if self._joined:
+            keep = PLATE if self.count > 1 else None
+            low = eliminate([(msg, x.low) for msg, x in self._joined], keep)
+            high = eliminate([(msg, x.high) for msg, x in self._joined], keep)
+            self._sums.append(Score(low.reshape(-1), high.reshape(-1)))
+        return functools.reduce(operator.add, self._sums)
+
+    @contextmanager
+    def _handlers(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            if self.summed:
+                stack.enter_context(pyro.poutine.enum(first_available_dim=-self.depth - 1))
+            stack.enter_context(self)
+            if self.count > 1:
+                stack.enter_context(pyro.plate(PLATE, self.count, dim=-self.depth))
+            yield
+
+    def _pyro_sample(self, msg: Any) -> None:
+        name = msg["name"]
+        if msg["is_observed"] or not messages.is_variable(msg) or messages.is_point(msg["fn"]):
+            return
+        if name in self.met:
+            messages.refuse_repeat(name)
+        if name not in self.unknowns:
+            raise NoDensityError(VARYING.format(site_label(name)))
+        self.met.add(name)
+        if name in self.values:
+            shape = self.unknowns[name].example.shape
+            x = self.values[name].to(self.unknowns[name].example.device)
+            padding = self.depth + len(msg["fn"].event_shape) - len(shape) - 1
+            lead = (self.count, *[1] * padding) if self.count > 1 else ()
+            self._asked[name] = x.reshape((*lead, *shape))
+        if name in self.summed:
+            msg["infer"].update(enumerate="parallel", expand=False, num_samples=None)
+        else:
+            msg["value"], msg["is_observed"] = self._usable(name, msg["fn"]), True
+
+    def _usable(self, name: str, fn: Any) -> Tensor:
+        """The program must go on, whatever a value outside the support would do to it."""
+        x, example = self._asked[name], self.unknowns[name].example
+        with suppress(NotImplementedError):
+            inside = fn.support.check(x)
+            inside = padded(inside, fn.support.event_dim, x)
+            if inside.dim() <= x.dim() and not inside.all():
+                x = x.where(inside, example)
+        is_wide = example.is_floating_point() and torch.get_default_dtype() == torch.float64
+        return x.to(torch.float64 if is_wide else example.dtype, copy=True)
+
+    def _pyro_post_sample(self, msg: Any) -> None:
+        name = msg["name"]
+        if site_is_subsample(msg) or internals.is_deterministic(msg):
+            return
+        base, stripped, masks = unwrapped(msg["fn"])
+        masks = [(mask, stripped - outer) for mask, outer in [*masks, (msg["mask"], 0)]]
+        if name not in self.met and any(mask is False for mask, _ in masks):
+            return
+        with blaming(site_label(name)), self._box.parameters.keeper.paused(), plans.in_float64():
+            found = self._latent(name, base, msg) if name in self.met else _observed(base, msg)
+            self.cells += found.low.numel()
+            for mask, axes in masks:
+                if mask is not None:
+                    found = self._masked(name, found, padded(mask, axes, found.low))
+            if not (isinstance(msg["scale"], float) and msg["scale"] == 1):
+                scale = padded(msg["scale"], stripped, found.low)
+                found = Score(
+                    *((x * scale).where(scale != 0, 0.0) for x in (found.low, found.high))
+                )
+            self._add(msg, found, stripped)
+
+    def _latent(self, name: str, base: Any, msg: Any) -> Score:
+        x = msg["value"].double() if name in self.summed else self._asked[name]
+        unknown = self.unknowns[name]
+        if unknown.support is not None and not messages.same_value(
+            support_of(base), unknown.support
+        ):
+            self.has_fixed_supports = False
+        x = torch.broadcast_tensors(x, x.new_zeros(()).expand(base.shape()))[0]
+        if isinstance(base, pd.ImproperUniform):
+            inside = base.support.check(x)
+            return scoring.only(Score(*[x.new_zeros(inside.shape)] * 2), inside)
+        d = plans.build(plan_of(base))
+        found = score_entries(d, x, not unknown.example.is_floating_point())
+        if (unsure := found.high > scoring.UNKNOWN / 2).any():
+            is_nan = unsure & d.log_prob(msg["value"]).isnan()
+            found = Score(found.low, found.high.where(~is_nan, math.nan))
+        if name in self.summed and name in self._asked:
+            is_asked = (x == self._asked[name]).reshape(*found.low.shape, -1).all(-1)
+            self._joined.append((msg, scoring.only(Score(*[0 * is_asked.double()] * 2), is_asked)))
+        return found
+
+    def _masked(self, name: str, found: Score, mask: Tensor) -> Score:
+        """A latent that only the model masks has a flat prior on its support."""
+        flat = torch.zeros_like(found.low)
+        if name in self.met and self.unknowns[name].is_flat:
+            flat = flat.where(found.high != -math.inf, -math.inf)
+        return Score(found.low.where(mask, flat), found.high.where(mask, flat))
+
+    def _add(self, msg: Any, found: Score, stripped: int) -> None:
+        batch = found.low.shape[: found.low.dim() - stripped]
+        is_joined = bool(self.summed) and len(batch) > self.depth
+        if is_joined:
+            plates = {x.dim for x in msg["cond_indep_stack"] if x.vectorized}
+            loose = [d for d in range(-self.depth, 0) if d not in plates and batch[d] > 1]
+            if loose and msg["name"] in self.summed:
+                raise ValueError("it has a batch dimension that no plate declares")
+            ends = [x.reshape(*batch, -1).sum(-1) for x in (found.low, found.high)]
+            ends = [x.sum(loose, keepdim=True) if loose else x for x in ends]
+        else:
+            if self.count > 1 and (len(batch) != self.depth or batch[0] != self.count):
+                raise ValueError("it mixes the draws")
+            low = found.low.reshape(self.count, -1).sum(1)
+            ends = [
+                low,
+                low if found.high is found.low else found.high.reshape(self.count, -1).sum(1),
+            ]
+        is_nan = ~(ends[1] < math.inf)
+        low, high = (x.masked_fill(is_nan, -math.inf) for x in ends)
+        entries = found.low.numel() / max(low.numel(), 1)
+        margin = ROUNDING * (high.abs().nan_to_num(0.0, 0.0) + entries)
+        found = Score(low - margin, high + margin)
+        if is_joined:
+            self._joined.append((msg, found))
+            if self.count > 1:
+                is_nan = is_nan.movedim(-self.depth, 0)
+        else:
+            self._sums.append(found)
+            self.ruled_out[msg["name"]] = ends[1] == -math.inf
+        self._undefined[msg["name"]] = is_nan.reshape(self.count, -1).any(1)
+
+
+def _observed(base: Any, msg: Any) -> Score:
+    """Soft labels count as Pyro counts them, but a density is 0 outside its support."""
+    value = torch.as_tensor(msg["value"])
+    terms = float64_log_prob(base, value)
+    with suppress(NotImplementedError, AttributeError):
+        if not (base.support.is_discrete or isinstance(base, pd.Unit) or value.isnan().any()):
+            inside = base.support.check(value)
+            terms = terms if inside.all() else terms.where(inside, -math.inf)
+    return Score(terms, terms)

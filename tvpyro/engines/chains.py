@@ -1,0 +1,38 @@
+"""How many independent draws a Markov chain is worth."""
+
+from __future__ import annotations
+
+import math
+
+import torch
+from pyro.ops.stats import effective_sample_size
+from torch import Tensor
+
+PIECE = 400  # Pyro's estimate takes memory as the square of a chain's length
+MOST_COLUMNS = 256
+
+
+def worth(draws: Tensor, chains: int) -> float:
+    """The least effective sample size of any column's lying beyond one of its quartiles.
+
+    `draws` has a row for each draw, one chain after another.
+    """
+    columns = draws[:, :: math.ceil(max(draws.shape[1], 1) / MOST_COLUMNS)]
+    quartiles = columns.sort(0).values[[len(draws) * k // 4 for k in (1, 2, 3)]]
+    events = torch.cat([columns > quartiles[1], columns > quartiles[2], columns < quartiles[0]], 1)
+    is_varied = events.any(0)
+    if not is_varied.any():  # the chain never moved
+        return 1.0
+    events = events[:, is_varied].double()
+    return min(max(_least(events.reshape(chains, -1, events.shape[1])), 1.0), len(draws))
+
+
+def _least(events: Tensor) -> float:
+    """Long chains are cut into pieces, and thinned if they are slower than a piece is long."""
+    chains, length, width = events.shape
+    cuts = max(math.ceil(length / PIECE), 2)
+    pieces = events[:, : length - length % cuts].reshape(chains * cuts, -1, width)
+    sizes = torch.cat([effective_sample_size(x).reshape(-1) for x in pieces.split(64, 2)])
+    # A chain that alternates has a negative estimate, and is no worse than independent draws.
+    least = sizes.where(sizes > 0, chains * length).min().item()
+    return min(least, _least(events[:, ::8])) if cuts > 2 and least < 10 * len(pieces) else least
