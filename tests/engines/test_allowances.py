@@ -15,7 +15,7 @@ from truth import assert_holds, close_tables, f64
 import tvpyro as tv
 from tvpyro.core.request import Request
 from tvpyro.engines import overlap, solve
-from tvpyro.engines.overlap import lattice, leaves
+from tvpyro.engines.spectral.evaluation import Budget
 from tvpyro.engines.tree import passes
 from tvpyro.families.shared import counts
 from tvpyro.products.matching import align
@@ -66,28 +66,13 @@ def test_a_tiny_distance_gets_a_deeper_window():
     assert_holds(result, 1e-30, 0.05)
 
 
-@pytest.mark.parametrize("trim", [0.01, 0.1, 0.5])
-def test_trimmed_mass_is_allowed_for(trim):
-    blocks = pair_of(dist.Normal(0.0, 1.0), dist.Normal(0.5, 1.0)).blocks
-    low, high = lattice.bounds(blocks, 0.5, 0.05, trim, lattice.Budget(1e7))
-    assert low <= math.log(2) + special.log_ndtr(-0.25) <= high
-
-
-def test_cells_too_wide_for_quadrature_are_allowed_for(monkeypatch):
-    monkeypatch.setattr(leaves, "WIDEST_CELL", 0.05)
-    blocks = pair_of(dist.Normal(0.0, 1.0), dist.Normal(0.0, 3.0)).blocks
-    cut = math.log(9) / (1 - 1 / 9)
-    truth = math.log(stats.chi2.sf(cut, 1) + stats.chi2.cdf(cut / 9, 1))
-    low, high = lattice.bounds(blocks, 0.5, 0.1, 1e-9, lattice.Budget(1e7))
-    assert low <= truth <= high
-
-
 @pytest.mark.parametrize("factor", [0.999, 1.001])
 def test_the_overlap_covers_a_strained_covariance(factor):
     (block,) = pair_of(dist.Normal(0.0, 1.0), dist.Normal(300.0, 1.0)).blocks
     spoilt = replace(block, shift=block.shift * factor**0.5, strain=f64([1e-3]))
-    low, high = overlap.enclose([spoilt], 0.05)
-    assert low <= math.log(2) + special.log_ndtr(-150) <= high
+    search = overlap.Search([(spoilt, f64([1.0]))], 0.05, Budget(1e7, lambda _: None))
+    search.run()
+    assert search.low <= math.log(2) + special.log_ndtr(-150) <= search.high < -1e4
 
 
 def test_the_strain_covers_the_inversion_of_a_precision_with_a_margin():

@@ -72,6 +72,7 @@ def test_nan_in_a_block_is_refused(monkeypatch):
     for call in (tv.tv_distance, tv.compare, tv.batched_tv_distance):
         with pytest.raises(LimitError, match="overflow float64"):
             call(p, q, method="exact")
+    monkeypatch.setattr(tables, "log_sigmoid", lambda x: x * math.nan)
     with pytest.raises(LimitError, match="overflow float64"):
         tv.log_overlap(p, q)
     with pytest.raises(LimitError, match="overflow float64"):

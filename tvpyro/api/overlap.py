@@ -12,12 +12,13 @@ import torch
 
 from ..core.caveats import Caveats, notes
 from ..core.errors import LimitError
-from ..core.numerics import BEYOND_FLOAT64
+from ..core.progress import Progress
 from ..core.request import Request
 from ..core.results import LogOverlap
 from ..core.site import Matched
 from ..core.threads import fork_safe
 from ..engines import overlap, solve
+from ..engines.spectral.evaluation import Budget
 from ..products.pair import Pair
 from .pairs import read_pair
 
@@ -55,23 +56,30 @@ def warned(result: LogOverlap, eps: float, p: Caveats, q: Caveats) -> LogOverlap
     return result
 
 
-@fork_safe
-def enclose(matched: Matched, eps: float, work: int = overlap.MAX_WORK) -> LogOverlap:
-    pair = Pair(matched, torch.device("cpu"))
-    bounds = pair.bounds
-    most = float(bounds.widen(bounds.low, bounds.high)[1][0])
-    low, high = -math.inf, math.log1p(-bounds.least[0])
-    # Unless the overlap is small, a relative error in TV gives one in the overlap.
+def _by_distance(pair: Pair, eps: float, most: float) -> tuple[float, float]:
+    """Unless TV may be near 1, a relative error in it gives one in the overlap."""
     if (tv_eps := eps * min(1.0, 0.9 * (1 - most) / max(most, 0.1))) >= eps / 50:
         with suppress(LimitError):
             answers = solve(pair, Request(tv_eps, method="certified"))
-            low, high = math.log1p(-answers.high[0]), math.log1p(-answers.low[0])
-    if high - low > 2 * math.atanh(eps):
-        sources = list(pair.overlap_sources())
-        below, above = overlap.enclose(sources, eps, work) if sources else (0.0, 0.0)
-        if math.isnan(below) or math.isnan(above):
-            raise LimitError(BEYOND_FLOAT64)
-        low, high = max(low, below), min(high, above)
+            if answers.high[0] < 1:
+                return math.log1p(-answers.high[0]), math.log1p(-answers.low[0])
+    return -math.inf, 0.0
+
+
+@fork_safe
+def enclose(matched: Matched, eps: float, work: int = overlap.MAX_WORK) -> LogOverlap:
+    pair = Pair(matched, torch.device("cpu"), progress=Progress(None))
+    with pair.progress.bar("cell") as report:
+        search = overlap.Search(pair.overlap_sources(), eps, Budget(work, report))
+        most = math.sqrt(-math.expm1(2 * min(search.log_affinity, 0.0)))
+        if search.is_open:
+            search.narrow(*_by_distance(pair, eps, most))
+        search.run()
+    if search.is_open and (nearer := -math.expm1(search.low)) < most:
+        search.narrow(*_by_distance(pair, eps, nearer))
+    if search.high > max(search.low + 1, -40):  # badly rounded coordinates may hide the others
+        search.narrow(-math.inf, math.log1p(-pair.bounds.least[0]))
+    low, high = search.low, search.high
     if high == low:
         return LogOverlap(low + 0.0, low + 0.0, high + 0.0, eps)
     # The harmonic mean of the ends is within the same relative error of both.

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .numerics import FLOOR, UNIT, row_logsumexp
+from .numerics import FLOOR, UNIT, narrow_first
 
 BLOCK_CELLS = 2**16  # work on this many numbers at a time, which bounds the temporaries
 R = TypeVar("R", bound="Rows")
@@ -143,17 +143,66 @@ class Atoms(Block):
 
 
 @dataclass(frozen=True, eq=False)
-class LogTables:
-    """Tables as ln P and ln Q, for overlaps too small for `Atoms`."""
+class Source(Rows):
+    """Rows that know K(s) = ln of the sum of P^s Q^(1 - s), however small that sum is."""
 
-    owner: Tensor
+    @property
+    def width(self) -> int:
+        """What one row costs at one point, in classes of a table."""
+        return 8
+
+    @property
+    def overlap_error(self) -> Tensor | float:
+        """Rounding a coordinate moves ln(1 - TV) by at most this times 1 + |K|."""
+        return self.noise + self.precision
+
+    @abstractmethod
+    def at(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        """K and its error e, as (rows, points), for one row of `s`.
+
+        Real `s` may be anywhere, and then |K - truth| <= e. Complex `s` shares one real part in
+        (0, 1), and then |exp(truth - K) - 1| <= exp(e) - 1. Where it knows nothing, e is inf or nan.
+        """
+
+
+@dataclass(frozen=True, eq=False)
+class LogTables(Source):
+    """Tables as ln P and ln Q, both -inf at a value that either side cannot take."""
+
     log_p: Tensor
     log_q: Tensor
     error: Tensor  # bounds the absolute error of either logarithm
 
-    def log_affinity(self, s: float) -> Tensor:
-        """ln of the sum of P^s Q^(1 - s)."""
-        return row_logsumexp(s * self.log_p + (1 - s) * self.log_q)
+    @classmethod
+    def of(cls, owner: Tensor, log_p: Tensor, log_q: Tensor, error: Tensor) -> LogTables:
+        apart = torch.minimum(log_p, log_q) == -torch.inf
+        error = (error - 8 * UNIT * log_p - 8 * UNIT * log_q).masked_fill_(apart, 0.0)
+        logs = (x.masked_fill(apart, -torch.inf) for x in (log_p, log_q))
+        return cls(owner, 0.0, 2.0**-42, *map(narrow_first, (*logs, error)))
+
+    @property
+    def width(self) -> int:
+        return self.log_p.shape[1]
+
+    def at(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        # Rows go last, because torch is slow along a short last axis.
+        x = (s[0, :1].real if s.is_complex() else s[0])[:, None, None]
+        log_p, log_q = self.log_p.T, self.log_q.T
+        log = (x * log_p).addcmul_(1 - x, log_q).masked_fill_(log_p == -torch.inf, -torch.inf)
+        top = log.amax(1, keepdim=True)
+        far = log.sub_(top) < -700  # where exp is many times slower
+        weight = log.masked_fill_(far, 0.0).exp_().masked_fill_(far, 0.0)
+        total = weight.sum(1)
+        value = torch.where(top[:, 0] == -torch.inf, top[:, 0], top[:, 0] + total.log())
+        error = (weight * self.error.T).sum(1).div_(total) * (4 * (1 + 2 * s.abs())).T
+        error += 2 * (self.width + 8) * UNIT
+        if not s.is_complex():
+            return value.T, error.T
+        phase = (log_p - log_q).nan_to_num_(0.0) * s.imag[0, :, None, None]
+        weight /= total
+        cos, sin = phase.cos().mul_(weight).sum(1), phase.sin_().mul_(weight).sum(1)
+        size = (cos * cos).addcmul_(sin, sin).sqrt_().add_(1e-150)
+        return torch.complex(size.log().add_(value), sin.atan2_(cos)).T, error.div_(size).log1p_().T
 
 
 def hellinger_of(mass: Tensor, bias: Tensor, scale: Tensor) -> Tensor:
@@ -169,11 +218,6 @@ class Continuous(Block):
 
     POINTS_PER_CELL: ClassVar[int] = 1  # the memory that `cells` needs
 
-    @property
-    def overlap_error(self) -> Tensor:
-        """Rounding a coordinate moves ln(1 - TV) by at most this times 1 + |log_affinity|."""
-        return self.noise + self.precision
-
     @abstractmethod
     def cells(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
         """Mass and bias of `count` or more adjacent cells, and the bias at their edges.
@@ -181,34 +225,9 @@ class Continuous(Block):
         The bias is monotone within each cell.
         """
 
-    @abstractmethod
-    def tilted(self, s: float) -> Tilted:
-        """The law proportional to P^s Q^(1 - s)."""
-
-    @abstractmethod
-    def log_affinity(self, s: float) -> Tensor:
-        """ln of the integral of P^s Q^(1 - s)."""
-
     def _distance(self) -> Tensor:
         mass, bias, _ = self.cells(0)  # cells are always cut where the densities cross
         return (mass * bias.abs()).sum(1).clamp_(max=1)
-
-
-class Tilted(ABC):
-    """A log-concave law with its mode at 0, under which ln(P/Q) has at most one turning point."""
-
-    @abstractmethod
-    def edges(self, z: Tensor) -> Tensor:
-        """Sorted points: one where the log-density has fallen by z^2/2 or more for each z, the
-        turning point, and any that quadrature needs."""
-
-    @abstractmethod
-    def log_density(self, t: Tensor) -> Tensor:
-        """Up to a constant."""
-
-    @abstractmethod
-    def ratio(self, t: Tensor) -> Tensor:
-        """ln(P/Q)."""
 
 
 def slices(rows: int, width: float, cells: int = BLOCK_CELLS) -> Iterator[slice]:

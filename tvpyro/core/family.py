@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from .blocks import Block, Continuous, LogTables
+from .blocks import Block, Source
 from .joint import DENSITY
 from .spectrum import Spectrum
 
@@ -158,17 +158,17 @@ class Family:
         """K(s) of one of its own blocks."""
         raise ValueError("These laws have no closed form for the spectral engine.")
 
-    def overlap_sources(self, p: Site, q: Site, owner: Tensor) -> Iterator[LogTables | Continuous]:
-        """For overlaps too small for float64."""
-        for block in self.blocks(p, q, owner):
-            assert isinstance(block, Continuous)
-            yield block
+    def overlap_sources(self, p: Site, q: Site, owner: Tensor) -> Iterator[Source]:
+        """K(s), for overlaps too small for float64."""
+        for rows in self.spectra(p, q, owner) or ():
+            assert isinstance(rows, Source)
+            yield rows
 
     def log_affinity(self, p: Site, q: Site) -> Tensor:
         """ln BC of each scalar row, even where the Bhattacharyya coefficient BC underflows."""
         result = p.first.new_full((p.size,), -math.inf)
         for source in self.overlap_sources(p, q, torch.arange(p.size, device=result.device)):
-            result[source.owner] = source.log_affinity(0.5)
+            result[source.owner] = source.at(result.new_full((1, 1), 0.5))[0][:, 0]
         return result
 
     def root_divergence(self, p: Site, q: Site) -> Tensor:

@@ -8,8 +8,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .blocks import Continuous, Tilted
-from .numerics import FLOOR, normal_gap, normal_tail
+from .blocks import Continuous, Source
+from .numerics import FLOOR, UNIT, normal_gap, normal_tail
+from .spectrum import within_domain
 
 REACH = 40.0  # a standard Normal has no mass beyond this in float64
 RELEVANT = 9.0  # z-scores beyond this hold under 1e-16 of a coordinate's distance
@@ -17,7 +18,7 @@ ROUNDING = 2.0**-36
 
 
 @dataclass(frozen=True, eq=False)
-class Normals(Continuous):
+class Normals(Continuous, Source):
     """Where the narrower Normal has z-score x, the wider has z-score ratio * x + shift.
 
     Then ln(narrow/wide) = peak + slope * x - curve * x^2 is concave. Fields are columns.
@@ -49,7 +50,7 @@ class Normals(Continuous):
 
     @property
     def overlap_error(self) -> Tensor:
-        return super().overlap_error + (0.0 if self.strain is None else 2 * self.strain)
+        return self.noise + self.precision + (0.0 if self.strain is None else 2 * self.strain)
 
     @property
     def ratio(self) -> Tensor:
@@ -132,42 +133,15 @@ class Normals(Continuous):
         at_edges = torch.cat([outside, (self.log_odds(edges) / 2).tanh(), outside], 1)
         return mass, bias * self.sign, at_edges * self.sign
 
-    def _tilt(self, s: float) -> tuple[Tensor, Tensor]:
-        """The narrower's exponent, and the tilted law's precision in x."""
-        weight = torch.where(self.sign > 0, torch.full_like(self.sign, s), 1 - s)
-        return weight, weight + (1 - weight) * self.ratio**2
-
-    def log_affinity(self, s: float) -> Tensor:
-        weight, precision = self._tilt(s)
-        spread = weight * (1 - weight) * self.shift**2 / precision
-        return (-(1 - weight) * self.log_scale - (precision.log() + spread) / 2)[:, 0]
-
-    def tilted(self, s: float) -> Tilted:
-        weight, precision = self._tilt(s)
-        centre, scale = -(1 - weight) * self.ratio * self.shift / precision, precision.rsqrt()
-        peak, slope, curve = self.quadratic
-        return _TiltedNormal(
-            self.sign * (peak + centre * (slope - curve * centre)),
-            self.sign * (slope - 2 * curve * centre) * scale,
-            self.sign * curve * scale * scale,
-        )
-
-
-@dataclass
-class _TiltedNormal(Tilted):
-    peak: Tensor
-    slope: Tensor
-    curve: Tensor
-
-    def edges(self, z: Tensor) -> Tensor:
-        turn = (self.slope / (2 * self.curve)).nan_to_num(0.0).clamp(z.min(), z.max())
-        return torch.cat([z.expand(len(turn), -1), turn], 1).sort(1).values
-
-    def log_density(self, t: Tensor) -> Tensor:
-        return t * t / -2
-
-    def ratio(self, t: Tensor) -> Tensor:
-        return self.peak + t * (self.slope - self.curve * t)
+    def at(self, s: Tensor) -> tuple[Tensor, Tensor]:
+        is_p = self.sign > 0
+        narrow, wide = torch.where(is_p, s, 1 - s), torch.where(is_p, 1 - s, s)  # their exponents
+        part = wide * self.ratio**2
+        precision = narrow + part  # of the tilted law, in x
+        spread, log = self.shift**2 * (s * (1 - s) / precision), precision.log()
+        condition = within_domain(precision, narrow.abs() + part.abs() * (1 + self.log_scale))
+        size = condition * (1 + spread.abs()) + log.abs() + wide.abs() * self.log_scale
+        return -wide * self.log_scale - (log + spread) / 2, 32 * UNIT * size
 
 
 def z_scores(count: int) -> Tensor:

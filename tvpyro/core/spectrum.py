@@ -17,7 +17,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .blocks import Rows
+from .blocks import Rows, Source
 
 SERIES_ROUNDING = 2.0**-34  # relative: of a row's terms, and of summing a slice of rows
 S = TypeVar("S", bound="Series")
@@ -145,8 +145,11 @@ class Terms(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class ExponentialFamily(Spectrum):
-    """K(s) = A(s p + (1 - s) q) - s A(p) - (1 - s) A(q), for a log-partition function A."""
+class ExponentialFamily(Spectrum, Source):
+    """K(s) = A(s p + (1 - s) q) - s A(p) - (1 - s) A(q), for a log-partition function A.
+
+    Its `at` keeps the promises of both its bases.
+    """
 
     @abstractmethod
     def terms(self, order: int) -> Terms:

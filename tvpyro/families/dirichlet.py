@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from ..core.blocks import Block
+from ..core.blocks import Block, Source
 from ..core.family import Family
 from ..core.numerics import UNIT
 from ..core.site import Site
@@ -18,6 +18,8 @@ from .beta import OnLogits
 from .shared import log_concave
 from .shared.log_concave import SHAPE
 from .shared.log_gamma import Concentrations
+
+GROUP = 32
 
 
 class Dirichlet(Family):
@@ -56,3 +58,23 @@ class Dirichlet(Family):
     def spectra(self, p: Site, q: Site, owner: Tensor) -> Iterator[Spectrum]:
         if p.first.shape[1] > 1:
             yield Concentrations(owner, 0.0, 0.0, p.first, q.first)
+
+    def overlap_sources(self, p: Site, q: Site, owner: Tensor) -> Iterator[Source]:
+        """The shares within a group of classes are independent of the groups' totals. So a long
+        row is many short ones, of which a few are enough to bound a far point."""
+        a, b, rounding = p.first, q.first, 0.0
+        while (groups := a.shape[1] // GROUP) > 1:
+            x, y = (z[:, : groups * GROUP].reshape(-1, GROUP) for z in (a, b))
+            yield _rounded(owner.repeat_interleave(groups), x, y, rounding)
+            a, b = (
+                torch.cat([heads.sum(1).view(-1, groups), z[:, groups * GROUP :]], 1)
+                for heads, z in ((x, a), (y, b))
+            )
+            rounding += GROUP * UNIT
+        if a.shape[1] > 1:
+            yield _rounded(owner, a, b, rounding)
+
+
+def _rounded(owner: Tensor, p: Tensor, q: Tensor, rounding: float) -> Concentrations:
+    """With this relative error in each concentration, which a narrow law magnifies."""
+    return Concentrations(owner, 64 * rounding * (1 + (p + q).sqrt()).sum(1), 0.0, p, q)

@@ -86,8 +86,8 @@ class ShapesAndRates(ExponentialFamily):
         p, q, log_rate = self.p[:, None], self.q[:, None], self.log_rate[:, None]
         change, x, r = p - q, log_rate.expm1(), s.abs()
         value, error = log_gamma.along(p, q, change, change.abs(), s)
-        log = (rate := 1 + s * x).log()
-        condition = within_domain(rate, 1 + r * x.abs()) * (1 + log_rate.abs())
+        log, moved = (step := s * x).log1p(), r * x.abs()
+        condition = within_domain(1 + step, 1 + moved) * (1 + log_rate.abs()) * moved.clamp(max=1)
         size = (q + r * change.abs()) * (condition + log.abs()) + r * p * log_rate.abs()
         return value - (q + s * change) * log + s * (p * log_rate), error + 32 * UNIT * size
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from ..core.blocks import Block
+from ..core.blocks import Block, Source
 from ..core.family import FINITE, POSITIVE, Family
 from ..core.normals import Normals
 from ..core.numerics import UNIT, log_ratio
@@ -54,6 +54,10 @@ class Normal(Family):
             return map(self.spectrum_of, self.blocks(p, q, owner))
         shift = (p.first - q.first).div_(a).square_()
         return iter([Precisions(owner, 1e-100, 0.0, shift, (step + 2).mul_(step), None)])
+
+    def overlap_sources(self, p: Site, q: Site, owner: Tensor) -> Iterator[Source]:
+        """Its blocks, which take any ratio of scales."""
+        return (x for x in self.blocks(p, q, owner) if isinstance(x, Source))
 
     def spectrum_of(self, block: Block) -> Spectrum:
         assert isinstance(block, Normals)

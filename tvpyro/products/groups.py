@@ -15,6 +15,8 @@ from ..core.errors import blaming, listing
 from ..core.family import Family
 from ..core.site import Matched, Site, concatenate, stack
 
+SAMPLE = 256  # rows that show whether many repeat
+
 
 class Group(NamedTuple):
     """Rows of all the sites that share a layout on each side."""
@@ -45,6 +47,27 @@ class Group(NamedTuple):
         if self.p.size < 2 or not all(torch.equal(x[0], x[-1]) for x in params):
             return False
         return all(x.stride(0) == 0 or torch.equal(x[1:], x[:-1]) for x in params)
+
+    def distinct(self) -> tuple[Group, Tensor]:
+        """Each row once, if many repeat, and the number of its copies. `owner` indexes those."""
+        p, size = self.p, self.p.size
+        rows, times = slice(None), p.first.new_ones(1).expand(size)
+        if self.is_one_row_repeated():
+            rows, times = slice(1), p.first.new_full((1,), size)
+        elif size > 1 and len(self.take(slice(SAMPLE))._kinds()[0]) < min(size, SAMPLE / 2):
+            rows, times = self._kinds()  # type: ignore[assignment]
+        return self.take(rows)._replace(owner=torch.arange(len(times), device=times.device)), times
+
+    def _kinds(self) -> tuple[Tensor, Tensor]:
+        """Sorting by a checksum brings equal rows together."""
+        params = [*self.p.params.values(), *self.q.params.values()]
+        table = torch.cat([x.reshape(self.p.size, -1) for x in params], 1)
+        key = table.nan_to_num(0.0, 1.0, -1.0) @ table.new_ones(table.shape[1]).cumsum(0).sin()
+        table = table[order := key.argsort()]
+        starts = torch.cat(
+            [order.new_zeros(1), (table[1:] != table[:-1]).any(1).nonzero()[:, 0] + 1]
+        )
+        return order[starts], starts.diff(append=starts.new_full((1,), len(table))).to(table)
 
     def take(self, rows: Tensor | slice) -> Group:
         return self._replace(p=self.p.take(rows), q=self.q.take(rows), owner=self.owner[rows])

@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..core.blocks import Atoms, Block, Continuous, LogTables
+from ..core.blocks import Atoms, Block, Source
 from ..core.errors import LimitError, site_label
 from ..core.family import Family
 from ..core.numerics import BEYOND_FLOAT64
@@ -130,12 +130,17 @@ class Pair:
                 return f"{site_label(group.names[0])} ({group.p.family})"
         return "a correlated Normal"
 
-    def overlap_sources(self) -> Iterator[LogTables | Continuous]:
+    def overlap_sources(self) -> Iterator[tuple[Source, Tensor]]:
+        """Of a single problem: rows, and how many coordinates each stands for."""
         groups, tied = self._sorted
-        yield from (block for _, block in tied if isinstance(block, Continuous))
+        for _, block in tied:
+            assert isinstance(block, Source)
+            yield block, torch.ones_like(block.noise)
         for group in groups:
-            for part in group.parts():
-                yield from group.family.overlap_sources(*part)
+            kinds, times = group.distinct()
+            with group.blamed():
+                for part in kinds.parts():
+                    yield from ((x, times[x.owner]) for x in group.family.overlap_sources(*part))
 
     def root_divergences(self) -> Tensor:
         """sqrt(-ln BC) of each problem, which must be one scalar coordinate."""

@@ -1,73 +1,96 @@
 """Certified bounds on ln(1 - TV), however small the overlap is. See docs/proofs/certified.md.
 
 With Z the sum of P^s Q^(1 - s), the overlap is Z times the mean of min(e^((1 - s) l), e^(-s l)),
-where l = ln(P/Q) is a sum of independent terms under the tilted law. At the s that minimises Z,
+where l = ln(P/Q) is a sum of independent terms under the tilted law. Near the s that minimises Z,
 that law is centred on l = 0, so what matters has probability near 1 instead of near Z.
 """
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable
+from contextlib import suppress
 
 import numpy as np
-from scipy import optimize
+from torch import Tensor
 
-from ...core.blocks import Continuous, LogTables
-from ...core.numerics import UNIT
-from . import enumeration, lattice
-from .leaves import OutOfWork, Source, moments
+from ...core.blocks import Source
+from ...core.errors import LimitError
+from ...core.numerics import BEYOND_FLOAT64
+from ..spectral.evaluation import Budget, OutOfWork
+from . import enumeration
+from .evaluation import Part, real
+from .inversion import SHARE, Inversion
 
-MAX_WORK = 2**27  # lattice points, over all rounds
-MAX_ROUNDS = 8
-
-
-def enclose(sources: Sequence[Source], eps: float, work: int = MAX_WORK) -> tuple[float, float]:
-    """Bounds at most ln((1 + eps)/(1 - eps)) apart, or the best that `work` buys."""
-
-    def log_total(s: float) -> float:
-        return math.fsum(float(source.log_affinity(s).sum()) for source in sources)
-
-    if log_total(0.5) == -math.inf:
-        return -math.inf, -math.inf
-    s = optimize.minimize_scalar(log_total, bounds=(1e-9, 1 - 1e-9), options={"xatol": 1e-7}).x
-    log_z, rounding = log_total(s), sum(_rounding(source, s) for source in sources)
-    if log_z < -1e280:  # Normals are cut off at shifts of 1e150
-        return -math.inf, -1e280
-    mean, variance, rows = np.sum([moments(source, s) for source in sources], axis=0)
-    # Jensen's inequality from below, and the Chernoff bound from above.
-    low = log_z - 0.501 * math.hypot(mean, variance**0.5) - (s - 0.5) * mean
-    high = log_z
-
-    def narrowed(below: float, above: float) -> bool:
-        nonlocal low, high
-        low, high = max(low, below), min(high, above)
-        return high - low <= max(2 * math.atanh(eps) - 2 * rounding, rounding / 8)
-
-    # A coarse answer first, in case work runs out.
-    step = min(0.5, 6 * (max(eps, 0.05) / rows) ** 0.5)
-    trim = eps / (200 * rows * (1 + variance**0.5))
-    budget, answered = lattice.Budget(work), False
-    narrowed(*enumeration.bounds(sources))
-    for _ in range(MAX_ROUNDS):
-        try:
-            if narrowed(low, high) or narrowed(*lattice.bounds(sources, s, step, trim, budget)):
-                break
-        except OutOfWork:
-            if answered or step > 0.5:
-                break
-            step, budget = step * 4, lattice.Budget(work / 2)
-        else:
-            step *= np.clip(0.8 * (2 * eps / (high - low)) ** 0.5, 0.1, 0.6)
-            trim, answered = max(trim / 100, 1e-16), True
-    return low - rounding, min(high + rounding, 0.0)
+MAX_WORK = 2**31  # cells times points
+MAX_POINTS, MAX_ROUNDS = 2**22, 12
+MAX_BLUR = 2.0  # beyond this, the bound on what it costs is far too large
+FEW_PRODUCTS, MAX_PRODUCTS = 2**17, 2**22  # in one join: as a first try, and as the last
 
 
-def _rounding(source: Source, s: float) -> float:
-    size = 1 + source.log_affinity(s).abs()
-    if isinstance(source, Continuous):
-        return float((source.overlap_error * size).sum())
-    assert isinstance(source, LogTables)
-    weight = (s * source.log_p + (1 - s) * source.log_q).softmax(1)
-    error = source.error + 8 * UNIT * (source.log_p.abs() + source.log_q.abs()).nan_to_num(0, 0)
-    return float(4 * (weight * error).sum() + 2**-42 * size.sum())
+class Search:
+    """`low` and `high` hold ln(1 - TV) at all times."""
+
+    def __init__(self, sources: Iterable[tuple[Source, Tensor]], eps: float, budget: Budget):
+        self.parts, self.eps, self.budget = [], eps, budget
+        for rows, times in sources:
+            self.parts.append(Part(rows, times))
+            budget.report(len(rows) * rows.width)
+        self.low, self.high, self.rounding = -math.inf if self.parts else 0.0, 0.0, 0.0
+        self.log_affinity = real(self.parts, 0.5)[0]
+        if math.isnan(self.log_affinity):
+            raise LimitError(BEYOND_FLOAT64)
+        if self.log_affinity < -1e280:  # Normals are cut off at shifts of 1e150
+            self.high = -math.inf if self._is_disjoint() else -1e280
+
+    def _is_disjoint(self) -> bool:
+        return any(part.at(0.5)[0].isneginf().any() for part in self.parts)
+
+    @property
+    def wanted(self) -> float:
+        """What rounding leaves of eps, or a little beyond rounding if it leaves nothing."""
+        left = math.atanh(self.eps) - self.rounding
+        return left if left > 0 else max(self.rounding / 16, 1e-7)
+
+    @property
+    def is_open(self) -> bool:
+        return self.high > -1e280 and not self.high - self.low < 2 * (self.wanted + self.rounding)
+
+    def narrow(self, low: float, high: float, slack: float = 0.0) -> None:
+        """A nan is ignored."""
+        self.low, self.high = max(self.low, low - slack), min(self.high, high + slack)
+
+    def run(self) -> None:
+        if not self.is_open:
+            return
+        with np.errstate(all="ignore"):
+            k = Inversion(self.parts, self.budget)
+            self.rounding = k.line.allowance + k.error
+            self.narrow(-math.inf, k.chernoff(), k.line.allowance)
+            self.narrow(*enumeration.bounds(self.parts, FEW_PRODUCTS), self.rounding)
+            with suppress(OutOfWork):
+                self._invert(k)
+            if self.is_open:
+                self.narrow(*enumeration.bounds(self.parts, MAX_PRODUCTS), self.rounding)
+            if self.is_open:
+                self.narrow(k.jensen(), math.inf, k.line.allowance)
+
+    def _invert(self, k: Inversion) -> None:
+        """A coarse answer comes first, in case work runs out."""
+        wanted = min(self.wanted, 0.2)
+        eps, size, last = max(wanted, 0.01), k.guess(), math.inf
+        blur = min((eps / (k.s * (1 - k.s))) ** 0.5, MAX_BLUR)
+        for _ in range(MAX_ROUNDS):
+            if not (self.is_open and self.rounding < math.inf):
+                return
+            room = max(SHARE * eps * size, 1e-18)
+            rule = k.rule(blur, room, MAX_POINTS)
+            if not rule.blur <= MAX_BLUR:
+                return
+            low, high, gap = k.bounds(rule, room)
+            self.narrow(*(k.log_z + np.log([max(low, 0.0), high])), self.rounding)
+            if not high - low < 0.9 * last or rule.count == MAX_POINTS:
+                return
+            eps, size, last = max(wanted, eps / 1000), max(low, high / 1000), high - low
+            # The gap goes as the square of the blur where l has a density near 0, else slower.
+            blur *= np.clip(0.8 * (1.5 * eps * max(low, high / 8) / max(gap, room)) ** 0.6, 0.02, 1)

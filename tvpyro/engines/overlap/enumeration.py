@@ -1,38 +1,33 @@
 """The overlap by enumeration in logarithms, for few values of l with wide gaps between them.
 
-There the tilted law may put nothing near l = 0, and the lattice's rounding would swamp the answer.
+There the tilted law may put nothing near l = 0, and the rounding of a Fourier sum would swamp the answer.
 """
 
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Sequence
 
 import numpy as np
 from scipy.special import logsumexp
 
 from ...core.blocks import LogTables
-from .leaves import OutOfWork, Source
+from ..spectral.evaluation import OutOfWork
+from .evaluation import Part
 
 MAX_DISTINCT_ROWS = 64
-MAX_PRODUCTS = 2**22
 Atoms = tuple[np.ndarray, np.ndarray]  # ln Q, and l in whole quanta
 
 
-def bounds(sources: Sequence[Source]) -> tuple[float, float]:
+def bounds(parts: Sequence[Part], products: int) -> tuple[float, float]:
     """Equal coordinates are joined by repeated squaring, and equal values of l are merged."""
     rows: list[tuple[np.ndarray, np.ndarray, int]] = []
-    for source in sources:
-        if not isinstance(source, LogTables) or len(rows) > MAX_DISTINCT_ROWS:
+    for source, times in parts:
+        if not isinstance(source, LogTables) or len(rows) + len(source) > MAX_DISTINCT_ROWS:
             return -math.inf, 0.0
-        both = np.hstack([source.log_p.numpy(), source.log_q.numpy()])
-        for row, count in Counter(map(np.ndarray.tobytes, both)).items():
-            log_p, log_q = np.split(np.frombuffer(row), 2)
-            shared = np.isfinite(log_p) & np.isfinite(log_q)
-            rows.append((log_q[shared], log_p[shared] - log_q[shared], count))
-    if len(rows) > MAX_DISTINCT_ROWS:
-        return -math.inf, 0.0
+        for log_p, log_q, count in zip(source.log_p, source.log_q, times.tolist(), strict=True):
+            shared = log_p.isfinite()
+            rows.append((log_q[shared].numpy(), (log_p - log_q)[shared].numpy(), int(count)))
     quantum = max(sum(np.abs(ratio).max() * count for _, ratio, count in rows), 1.0) * 2.0**-52
     total: Atoms = (np.zeros(1), np.zeros(1))
     try:
@@ -40,9 +35,9 @@ def bounds(sources: Sequence[Source]) -> tuple[float, float]:
             power = log_q, (ratio / quantum).round()
             while count:
                 if count % 2:
-                    total = _join(total, power)
+                    total = _join(total, power, products)
                 if count := count // 2:
-                    power = _join(power, power)
+                    power = _join(power, power, products)
     except OutOfWork:
         return -math.inf, 0.0
     value = float(logsumexp(total[0] + np.minimum(total[1] * quantum, 0)))
@@ -50,8 +45,8 @@ def bounds(sources: Sequence[Source]) -> tuple[float, float]:
     return value - slack, value + slack
 
 
-def _join(a: Atoms, b: Atoms) -> Atoms:
-    if len(a[0]) * len(b[0]) > MAX_PRODUCTS:
+def _join(a: Atoms, b: Atoms, products: int) -> Atoms:
+    if len(a[0]) * len(b[0]) > max(products, len(b[0])):
         raise OutOfWork
     log_q, ratio = (np.add.outer(x, y).ravel() for x, y in zip(a, b, strict=True))
     order = ratio.argsort(kind="stable")

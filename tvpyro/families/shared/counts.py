@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from ...core.blocks import Atoms, Block, buckets, slices
+from ...core.blocks import Atoms, Block, Source, buckets, slices
 from ...core.errors import MAX_CELLS, LimitError, check_cells
 from ...core.family import Range, family_of
 from ...core.numerics import UNIT, row_logsumexp
@@ -27,6 +27,7 @@ from .tables import Law
 MAX_WINDOW = 2**25
 MAX_KEPT = 2**23  # cells; the spectral engine has more than these made a few at a time,
 MAX_STREAMED = 2**30  # and up to so many
+FEW_CELLS = 2**12
 MARGIN = 32.0  # tails hold at most exp(-MARGIN) times the quantity that is asked for
 DEPTH = 46.0  # the first try, which is deep enough if that quantity exceeds 1e-6
 Windows = Iterator[tuple[Tensor, Tensor]]
@@ -73,6 +74,19 @@ class Counts(tables.Discrete):
 
     def laws(self, p: Site, q: Site, owner: Tensor) -> Iterator[tuple[Tensor, Law, Law]]:
         return laws(p, q, owner)
+
+    def overlap_sources(self, p: Site, q: Site, owner: Tensor) -> Iterator[Source]:
+        """A few short windows are kept as tables, which can be enumerated."""
+        depth = p.first.new_full((p.size,), DEPTH)
+        ends = torch.stack([end for x in (p, q) for end in _window(_as_count(x), depth)])
+        is_long = _alike(p, q) and (ends.amax(0) - ends.amin(0) + 1).sum() > FEW_CELLS
+        for rows in slices(p.size, 2):
+            part = p.take(rows), q.take(rows), owner[rows]
+            if not (is_long and isinstance(found := self.closed_form(*part), Source)):
+                rest = slice(rows.start, None)
+                yield from super().overlap_sources(p.take(rest), q.take(rest), owner[rest])
+                return
+            yield found
 
     def log_affinity(self, p: Site, q: Site) -> Tensor:
         try:

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 
 from ...core import quadrature
-from ...core.blocks import Continuous, Tilted, hellinger_of, slices
+from ...core.blocks import Continuous, hellinger_of, slices
 from ...core.family import Family, Range
 from ...core.normals import z_scores
 from ...core.numerics import FLOOR, UNIT, exp_gap, log_ratio, row_sum
@@ -189,33 +189,6 @@ class Smooth(Continuous):
 
     def _hellinger(self) -> Tensor:
         return hellinger_of(*self._nodes(self._edges(self.levels)), self.distance)
-
-    def _mixture(self, s: float) -> Member:
-        return self.member(*(s * self.p + (1 - s) * self.q).split(1, 1))
-
-    def log_affinity(self, s: float) -> Tensor:
-        mixture = self._mixture(s)
-        log_p, log_q = self.log_densities(mixture.offset_from(self.sides[0]))
-        return (s * log_p + (1 - s) * log_q + mixture.log_total(self.levels))[:, 0]
-
-    def tilted(self, s: float) -> Tilted:
-        return _TiltedMember(self, self._mixture(s))
-
-
-@dataclass
-class _TiltedMember(Tilted):
-    pair: Smooth
-    member: Member
-
-    def edges(self, z: Tensor) -> Tensor:
-        return _with_inner(self.member.edges(z), self.pair.turn(self.member)).sort(1).values
-
-    def log_density(self, t: Tensor) -> Tensor:
-        return self.member.log_density(t)
-
-    def ratio(self, t: Tensor) -> Tensor:
-        mode = self.member.offset_from(self.pair.sides[0])
-        return torch.sub(*self.pair.log_densities(mode)) + self.pair.rise(self.member, t)
 
 
 def _bisect(is_low: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:

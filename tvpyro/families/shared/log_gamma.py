@@ -13,6 +13,7 @@ from ...core.numerics import UNIT, narrow_first, row_sum
 from ...core.spectrum import ExponentialFamily, Terms, times_powers, within_domain
 
 ROUNDING = 2.0**-44  # of scipy's loggamma and of its argument, relative to 1 + |value|
+LARGE = 1e4  # shapes from which Stirling's series may be the more accurate
 SUMMED = 6  # terms of the zeta function taken one by one, before Euler and Maclaurin's tail
 BERNOULLI = 1 / 6, -1 / 30, 1 / 42, -1 / 30, 5 / 66
 
@@ -57,7 +58,22 @@ def along(
     at_p, at_q = p.lgamma(), q.lgamma()
     error = ROUNDING * (1 + value.abs()) * within_domain(argument, q + s.abs() * magnitude)
     error += 16 * UNIT * (1 + s.abs()) * (2 + at_p.abs() + at_q.abs())
-    return value - at_q - s * (at_p - at_q), error
+    value = value - at_q - s * (at_p - at_q)
+    if q.max() > LARGE:
+        (here, first), (end, second) = (_stirling(q, change, magnitude, x) for x in (s, q * 0 + 1))
+        is_better = (bound := first + s.abs() * second) < error
+        return torch.where(is_better, here - s * end, value), torch.where(is_better, bound, error)
+    return value, error
+
+
+def _stirling(q: Tensor, change: Tensor, magnitude: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
+    """ln Gamma(q + s * change) less a line that meets it at s = 0, and the error. That line holds
+    nearly all of a large ln Gamma, and so nearly all of its rounding."""
+    argument, log, moved = q + s * change, (s * (change / q)).log1p(), s.abs() * magnitude
+    condition, least = within_domain(argument, q + moved), torch.minimum(argument.real, q)
+    size = (1 + argument.abs()) * (log.abs() + condition * moved / (q + moved)) + condition
+    error = torch.where(least > 1, 32 * UNIT * size + least**-3 / 64, torch.inf)
+    return (argument - 0.5) * log + (1 / argument - 1 / q) / 12, error
 
 
 @dataclass(frozen=True, eq=False)

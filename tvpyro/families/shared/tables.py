@@ -10,7 +10,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from ...core.blocks import Atoms, Block, LogTables
+from ...core.blocks import Atoms, Block, LogTables, Source
 from ...core.errors import check_cells
 from ...core.family import Family
 from ...core.joint import COUNT
@@ -44,6 +44,12 @@ class Law(NamedTuple):
         weights = (self.log - self.log.amax(1, keepdim=True)).exp()
         return weights / row_sum(weights)
 
+    def normalised(self) -> Law:
+        log, error = map(narrow_first, self)
+        log = log - log.amax(1, keepdim=True)
+        total = row_sum(weights := log.exp())
+        return Law(log - total.log(), error + row_sum(weights * error) / total)
+
 
 class Discrete(Family):
     """Tables, coins and counts, any of which can face any other."""
@@ -55,10 +61,10 @@ class Discrete(Family):
         """Owners and laws of some rows at a time."""
         yield owner, law(p), law(q)
 
-    def overlap_sources(self, p: Site, q: Site, owner: Tensor) -> Iterator[LogTables]:
+    def overlap_sources(self, p: Site, q: Site, owner: Tensor) -> Iterator[Source]:
         for rows, a, b in self.laws(p, q, owner):
-            error = a.error + b.error + row_sum(a.probs * a.error + b.probs * b.error)
-            yield LogTables(rows, a.log.log_softmax(1), b.log.log_softmax(1), error)
+            p_law, q_law = a.normalised(), b.normalised()
+            yield LogTables.of(rows, p_law.log, q_law.log, p_law.error + q_law.error)
 
 
 class Finite(Discrete):
