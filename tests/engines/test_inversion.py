@@ -58,7 +58,7 @@ def test_each_allowance_alone(s, rule, room):
 
 
 @pytest.mark.parametrize("shape", [0.01, 3.0, 2e4, 9e9])
-@pytest.mark.parametrize("step", [-0.9, -1e-4, 1e-7, 0.1])
+@pytest.mark.parametrize("step", [-0.9998, -0.9, -1e-4, 1e-7, 0.1])
 def test_a_gamma_along_any_line(shape, step):
     a, b, rate = shape * (1 + step), shape, 1 + step / 3
     ((rows, _),) = sources(dist.Gamma(f64(a), f64(rate)), dist.Gamma(f64(b), f64(1.0)))
@@ -69,6 +69,18 @@ def test_a_gamma_along_any_line(shape, step):
             truth = mp.loggamma(mixed := z * a + (1 - z) * b) - mixed * mp.log(z * rate + 1 - z)
             truth -= z * (mp.loggamma(a) - a * mp.log(rate)) + (1 - z) * mp.loggamma(b)
             assert abs(truth - value) <= error
+
+
+def test_a_wide_law_against_the_narrowest():
+    """They cross z deviations from the narrow one's mean, where the wide one is flat."""
+    for p, q, height in [
+        (dist.Gamma(f64(1.0), 1.0), dist.Gamma(f64(1e10), 1e10), 1e-5 / math.e),
+        (dist.Beta(f64(1.0), 1.0), dist.Beta(f64(1e10), 1e10), 8e10**-0.5),
+    ]:
+        z = math.sqrt(-math.log(2 * math.pi * height**2))
+        truth = math.log(2 * z * height + 2 * special.ndtr(-z))
+        assert_meets(p, q, truth, 0.01)
+        assert_meets(q, p, truth, 0.01)
 
 
 def test_many_narrow_gammas():

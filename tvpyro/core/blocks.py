@@ -161,7 +161,7 @@ class Source(Rows):
         """K and its error e, as (rows, points), for one row of `s`.
 
         Real `s` may be anywhere, and then |K - truth| <= e. Complex `s` shares one real part in
-        (0, 1), and then |exp(truth - K) - 1| <= exp(e) - 1. Where it knows nothing, e is inf or nan.
+        (0, 1), and then |exp(truth - K) - 1| <= exp(e) - 1. If K is unknown, e is inf or nan.
         """
 
 

@@ -31,7 +31,9 @@ FEW_PRODUCTS, MAX_PRODUCTS = 2**17, 2**22  # in one join: as a first try, and as
 class Search:
     """`low` and `high` hold ln(1 - TV) at all times."""
 
-    def __init__(self, sources: Iterable[tuple[Source, Tensor]], eps: float, budget: Budget):
+    def __init__(
+        self, sources: Iterable[tuple[Source, Tensor]], eps: float, budget: Budget
+    ) -> None:
         self.parts, self.eps, self.budget = [], eps, budget
         for rows, times in sources:
             self.parts.append(Part(rows, times))

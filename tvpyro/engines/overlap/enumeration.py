@@ -1,6 +1,6 @@
 """The overlap by enumeration in logarithms, for few values of l with wide gaps between them.
 
-There the tilted law may put nothing near l = 0, and the rounding of a Fourier sum would swamp the answer.
+There the tilted law may put nothing near l = 0, and the Fourier sum then cancels.
 """
 
 from __future__ import annotations

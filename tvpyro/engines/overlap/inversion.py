@@ -72,7 +72,7 @@ class Inversion:
         return math.hypot(max(bend, 0.0) ** 0.5 / step, 1 / s, 1 / (1 - s))
 
     def _neighbours(self) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For the known points on each side of s: how far they are, and at most K there less K(s)."""
+        """Of the known points on each side of s: how far they are, and the most that K rises."""
         points = np.array(list(self.known))
         rise = np.array([self._most(x) for x in self.known]) - self.log_z + self.error
         sides = (points > 0) & (points < self.s), (self.s < points) & (points < 1)
@@ -97,7 +97,7 @@ class Inversion:
         return min(0.4 / (self.s * (1 - self.s) * self.deviation), 1.0)
 
     def rule(self, blur: float, room: float, most: int) -> Rule:
-        """One whose aliases and tail each fit in `room`, blurred more if it needs too many points."""
+        """One whose aliases and tail each fit in `room`, blurred enough for `most` points."""
         period = max(
             np.min(np.logaddexp(0, rise - math.log(room)) / distance, initial=1e300)
             for distance, rise in self._neighbours()

@@ -59,19 +59,25 @@ def along(
     error = ROUNDING * (1 + value.abs()) * within_domain(argument, q + s.abs() * magnitude)
     error += 16 * UNIT * (1 + s.abs()) * (2 + at_p.abs() + at_q.abs())
     value = value - at_q - s * (at_p - at_q)
-    if q.max() > LARGE:
-        (here, first), (end, second) = (_stirling(q, change, magnitude, x) for x in (s, q * 0 + 1))
-        is_better = (bound := first + s.abs() * second) < error
-        return torch.where(is_better, here - s * end, value), torch.where(is_better, bound, error)
-    return value, error
+    if (base := torch.maximum(p, q)).max() < LARGE:
+        return value, error
+    # Again, from the larger shape. The other end may be too small for Stirling's series.
+    s, change = torch.where(p > q, 1 - s, s), torch.where(p > q, -change, change)
+    (here, first), (end, second) = (_stirling(base, change, magnitude, x) for x in (s, q * 0 + 1))
+    small, at_small = torch.minimum(p, q), torch.where(p > q, at_q, at_p)
+    rest = small - (small - 0.5) * base.log() - math.log(2 * math.pi) / 2 - 1 / (12 * base)
+    third = 16 * UNIT * (at_small.abs() + (2 + small) * (1 + base.log().abs()) + 1 / base)
+    end = torch.where(second < third, end, at_small + rest)
+    is_better = (bound := first + s.abs() * second.fmin(third)) < error
+    return torch.where(is_better, here - s * end, value), torch.where(is_better, bound, error)
 
 
 def _stirling(q: Tensor, change: Tensor, magnitude: Tensor, s: Tensor) -> tuple[Tensor, Tensor]:
-    """ln Gamma(q + s * change) less a line that meets it at s = 0, and the error. That line holds
-    nearly all of a large ln Gamma, and so nearly all of its rounding."""
+    """ln Gamma(q + s * change) less a line, and the error. That line holds nearly all of a large
+    ln Gamma, and so nearly all of its rounding."""
     argument, log, moved = q + s * change, (s * (change / q)).log1p(), s.abs() * magnitude
     condition, least = within_domain(argument, q + moved), torch.minimum(argument.real, q)
-    size = (1 + argument.abs()) * (log.abs() + condition * moved / (q + moved)) + condition
+    size = (1 + q + moved) * log.abs() + moved + condition
     error = torch.where(least > 1, 32 * UNIT * size + least**-3 / 64, torch.inf)
     return (argument - 0.5) * log + (1 / argument - 1 / q) / 12, error
 
