@@ -79,8 +79,8 @@ def test_a_wide_law_against_the_narrowest():
     ]:
         z = math.sqrt(-math.log(2 * math.pi * height**2))
         truth = math.log(2 * z * height + 2 * special.ndtr(-z))
-        assert_meets(p, q, truth, 0.01)
-        assert_meets(q, p, truth, 0.01)
+        assert_meets(p, q, truth)
+        assert_meets(q, p, truth)
 
 
 def test_many_narrow_gammas():

@@ -90,8 +90,8 @@ class Search:
             if not rule.blur <= MAX_BLUR:
                 return
             low, high, gap = k.bounds(rule, room)
-            self.narrow(*(k.log_z + np.log([max(low, 0.0), high])), self.rounding)
-            if not high - low < 0.9 * last or rule.count == MAX_POINTS:
+            self.narrow(k.log_z + np.log(max(low, 0.0)), k.log_z + np.log(high), self.rounding)
+            if not high - low < 0.9 * last or rule.points == MAX_POINTS:
                 return
             eps, size, last = max(wanted, eps / 1000), max(low, high / 1000), high - low
             # The gap goes as the square of the blur where l has a density near 0, else slower.

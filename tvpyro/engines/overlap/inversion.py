@@ -25,7 +25,7 @@ class Rule(NamedTuple):
 
     blur: float
     period: float
-    count: int
+    points: int
 
 
 class Inversion:
