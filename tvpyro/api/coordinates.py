@@ -20,6 +20,7 @@ from ..report.summary import Spread
 from .integrated import integrated
 
 SAMPLE = 201  # coordinates of a site whose own distances give its median in a report
+SORTED = 2**16  # at most so many, taken at random, are sorted to space those evenly
 
 
 class Coordinates:
@@ -99,16 +100,17 @@ class Coordinates:
                 part.copy_(~self.integrated[name].distances.isnan())
             elif (mask := self.marginals[name][0].value_mask) is not None:
                 part.copy_(mask)
-        samples, wanted = [], np.zeros(self.pair.size, bool)
+        samples, wanted, shares = [], np.zeros(self.pair.size, bool), self.shares.numpy()
         for part in (torch.arange(self.pair.size), *(numbers[x].flatten() for x in names)):
             own = part[is_kept[part]].numpy()
-            own = own[np.argsort(self.shares.numpy()[own])]
-            is_exact = len(own) <= SAMPLE
-            even = (
-                own if is_exact else own[np.linspace(0, len(own) - 1, SAMPLE).round().astype(int)]
-            )
-            samples.append((even, own[-SAMPLE:], is_exact))
-            wanted[even] = wanted[own[-SAMPLE:]] = True
+            even = top = own
+            if not (is_exact := len(own) <= SAMPLE):
+                top = own[np.argpartition(shares[own], -SAMPLE)[-SAMPLE:]]
+                own = own if len(own) <= SORTED else np.random.default_rng(0).choice(own, SORTED)
+                ranks = np.linspace(0, len(own) - 1, SAMPLE).round().astype(int)
+                even = own[np.argsort(shares[own])[ranks]]
+            samples.append((even, top, is_exact))
+            wanted[even] = wanted[top] = True
         found = self._distances(wanted).cpu().numpy()
         return [
             Spread(float(np.median(found[even])), float(found[top].max()), is_exact)

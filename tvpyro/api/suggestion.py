@@ -8,9 +8,10 @@ from collections.abc import Iterator, Mapping
 from contextlib import suppress
 
 import torch
+from scipy.optimize import linear_sum_assignment
 
 from ..core.results import NEAR_ONE
-from ..core.site import Matched
+from ..core.site import Matched, Site
 from ..products import components, labels
 from ..products.labels import LABELS, Axes
 from ..products.matching import by_closed_form, has_closed_form
@@ -49,10 +50,19 @@ def _seeds(matched: Matched, leaders: list[str]) -> Iterator[Axes]:
         if 1 < (count := labels.class_count(*sides) or 0) <= MAX_LABELS:
             groups[count].append(name)
     for names in sorted(groups.values(), key=lambda x: -sum(matched[k][0].size for k in x))[:3]:
-        yield dict.fromkeys(names, LABELS)
+        if _looks_switched([matched[name] for name in names]):
+            yield dict.fromkeys(names, LABELS)
     for name in leaders:
         for axis, _ in _axes(matched, name):
             yield {name: axis}
+
+
+def _looks_switched(sides: list[tuple[Site, Site]]) -> bool:
+    """Whether relabelling takes a quarter off the summed 1 - BC. It spares most the full check."""
+    affinity = labels.affinities(sides, labels.size_of(sides[0], LABELS))
+    rows = sum(p.size if p.mask is None else int(p.mask.sum()) for p, _ in sides)
+    best = affinity[linear_sum_assignment(affinity, maximize=True)].sum()
+    return bool(rows - best < 0.75 * (rows - affinity.trace()))
 
 
 def _axes(matched: Matched, name: str) -> Iterator[tuple[int, int]]:
