@@ -44,6 +44,7 @@ nav:
   - Home: index.md
   - Using it:
       - Pyro workflows: workflows.md
+      - Is my guide wrong?: posterior.md
   - Reference:
       - API: api.md
       - Inputs: inputs.md
@@ -59,5 +60,6 @@ nav:
       - Algorithm 1: proofs/algorithm.md
       - Beyond tables: proofs/families.md
       - The likelihood ratio: proofs/likelihood-ratio.md
+      - A guide against the posterior: proofs/posterior-bounds.md
   - Developing:
       - Architecture: architecture.md

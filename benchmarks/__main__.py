@@ -6,7 +6,7 @@ from pathlib import Path
 import matplotlib
 import torch
 
-from . import against_kl, against_printed, densities, field, ratios, reports
+from . import against_kl, against_printed, densities, field, posterior, ratios, reports
 
 parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
 parser.add_argument("--quick", action="store_true", help="small sizes, and no new processes")
@@ -20,4 +20,5 @@ field.run(options.quick, options.plot)
 against_printed.run(options.quick, options.device)
 ratios.run(options.quick)
 densities.run(options.quick)
+posterior.run(options.quick)
 reports.run(options.quick)

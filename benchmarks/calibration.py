@@ -16,7 +16,7 @@ import tvpyro as tv
 from tvpyro.engines.filtered import generator
 from tvpyro.engines.filtered.numba_paths import ROUND
 
-from . import densities, instances, oracles
+from . import densities, instances, oracles, posterior
 from .measure import print_table
 
 EPS, DELTA = 0.1, 0.05
@@ -127,7 +127,8 @@ def main(runs: int) -> bool:
     rows = ([kind, f"{score:.1f}"] for kind, score in scores.items())
     print_table("The generator", ["Correlation between", "Largest z-score"], rows)
     worst = max(max(shares[:2]) for *_, shares in results)
-    return densities.calibrate(runs) and worst <= DELTA and max(scores.values()) < MAX_SCORE
+    others = [densities.calibrate(runs), posterior.calibrate(runs)]
+    return all(others) and worst <= DELTA and max(scores.values()) < MAX_SCORE
 
 
 if __name__ == "__main__":

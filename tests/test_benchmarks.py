@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from truth import each_backend, rational_rows
 
-from benchmarks import baselines, calibration, certified, densities, instances, oracles
+from benchmarks import baselines, calibration, certified, densities, instances, oracles, posterior
 from tvpyro.engines import spectral, tree
 
 SMALL = [instances.generic(12), instances.generic(6, 4), instances.lattice(9), instances.rare(8)]
@@ -89,3 +89,24 @@ def test_the_generator_is_uncorrelated():
 def test_draws_and_densities_keep_their_guarantee():
     rows = np.array([row[1:] for row in densities.calibration(runs=8)])
     assert rows[:, :2].mean(0).max() <= densities.DELTA
+
+
+def test_the_bounds_on_a_guides_distance_keep_their_guarantee():
+    misses = np.array([row[2] for row in posterior.calibration(runs=8)])
+    assert misses.mean(0).max() <= posterior.DELTA
+
+
+@pytest.mark.parametrize(
+    "size, correlation, truth, bound",
+    [
+        (2, 0.1, 0.032, 0.028),
+        (5, 0.3, 0.246, 0.208),
+        (10, 0.5, 0.506, 0.353),
+        (10, 0.9, 0.782, 0.394),
+    ],
+)
+def test_the_lower_bound_on_a_mean_field_guide_is_tight(size, correlation, truth, bound):
+    case = posterior.MeanField(size, correlation)
+    assert case.truth == pytest.approx(truth, abs=0.002)
+    bounds = [posterior.lower_bound(case, 20_000, seed) for seed in range(5)]
+    assert np.median(bounds) >= 0.9 * bound and max(bounds) <= case.truth

@@ -59,3 +59,9 @@ def test_prior_sensitivity(example):
     taught, changed = example("prior_sensitivity").main(steps=15, eps=0.4, max_samples=1000)
     assert all(x.distance.low > 0.3 and x.by_site["mu"].low > 0.1 for x in taught.values())
     assert changed["Uniform"].marginal_tv["tau"] > changed["Uniform"].marginal_tv["mu"]
+
+
+def test_guide_against_nuts(example):
+    module = example("guide_against_nuts")
+    results = module.check(module.schools, steps=2, draws=51, depth=1, max_samples=500)
+    assert all(alone.low > 0.3 and alone.high == 1 for alone, _ in results.values())

@@ -3,6 +3,7 @@
 from . import _pickles  # noqa: F401
 from .adapters import as_product
 from .adapters.programs import freeze, snapshot
+from .adapters.samples import from_samples
 from .api.checks import assert_close
 from .api.comparison import Comparison, compare
 from .api.distance import batched_tv_distance, filtered_samples, tv_distance
@@ -37,6 +38,7 @@ __all__ = [
     "exact_posterior",
     "filtered_samples",
     "freeze",
+    "from_samples",
     "log_overlap",
     "sample_count",
     "snapshot",

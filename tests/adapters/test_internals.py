@@ -318,3 +318,13 @@ def test_a_mode_learns_whether_a_library_called():
         torch.distributions.Poisson(x, validate_args=True)
         eval("bool(x)", {"x": x, "__name__": "program"})
     assert seen == [True, False]
+
+
+def test_enumerated_factors_are_packed_and_contracted_by_our_back_end():
+    enum = pyro.poutine.enum(first_available_dim=-2)
+    with pyro.poutine.trace() as tracer, enum, pyro.plate("rows", 3):
+        pyro.sample("z", dist.Bernoulli(0.5), infer={"enumerate": "parallel"})
+    (term,), plates, summed = internals.packed([(tracer.trace.nodes["z"], torch.zeros(2, 3))])
+    assert len(summed) == 1 and term._pyro_dims == "".join([*summed, plates["rows"]])
+    ring = internals.log_ring("pyro.ops.einsum.torch_map")  # which takes a maximum, not a sum
+    assert ring.sumproduct([term], summed).tolist() == [0, 0, 0]

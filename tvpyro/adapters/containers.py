@@ -24,7 +24,8 @@ def _table(x: Tensor | np.ndarray) -> Site:
     if x.ndim < 2:
         raise ValueError(
             f"a {x.ndim}-D array is ambiguous: [0.2, 0.8] could be one die or two coins. Write "
-            "[[0.2, 0.8]] or Categorical(probs=x) for the die, Bernoulli(probs=x) for the coins."
+            "[[0.2, 0.8]] or Categorical(probs=x) for the die, Bernoulli(probs=x) for the coins. "
+            "If it holds draws, pass tvpyro.from_samples({'x': x}) to compare."
         )
     return _rows(x)
 

@@ -61,7 +61,7 @@ def from_samples(samples: Any) -> Samples:
     Raises:
         ValueError: A site has fewer than 50 draws, not as many as another, or a nan.
 
-    >>> tv.adapters.samples.from_samples({"mu": torch.randn(1000), "theta": torch.randn(1000, 8)})
+    >>> tv.from_samples({"mu": torch.randn(1000), "theta": torch.randn(1000, 8)})
     Samples(1,000 draws of 'mu', 'theta')
     """
     if isinstance(samples, Samples):

@@ -15,6 +15,7 @@ from torch import Tensor
 
 from ..adapters import as_product
 from ..adapters.programs.views import Side
+from ..adapters.samples import Samples
 from ..adapters.sides import read_each, read_sides
 from ..core.caveats import notes
 from ..core.errors import NotProductError, blaming
@@ -35,6 +36,7 @@ from .baseline import moves, named_fits, noise
 from .coordinates import Coordinates
 from .drawn import DrawnCoordinates, draws_of
 from .programs import measure, refuse_options
+from .samples import measure_samples, with_caveat
 from .suggestion import suggestion
 
 if TYPE_CHECKING:
@@ -60,7 +62,8 @@ def compare(
     """The distance, and the sites and coordinates that it comes from.
 
     The inputs, and the options not listed here, are those of `tv_distance`. For a program whose
-    sites depend on each other, the figures for sites and coordinates come from draws.
+    sites depend on each other, the figures for sites and coordinates come from draws. So they do
+    for a side made by `from_samples`, and the distance is then only a lower bound.
 
     Args:
         align: Renumbers the components of q to match those of p first. A dict gives, for each
@@ -83,6 +86,11 @@ def compare(
     ((1, 0), 0.1, (1,))
     """
     request = Request(eps, delta, method, seed, device, backend, progress, max_samples)
+    if isinstance(p, Samples) or isinstance(q, Samples):
+        report = DrawnComparison(*measure_samples(p, q, request, align=align, baseline=baseline))
+        by_site = {name: with_caveat(x, report.distance) for name, x in report.by_site.items()}
+        report.by_site = MappingProxyType(by_site)
+        return report
     return comparison(*read_sides(p, q), request, align, baseline)
 
 
@@ -92,8 +100,8 @@ def comparison(
     if not (isinstance(p, Product) and isinstance(q, Product)):
         refuse_options(align=align, baseline=baseline)
         a, b, _, distance = measure(p, q, request)
-        draws = draws_of(a, b, distance.seed or 0, request.max_samples)
-        return DrawnComparison(distance, DrawnCoordinates(*draws, request.delta, a.masks))
+        x, y = draws_of([a, b], distance.seed or 0, request.max_samples)
+        return DrawnComparison(distance, DrawnCoordinates(x, y, request.delta, a.masks))
     fits = {} if baseline is None else named_fits(baseline, p.sites)
     others = dict(zip(fits, read_each(fits, as_product), strict=True))
     return Comparison(p, q, request, align, others)
@@ -116,6 +124,7 @@ class Comparison:
         aligned: The sites of q that were relabelled.
         baseline: With `baseline=`, the `TVResult` of each site in the fit that is furthest there.
         moved: The sites on which q is more than twice as far from p as that.
+        noise_floor: Where coordinates are measured on draws, how far too high chance may put one.
 
     >>> report = tv.compare({"z": [[0.5, 0.5]] * 2}, {"z": [[0.5, 0.5], [0.25, 0.75]]})
     >>> report.marginal_tv["z"]
@@ -127,6 +136,7 @@ class Comparison:
     permutation: tuple[int, ...] | None = None
     aligned: tuple[str, ...] = ()
     moved: tuple[str, ...] = ()
+    noise_floor: float = 0.0
     _noise: Mapping[str | None, Noise] = MappingProxyType({})  # None is all sites
 
     def __init__(
@@ -299,7 +309,7 @@ class DrawnComparison(Comparison):
     """One whose figures for sites and coordinates come from draws."""
 
     def __init__(self, distance: TVResult, coordinates: DrawnCoordinates) -> None:
-        self.distance, self._drawn = distance, coordinates
+        self.distance, self._drawn, self.noise_floor = distance, coordinates, coordinates.error
         self.by_site = MappingProxyType(coordinates.by_site(distance))
 
     @property

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -21,18 +21,19 @@ SECONDS, CELLS, BATCH_CELLS = 4.0, 2**23, 2**19  # for the draws of both sides, 
 KEPT = 12  # the leading coordinates, whose shapes a report can show
 
 
-def draws_of(p: Joint, q: Joint, seed: int, most: int | None) -> tuple[Values, Values]:
-    size = sum(math.prod(space.shape) for space in p.spaces.values())
-    count = min(DRAWS, CELLS // max(size, 1), int(SECONDS / (p.cost + q.cost)), most or DRAWS)
+def draws_of(laws: Sequence[Joint], seed: int, most: int | None) -> list[Values]:
+    spaces, cost = laws[0].spaces, sum(law.cost for law in laws)
+    size = sum(math.prod(space.shape) for space in spaces.values())
+    count = min(DRAWS, CELLS // max(size, 1), int(SECONDS / cost), most or DRAWS)
     count, random = max(count, FEWEST_DRAWS), np.random.default_rng([seed, 1])
 
     def draw(law: Joint) -> Values:
         batch = max(BATCH_CELLS // law.cells, 1)
         sizes = [min(batch, count - start) for start in range(0, count, batch)]
         parts = [law.draw(n, int(random.integers(2**32))) for n in sizes]
-        return {name: torch.cat([part[name].cpu() for part in parts]) for name in p.spaces}
+        return {name: torch.cat([part[name].cpu() for part in parts]) for name in spaces}
 
-    return draw(p), draw(q)
+    return [draw(law) for law in laws]
 
 
 class DrawnCoordinates:

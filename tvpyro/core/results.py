@@ -12,6 +12,7 @@ from torch import Tensor
 from .caveats import IF_GIVEN_ALIKE
 
 NEAR_ONE = 0.99
+ONE_SIDED = "TV in {}, of which the draws see about {} ({})"
 
 
 def interval_text(low: float, high: float) -> str:
@@ -90,7 +91,7 @@ class TVResult:
 
     def __repr__(self) -> str:
         how = self.method
-        is_drawn = self.method == "likelihood_ratio"
+        is_drawn = self.method in ("likelihood_ratio", "empirical")
         if self.delta:
             unit = "draws" if is_drawn else "paths"
             how += f", {self.num_samples:,} {unit}, wrong with probability at most {self.delta:g}"
@@ -98,6 +99,8 @@ class TVResult:
         if self.estimate > NEAR_ONE and not is_drawn:
             how += "; near 1, see tvpyro.log_overlap"
         estimate = estimate_text(self.estimate, self.low, self.high)
+        if self.method == "empirical":
+            return ONE_SIDED.format(interval_text(self.low, self.high), estimate, how)
         return f"TV = {estimate} in {interval_text(self.low, self.high)} ({how})"
 
 
@@ -122,7 +125,7 @@ class PosteriorResult(TVResult):
         estimate = estimate_text(self.estimate, self.low, self.high)
         interval = interval_text(self.low, self.high)
         if self._is_one_sided:
-            return f"TV in {interval}, of which the draws see about {estimate} ({how})"
+            return ONE_SIDED.format(interval, estimate, how)
         return f"TV = {estimate} in {interval} ({how})"
 
 

@@ -3,28 +3,34 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import torch
 from pyro.ops.stats import effective_sample_size
 from torch import Tensor
 
 PIECE = 400  # Pyro's estimate takes memory as the square of a chain's length
-MOST_COLUMNS = 256
+MOST_COLUMNS = 64  # of each site
+CAVEAT = (
+    "holds only if the chain has converged, and its draws are worth {:,.0f} independent ones, "
+    "their effective sample size"
+)
 
 
-def worth(draws: Tensor, chains: int) -> float:
+def worth(sites: Sequence[Tensor], chains: int) -> float:
     """The least effective sample size of any column's lying beyond one of its quartiles.
 
-    `draws` has a row for each draw, one chain after another.
+    Each site has a row for each draw, one chain after another.
     """
-    columns = draws[:, :: math.ceil(max(draws.shape[1], 1) / MOST_COLUMNS)]
-    quartiles = columns.sort(0).values[[len(draws) * k // 4 for k in (1, 2, 3)]]
+    count, tables = len(sites[0]), [x.reshape(len(x), -1) for x in sites]
+    columns = torch.cat([x[:, :: math.ceil(max(x.shape[1], 1) / MOST_COLUMNS)] for x in tables], 1)
+    quartiles = columns.sort(0).values[[count * k // 4 for k in (1, 2, 3)]]
     events = torch.cat([columns > quartiles[1], columns > quartiles[2], columns < quartiles[0]], 1)
     is_varied = events.any(0)
     if not is_varied.any():  # the chain never moved
         return 1.0
     events = events[:, is_varied].double()
-    return min(max(_least(events.reshape(chains, -1, events.shape[1])), 1.0), len(draws))
+    return min(max(_least(events.reshape(chains, -1, events.shape[1])), 1.0), count)
 
 
 def _least(events: Tensor) -> float:

@@ -27,7 +27,7 @@ def tables(report: Summary) -> list[Table]:
 def _sites(report: Summary) -> Table:
     rows = report.sites
     noises, spreads = [x.noise for x in rows if x.noise], [x.spread for x in rows if x.spread]
-    digits = min(max(1 - math.floor(math.log10(report.distance.eps)), 3), 7)
+    digits = min(max(1 - math.floor(math.log10(min(report.distance.eps, 1))), 3), 7)
     results = [x.distance for x in rows] + [x.distance for x in noises]
     number = Format.of([x.estimate for x in results], digits)
     columns = {
@@ -68,7 +68,7 @@ def _coordinates(report: Summary) -> Table:
 
 
 def _notes(report: Summary) -> list[str]:
-    notes = [_meaning(report)]
+    notes = [] if report.distance.method == "empirical" else [_meaning(report)]
     if report.whole.noise:
         notes.append(_verdict(report))
     if report.permutation is not None:

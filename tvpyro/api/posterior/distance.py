@@ -129,10 +129,10 @@ class _Drawn:
 
     def with_samples(self, samples: Samples) -> PosteriorResult:
         low, high = self.fit.weights_of(samples.values)
-        columns = [x.reshape(samples.count, -1) for x in samples.values.values()]
-        worth = chains.worth(torch.cat(columns, 1), samples.chains)
-        if np.ptp(high.clip(-1e300, 1e300)) > 1e-6:
-            worth = min(worth, chains.worth(torch.from_numpy(high)[:, None], samples.chains))
+        watched = list(samples.values.values())
+        if np.ptp(high.clip(-1e300, 1e300)) > 1e-6:  # or it is rounding alone
+            watched.append(torch.from_numpy(high))
+        worth = chains.worth(watched, samples.chains)
         weights, delta = Weights(), self.request.delta / 2
         # The count is fixed in advance, so that the guide adds little to the samples' own error.
         for _ in self._looks(weights, DRAWS, most=max(64 * samples.count, DRAWS // 4)):
@@ -147,10 +147,7 @@ class _Drawn:
             note = "no upper bound, since the samples are not draws of this posterior"
             return self._result(sure, weights, note, is_one_sided=True)
         least = max(sure.low, found.low)
-        note = (
-            f"holds only if the chain has converged, and its {samples.count:,} draws are worth "
-            f"{worth:,.0f} independent ones, their effective sample size"
-        )
+        note = chains.CAVEAT.format(worth)
         return self._result(Interval(max(found.estimate, least), least, found.high), weights, note)
 
     def _looks(self, weights: Weights, default: int, most: float = math.inf) -> Iterator[None]:

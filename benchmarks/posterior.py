@@ -1,0 +1,163 @@
+"""`tv_to_posterior`: its speed beside `psis_diagnostic`, and how often its bounds fail."""
+
+from __future__ import annotations
+
+import argparse
+import functools
+import sys
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import torch
+from pyro.infer import SVI, Trace_ELBO
+from pyro.infer.autoguide import AutoNormal
+from pyro.infer.importance import psis_diagnostic
+from scipy import stats
+
+import tvpyro as tv
+from tvpyro.engines.importance import drawing
+from tvpyro.engines.importance.weights import Weights
+
+from .measure import duration, figure, once, print_table, seconds
+
+DELTA, DRAWS, SAMPLES = 0.05, 2000, 500
+
+
+class MeanField(NamedTuple):
+    """A Normal with equal correlations, and the mean-field guide that maximises the ELBO."""
+
+    size: int
+    correlation: float
+
+    @property
+    def ratios(self) -> np.ndarray:
+        """The guide's variance over the posterior's, along the diagonal and across it."""
+        precisions = 1 / (1 + self.correlation * np.array([self.size - 1, -1]))
+        return precisions / (precisions @ [1, self.size - 1] / self.size)
+
+    @property
+    def truth(self) -> float:
+        """P(w > Z) - Q(w > Z), where ln(w/Z) is a sum of two scaled chi-squares."""
+        along = stats.chi2.ppf((np.arange(20_000) + 0.5) / 20_000, 1)
+
+        def mass(slopes: np.ndarray) -> float:
+            limit = (self._offset + slopes[0] * along) / -slopes[1]
+            return float(stats.chi2.cdf(limit, self.size - 1).mean())
+
+        return mass((1 / self.ratios - 1) / 2) - mass((1 - self.ratios) / 2)
+
+    @property
+    def _offset(self) -> float:
+        return float(np.log(self.ratios) @ [1, self.size - 1] / 2)
+
+    def log_weights(
+        self, random: np.random.Generator, count: int, of_p: bool = False
+    ) -> np.ndarray:
+        squares = random.chisquare([1, self.size - 1], (count, 2)) / (self.ratios if of_p else 1)
+        return self._offset + squares @ (1 - self.ratios) / 2
+
+
+class RareMode(NamedTuple):
+    """The guide is right, but draws once in 5,000 from a mode that holds a third of the mass."""
+
+    truth: float = 1 / 3 - 1 / 5000
+
+    def log_weights(
+        self, random: np.random.Generator, count: int, of_p: bool = False
+    ) -> np.ndarray:
+        is_rare = random.random(count) < (1 / 3 if of_p else 1 / 5000)
+        return np.log(np.where(is_rare, 5000 / 3, 2 / 3 / (1 - 1 / 5000)))
+
+
+CASES: dict[str, MeanField | RareMode] = {
+    "2 dimensions, correlation 0.1": MeanField(2, 0.1),
+    "5 dimensions, 0.3": MeanField(5, 0.3),
+    "10 dimensions, 0.5": MeanField(10, 0.5),
+    "10 dimensions, 0.9": MeanField(10, 0.9),
+    "A mode that is rarely drawn": RareMode(),
+}
+
+
+def calibration(runs: int) -> Iterator[tuple[str, float, np.ndarray]]:
+    """The shares of runs that miss: with draws alone, with the evidence, and with samples."""
+    for name, case in CASES.items():
+        truth, random, misses = case.truth, np.random.default_rng(0), np.zeros(3)
+        for _ in range(runs):
+            weights, x = Weights((0.0, 0.0)), case.log_weights(random, DRAWS)
+            weights.add(x, x)
+            y = case.log_weights(random, SAMPLES, of_p=True)
+            found = [weights.one_sided(DELTA), weights.two_sided(DELTA)]
+            found.append(weights.against(y, y, SAMPLES, DELTA))
+            misses += [not x.low <= truth <= x.high for x in found]
+        yield name, truth, misses / runs
+
+
+def lower_bound(case: MeanField, draws: int, seed: int) -> float:
+    """As the whole call finds it at the default `eps` and `delta`."""
+    weights = Weights()
+
+    def source(count: int, seed: int) -> tuple[np.ndarray, np.ndarray]:
+        x = case.log_weights(np.random.default_rng(seed), count)
+        return x, x
+
+    looks = drawing.looks(weights, source, draws, draws, seed)
+    return drawing.one_sided(weights, looks, 0.05, 0.01).low
+
+
+def calibrate(runs: int) -> bool:
+    rows = list(calibration(runs))
+    print_table(
+        f"A guide against the posterior: {runs:,} runs each, delta {DELTA}",
+        ["Instance", "TV", "Draws alone", "Evidence known", "With samples"],
+        ([name, f"{truth:.3f}", *(f"{x:.2%}" for x in misses)] for name, truth, misses in rows),
+    )
+    return all(misses.max() <= DELTA for *_, misses in rows)
+
+
+def schools(effects: torch.Tensor, errors: torch.Tensor) -> None:
+    mu = pyro.sample("mu", dist.Normal(0.0, 10.0))
+    tau = pyro.sample("tau", dist.HalfCauchy(5.0))
+    with pyro.plate("schools", 8):
+        offset = pyro.sample("offset", dist.Normal(0.0, 1.0))
+        pyro.sample("effect", dist.Normal(mu + tau * offset, errors), obs=effects)
+
+
+def speed(quick: bool) -> Iterator[list[str]]:
+    data = torch.tensor([[28.0, 8, -3, 7, -1, 1, 18, 12], [15.0, 10, 16, 11, 9, 11, 10, 18]])
+    pyro.clear_param_store()
+    pyro.set_rng_seed(0)
+    guide = AutoNormal(schools)
+    svi = SVI(schools, guide, pyro.optim.Adam({"lr": 0.02}), Trace_ELBO())
+    for _ in range(2 if quick else 1000):
+        svi.step(*data)
+    for count in [None] if quick else [None, 10**4, 10**5, 10**6]:
+        options = {} if count is None else {"max_samples": count, "eps": 1e-9}
+        ours = functools.partial(tv.tv_to_posterior, schools, guide, tuple(data), seed=0, **options)
+        first = once(ours)
+        draws = first.value.num_samples
+        theirs = functools.partial(
+            psis_diagnostic, schools, guide, *data, num_particles=draws, max_plate_nesting=1
+        )
+        a, b = seconds(ours), seconds(theirs)
+        label = f"{draws:,}" + " (the defaults)" * (count is None)
+        memory = figure(first.megabytes), figure(once(theirs).megabytes)
+        yield [label, duration(a), duration(b), figure(a / b), *memory]
+
+
+def run(quick: bool) -> None:
+    head = ["Draws", "tv_to_posterior", "psis_diagnostic", "Ratio", "Our peak MB", "Its peak MB"]
+    print_table("A mean-field guide of the eight schools", head, speed(quick))
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.posterior", description=__doc__)
+    parser.add_argument("--runs", type=int, help="calibrate with so many runs, and time nothing")
+    options = parser.parse_args()
+    torch.set_num_threads(1)
+    if options.runs is None:
+        run(quick=False)
+    elif not calibrate(options.runs):
+        sys.exit("The guarantee failed too often.")

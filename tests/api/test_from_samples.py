@@ -1,0 +1,94 @@
+"""`compare` with a side that is known only by draws."""
+
+import math
+import pickle
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro.infer import MCMC, RandomWalkKernel
+from scipy import signal
+
+import tvpyro as tv
+from tvpyro.engines import chains
+
+SHIFTED = math.erf(0.5 / 2**0.5)  # between Normals one standard deviation apart
+
+
+def draws(seed, shift=0.0, count=4000):
+    x = np.random.default_rng(seed).normal(size=(count, 4))
+    return {"mu": x[:, 0], "theta": x[:, 1:] + [0, shift, 0]}
+
+
+def guide():
+    pyro.sample("mu", dist.Normal(0.0, 1.0))
+    with pyro.plate("groups", 3):
+        pyro.sample("theta", dist.Normal(0.0, 1.0))
+
+
+@pytest.mark.parametrize("other", [guide, tv.from_samples(draws(1))], ids=["guide", "draws"])
+@pytest.mark.parametrize("order", [1, -1])
+def test_it_finds_the_coordinate_that_is_wrong(other, order):
+    report = tv.compare(*(other, tv.from_samples(draws(0, shift=1.0)))[::order], seed=0)
+    (worst,) = report.top(1)
+    assert (worst.site, worst.index) == ("theta", (1,))
+    assert worst.tv == pytest.approx(SHIFTED, abs=0.03)
+    assert 0.2 < report.distance.low <= SHIFTED and report.distance.high == 1
+    assert report.marginal_tv["mu"] < report.noise_floor < 0.15 and report.by_site["mu"].low == 0
+    assert "a lower bound" in repr(report) and "converged" in repr(report.by_site["mu"])
+    assert pickle.loads(pickle.dumps(report)).distance == report.distance
+
+
+def test_the_right_guide_is_at_zero_and_extra_sites_are_left_out():
+    report = tv.compare(guide, tv.from_samples(draws(0) | {"derived": np.ones(4000)}), seed=0)
+    assert report.distance.low == 0 and set(report.by_site) == {"mu", "theta"}
+    assert repr(report).startswith("TV in [0, 1]")
+
+
+def test_the_advice_for_a_bare_array_works():
+    x = draws(0, shift=1.0)["theta"][:, 1]
+    with pytest.raises(ValueError, match=r"from_samples\(\{'x': x\}\)"):
+        tv.compare(dist.Normal(0.0, 1.0), x)
+    report = tv.compare(dist.Normal(0.0, 1.0), tv.from_samples({"x": x}), seed=0)
+    assert report.distance.estimate == pytest.approx(SHIFTED, abs=0.03)
+
+
+def test_an_mcmc():
+    mcmc = MCMC(RandomWalkKernel(guide), 200, warmup_steps=20, disable_progbar=True)
+    with pytest.raises(ValueError, match="mcmc.run"):
+        tv.from_samples(mcmc)
+    pyro.set_rng_seed(0)
+    mcmc.run()
+    report = tv.compare(guide, tv.from_samples(mcmc), seed=0)
+    assert report.distance.low == 0 and report.noise_floor > 0.5
+
+
+@pytest.mark.parametrize("memory, least, most", [(0, 5000, 8000), (0.9, 300, 900), (0.9999, 1, 9)])
+def test_the_worth_of_an_autoregressive_chain(memory, least, most):
+    x = signal.lfilter([1], [1, -memory], np.random.default_rng(0).normal(size=8000))
+    assert least <= chains.worth([torch.from_numpy(x)], 1) <= most
+    assert chains.worth([torch.ones(100)], 1) == 1
+
+
+@pytest.mark.parametrize(
+    "p, samples, options, message",
+    [
+        (guide, {"mu": np.zeros(99)}, {}, "lack 'theta'"),
+        (tv.from_samples(draws(0)), {"mu": np.zeros(99)}, {}, "lack 'theta'"),
+        (guide, draws(0) | {"theta": np.zeros((4000, 2))}, {}, r"'theta' has shape \[3\]"),
+        (guide, draws(0) | {"theta": np.zeros((99, 3))}, {}, "'theta' has 99"),
+        (guide, draws(0, count=5), {}, "'mu'.*too few draws"),
+        ({"mu": dist.Delta(torch.tensor(0.0))}, draws(0), {}, "'mu' is a point mass"),
+        (guide, draws(0), {"align": "mu"}, "Leave align= out"),
+    ],
+)
+def test_bad_samples_name_the_site(p, samples, options, message):
+    with pytest.raises(ValueError, match=message):
+        tv.compare(p, tv.from_samples(samples), **options)
+
+
+def test_other_calls_point_to_compare():
+    with pytest.raises(TypeError, match="Pass them to compare"):
+        tv.tv_distance(guide, tv.from_samples(draws(0)))

@@ -1,0 +1,88 @@
+"""The distance where a side is known only by draws, which bound it from below."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from typing import Any
+
+import torch
+
+from ..adapters.programs.views import View
+from ..adapters.samples import Samples
+from ..adapters.sides import as_side
+from ..core.caveats import Caveats, notes
+from ..core.errors import blaming, listing
+from ..core.joint import Values
+from ..core.request import Request
+from ..core.results import TVResult
+from ..engines import chains
+from .drawn import DrawnCoordinates, draws_of
+
+LOWER_BOUND = (
+    "a lower bound, from single coordinates, since draws have no density: for both bounds use "
+    "tv_to_posterior(model, guide, args, samples=...)"
+)
+
+
+def measure_samples(
+    p: Any, q: Any, request: Request, **options: object
+) -> tuple[TVResult, DrawnCoordinates]:
+    for name, value in (options | {"method": None if request.method == "auto" else True}).items():
+        if value is not None:
+            raise ValueError(f"{name}= does not apply to draws. Leave {name}= out.")
+    order = 1 if isinstance(p, Samples) else -1
+    (samples, other), seed, caveats = (p, q)[::order], None, Caveats()
+    ours: Values
+    theirs: Values
+    masks: Values = {}
+    if isinstance(other, Samples):
+        shapes = {name: tuple(x.shape[1:]) for name, x in other.values.items()}
+        ours = samples.shaped(shapes, "q")
+        theirs = other.shaped({name: shapes.get(name, ()) for name in samples.sites}, "p")
+        worth = _worth(ours, samples), _worth(theirs, other)
+        least = min(worth)
+    else:
+        with blaming("pq"[order > 0]):
+            law = View(as_side(other), torch.device("cpu"))
+        seed, caveats = request.some_seed(), law.caveats
+        ours, theirs, masks = _beside(samples, law, seed, request.max_samples)
+        worth = _worth(ours, samples), len(next(iter(theirs.values())))
+        least = worth[0]
+    sides = (ours, theirs)[::order]
+    coordinates = DrawnCoordinates(sides[0], sides[1], request.delta, masks, worth)
+    estimate = max(x.nan_to_num(0.0).max().item() for x in coordinates.distances().values())
+    low = max(estimate - coordinates.error, 0.0)
+    eps = max(estimate / low - 1, 1 - estimate, request.eps) if low else math.inf
+    of_p, of_q = (Caveats(), caveats)[::order]
+    rests_on = LOWER_BOUND, chains.CAVEAT.format(least), *notes(of_p, of_q)
+    how = request.delta, "empirical", min(coordinates.draws), seed
+    return TVResult(estimate, low, 1.0, eps, *how, _notes=rests_on), coordinates
+
+
+def with_caveat(site: TVResult, whole: TVResult) -> TVResult:
+    """One event covers all the coordinates, so a site has the whole's `delta`."""
+    return replace(site, delta=whole.delta, _notes=site._notes + whole._notes[1:])
+
+
+def _beside(
+    samples: Samples, law: View, seed: int, most: int | None
+) -> tuple[Values, Values, Values]:
+    """The samples and the law's own draws in one form, with the law's masks."""
+    if law.points:
+        raise ValueError(
+            f"{listing(law.points)} is a point mass, which is at distance 1 from any spread of "
+            "draws. Fit AutoNormal, or use laplace_approximation()."
+        )
+    is_nameless = list(law.spaces) == [""] and len(samples.sites) == 1
+    names = {name: samples.sites[0] if is_nameless else name for name in law.spaces}
+    masks = {names[name]: x for name, x in law.masks.items()}
+    shapes = {names[k]: tuple(law.masks.get(k, x).shape) for k, x in law.spaces.items()}
+    shaped = samples.shaped(shapes, "the other side")
+    ours = {name: x[:, masks[name]] if name in masks else x for name, x in shaped.items()}
+    (drawn,) = draws_of([law], seed, most)
+    return ours, {names[name]: x for name, x in drawn.items()}, masks
+
+
+def _worth(values: Values, samples: Samples) -> float:
+    return chains.worth(list(values.values()), samples.chains)
