@@ -17,6 +17,8 @@ theme:
   font: false
   features: [navigation.sections, content.code.copy]
 
+extra_css: [wide.css]
+
 markdown_extensions:
   - pymdownx.highlight
   - pymdownx.superfences
@@ -43,6 +45,8 @@ plugins:
 nav:
   - Home: index.md
   - Using it:
+      - Tutorial: tutorial.md
+      - Reading the number: reading.md
       - Pyro workflows: workflows.md
       - Is my guide wrong?: posterior.md
   - Reference:
@@ -62,4 +66,5 @@ nav:
       - The likelihood ratio: proofs/likelihood-ratio.md
       - A guide against the posterior: proofs/posterior-bounds.md
   - Developing:
+      - Contributing: contributing.md
       - Architecture: architecture.md

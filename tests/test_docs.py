@@ -1,5 +1,6 @@
 """The manual's code runs, and what it points to exists."""
 
+import inspect
 import re
 from pathlib import Path
 
@@ -10,25 +11,47 @@ import tvpyro as tv
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+NUMBER = r"-?\d+(?:\.\d+)?"
 
 
-def code_of(page):
-    return "\n".join(re.findall(r"^```python\n(.*?)^```", page.read_text("utf-8"), re.S | re.M))
+def blocks_of(page):
+    """Each block of Python, with the block of text after it, if there is one."""
+    pattern = r"^```python\n(.*?)^```\n(?:\n```text\n(.*?)^```)?"
+    return re.findall(pattern, page.read_text("utf-8"), re.S | re.M)
 
 
-@pytest.mark.parametrize("page", list(filter(code_of, PAGES)), ids=lambda page: page.name)
-def test_code_blocks_run(page):
+def is_near(claimed, printed):
+    decimals = len(claimed.partition(".")[2])
+    last_digit = 1.5 * 0.1**decimals if decimals else 0
+    return float(claimed) == pytest.approx(float(printed), rel=0.05, abs=last_digit)
+
+
+def shows(claimed, printed):
+    """Whether the words agree, and the numbers to 5% or to their last digit."""
+    claimed, printed = (" ".join(x.split()) for x in (claimed, printed))
+    words = (re.escape(x).replace(re.escape("..."), ".*?") for x in re.split(NUMBER, claimed))
+    found = re.fullmatch(f"({NUMBER})".join(words), printed)
+    return bool(found) and all(map(is_near, re.findall(NUMBER, claimed), found.groups()))
+
+
+def test_a_stale_output_is_noticed():
+    assert shows("TV = 0.25 in\n... (exact)", "TV = 0.2501 in [0.25, 0.26] (exact)")
+    assert not shows("TV = 0.25 (exact)", "TV = 0.28 (exact)")
+    assert not shows("TV = 0.25 (exact)", "TV = 0.25 (certified)")
+    assert not shows("3 fits", "4 fits")
+
+
+@pytest.mark.parametrize("page", list(filter(blocks_of, PAGES)), ids=lambda page: page.name)
+def test_code_runs_and_prints_what_the_page_says(page, capsys):
     namespace = {}
-    exec(compile(code_of(page), page.name, "exec"), namespace)
+    for code, claimed in blocks_of(page):
+        exec(compile(code, page.name, "exec"), namespace)
+        printed = capsys.readouterr().out
+        assert not claimed or shows(claimed, printed), printed
+    for name in [x for x in namespace if x.startswith("test_")]:
+        namespace[name]()
     plt.close("all")
     assert namespace["tv"] is tv
-
-
-def test_the_readme_prints_what_it_says(capsys):
-    code = code_of(ROOT / "README.md")
-    exec(code, {})
-    claimed, printed = (re.search(r"TV = ([\d.]+)", x)[1] for x in (code, capsys.readouterr().out))
-    assert float(claimed) == pytest.approx(float(printed), rel=0.01)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
@@ -38,10 +61,15 @@ def test_links_lead_somewhere(page):
         assert target.exists()
         if anchor:
             headings = re.findall(r"^#+ (.*)", target.read_text("utf-8"), re.M)
-            assert anchor in [x.lower().replace(" ", "-") for x in headings]
+            assert anchor in [re.sub(r"[^\w -]", "", x.lower()).replace(" ", "-") for x in headings]
 
 
 @pytest.mark.parametrize("name", [x for x in tv.__all__ if x != "__version__"])
 def test_public_names_are_listed_and_have_an_example(name):
     assert re.search(rf"^::: tvpyro\.{name}$", (ROOT / "docs/api.md").read_text("utf-8"), re.M)
     assert ">>>" in getattr(tv, name).__doc__
+
+
+@pytest.mark.parametrize("name", [x for x in tv.__all__ if inspect.isfunction(getattr(tv, x))])
+def test_public_functions_say_what_they_return_and_raise(name):
+    assert {"Returns:", "Raises:"} <= set(getattr(tv, name).__doc__.split())
