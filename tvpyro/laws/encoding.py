@@ -15,6 +15,7 @@ from pyro.ops.gaussian import AffineNormal, Gaussian
 from torch import Tensor
 from torch import distributions as td
 
+from .measures import FLAWED
 from .plans import MAKERS, Call, Kept, Plan, Same, State
 
 DTYPES = {"float": torch.float64, "int": torch.int64, "bool": torch.bool}
@@ -31,7 +32,8 @@ def _classes() -> dict[str, type]:
 
 def _is_listed(cls: type) -> bool:
     homes = "torch.distributions.", "pyro.distributions."
-    return cls.__module__.startswith(homes) and ".testing." not in cls.__module__
+    is_usable = not issubclass(cls, tuple(FLAWED))  # SpanningTree would even run a compiler
+    return cls.__module__.startswith(homes) and ".testing." not in cls.__module__ and is_usable
 
 
 def _name(cls: type) -> str:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import math
+import random
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
+import numpy as np
 import pyro.distributions as pd
 import torch
 from torch import Tensor
 from torch import distributions as td
 from torch.overrides import TorchFunctionMode
 
+from ..core.errors import LimitError, check_cells
 from ..core.joint import COUNT, POINT, Score, seeded
 from . import measures, plans, scoring
 from .measures import NoDensityError
@@ -29,6 +32,7 @@ class Law:
 
     def __init__(self, plan: Plan, name: str) -> None:
         self.plan, self.name = plan, name
+        self._streams = _other_streams if plans.runs_own_code(plan) else nullcontext
         tensors = [x for x in plans.nodes(plan) if isinstance(x, Tensor)]
         self.device = tensors[0].device if tensors else torch.device("cpu")
         with seeded(0, self.device), self._running("be copied"):
@@ -45,6 +49,7 @@ class Law:
                 d.total_count * math.prod(d.batch_shape) if isinstance(d, td.Multinomial) else 0
             )
             self.cells = max(size, held * (getattr(d, "duration", None) or 1), trials, 1)
+            check_cells(max(size, trials))
             slow = max((x for cls, x in SECONDS.items() if isinstance(d, cls)), default=0.0)
             self.cost = 1e-7 * self.cells + slow * size
             self._trial = self.draw(min(max(2**18 // self.cells, 2), TRIAL_DRAWS))
@@ -140,14 +145,31 @@ class Law:
                 others.append(self._score(self._d, self._trial * (1 - 2.0**-51)))
             if any(map(_is_rounded, plans.nodes(self.plan))):
                 others.append(self._score(plans.build(_shaken(self.plan)), self._trial))
+        is_known = base.high < scoring.UNKNOWN / 2  # the others already have a margin of their own
         for other in others:
-            allowance += 4 * (other.low - base.low).abs().nan_to_num(0.0, 0.0).mean(0)
+            allowance += 4 * ((other.low - base.low).abs().nan_to_num(0.0, 0.0) * is_known).mean(0)
         return allowance
 
     @contextmanager
     def _running(self, task: str) -> Iterator[None]:
-        with explained(self.name, task), plans.in_float64():
+        with explained(self.name, task), plans.in_float64(), self._streams():
             yield
+
+
+@contextmanager
+def _other_streams() -> Iterator[None]:
+    """The user's own sampler may use numpy's or Python's global stream. Seed those from torch's."""
+    states, seed = (
+        (np.random.get_state(), random.getstate()),
+        torch.randint(2**31, (4,), device="cpu"),
+    )
+    try:
+        np.random.seed(seed.numpy())
+        random.seed(seed.numpy().tobytes())
+        yield
+    finally:
+        np.random.set_state(states[0])
+        random.setstate(states[1])
 
 
 @contextmanager
@@ -155,7 +177,7 @@ def explained(name: str, task: str) -> Iterator[None]:
     """Turn whatever a distribution's own code raises into a refusal."""
     try:
         yield
-    except (NoDensityError, MemoryError):
+    except (NoDensityError, LimitError, MemoryError):
         raise
     except Exception as error:
         said = " ".join(str(error).split())[:200].strip("'\".") or "it is not implemented"

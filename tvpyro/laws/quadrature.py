@@ -59,14 +59,19 @@ def _summed(p: Rows, q: Rows, draws: Tensor) -> Tensor:
         is_new = draws.diff(dim=0, prepend=draws[:1] - 1) != 0
         return (_terms(p, q, draws) * is_new).sum(1)
     span = draws[-1] - draws[0] + 4
-    ends = [0]
-    while ends[-1] < min(
-        6 * span.max().item(), 1e15
-    ):  # every value at first, then strides that grow
-        ends.append(ends[-1] + 1 + ends[-1] // 1024)
-    steps = draws.new_tensor(ends)[:, None]
-    x = draws[0] - span + ((steps[:-1] + steps[1:]) / 2).floor()
-    return (_terms(p, q, x) * steps.diff(dim=0)).sum(1)
+    ends, single = [0], max(1024, 4 * len(draws))  # so many values one by one, then growing strides
+    while ends[-1] < min(6 * span.max().item(), 1e15):
+        ends.append(ends[-1] + 1 + ends[-1] // single)
+    # Each draw is a stride of its own, since it may be a lone spike.
+    knots = torch.cat([draws[0] - span + draws.new_tensor(ends)[:, None], draws, draws + 1])
+    knots = knots.sort(0).values
+    exact = rough = draws.new_zeros(())
+    for a, b in zip(knots[:-1].split(4096), knots[1:].split(4096), strict=True):
+        terms = _terms(p, q, ((a + b) / 2).floor())
+        exact, rough = exact + (terms * (b - a == 1)).sum(1), rough + (terms * (b - a)).sum(1)
+    # A stride can misjudge mass as well as miss it, so with strides neither side may be short.
+    rough = torch.where((1 - rough[:2]).abs().amax(0) < 5 * TOLERANCE, rough, math.nan)
+    return torch.where(exact[:2].amax(0) > 1 - TOLERANCE, exact, rough)
 
 
 def _integrated(p: Rows, q: Rows, draws: Tensor) -> Tensor:

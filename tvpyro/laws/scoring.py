@@ -140,13 +140,18 @@ def pulled_back(
 ) -> tuple[Tensor, Callable[[Score], Score]]:
     """The value that `chain` takes to `y`, and what turns its score into that of `y`."""
     steps = list(measures.flattened(chain))
-    terms, outside, lost, edges, lead, end = [], [], [], [], y.dim(), y
+    terms, outside, lost, edges, swallowed = [], [], [], [], []
+    lead, end = y.dim(), y
     for step in reversed(steps):
         lead = min(lead, y.dim() - step.codomain.event_dim)
         if not is_count:
             y, width = _off_the_edge(y, step.codomain)
             edges += [] if width is None else [width.isfinite()]
+        is_scalar = type(step) is td.AffineTransform or not step.codomain.event_dim
+        beside = step.inv(y * (1 - EDGE)) if is_scalar and not is_count else None
         x = step.inv(y).clone()  # a new tensor, which no cache of the last draw will recognise
+        if beside is not None and (is_small := (beside - x).abs() > x.abs()).any():
+            swallowed.append(is_small)
         if type(step) is not td.AffineTransform:
             # An inverse may clamp, so only going forward again shows that it is the true one.
             error = (step(x) - y).abs() / (y.abs() + 0.1)
@@ -176,6 +181,8 @@ def pulled_back(
         for edge in edges:  # an inverse saturates there, and hides all that lies beyond
             has_mass = (base.high > NEGLIGIBLE) | (keep < edge.dim())
             found = _unsure(found, ~_all(~edge, keep) & has_mass & (base.high > -math.inf))
+        for is_small in swallowed:  # 1 + x and exp(x) round all small x alike, whatever their mass
+            found = _unsure(found, ~_all(~is_small, keep))
         for missed in lost:
             known = _all(~missed, keep)
             found = _unsure(only(found, known), ~known)

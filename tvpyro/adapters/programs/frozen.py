@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
 from dataclasses import dataclass
+from itertools import takewhile
 from typing import Any, NoReturn
 
 import torch
@@ -61,7 +62,8 @@ class FrozenProgram(Joint):
     ) -> None:
         self._call, self._memory, self.caveats = call, memory, caveats
         self._given, self._spaces = survey.given, survey.spaces
-        self._form = Form(survey.shapes, {name: x.clone() for name, x in survey.masks.items()})
+        masks = {name: x.clone() for name, x in survey.masks.items()}
+        self._form = Form(survey.shapes, masks, survey.measures)
         self.masks = survey.value_masks
         self._cells, self._cost, self.device = survey.cells, survey.cost, survey.device
         self._depth: int | None = None  # of the program's batch dimensions, if it can be vectorised
@@ -191,13 +193,25 @@ class FrozenProgram(Joint):
 
     def _run(self, box: Sandbox, count: int, values: Values | None = None) -> Draws:
         """A program may mix the draws only in some batches, so each is tried on a plain run."""
-        if self.is_vectorised and count > 1:
+        if self._depth is not None and count > 1:
+            run = Scorer(box, self._given, self._form, values)
+            found = Draws(run.values, run.scores)  # as far as the run gets
             with suppress(Exception):  # if the plate is not at fault, a plain run raises it again
-                found = self._together(box, count, values)
+                run.run_under_plate(count, self._depth)
                 plain = self._one_by_one(box, 1, found[-1:].values)
                 if not _differing(plain.scores, found[-1:].scores, self._tolerance):
                     return found
+            values = values or self._sound_part(box, count, found)
         return self._one_by_one(box, count, values)
+
+    def _sound_part(self, box: Sandbox, count: int, spoilt: Draws) -> Values:
+        """The sites before the first that a plate got wrong.
+
+        To draw those afresh too would throw away just the rare values that spoil a batch.
+        """
+        plain = self._one_by_one(box, count, spoilt.values)
+        wrong = _differing(spoilt.scores, plain.scores, self._tolerance)
+        return dict(takewhile(lambda site: site[0] not in wrong, spoilt.values.items()))
 
     def _together(self, box: Sandbox, count: int, values: Values | None = None) -> Draws:
         assert self._depth is not None

@@ -14,8 +14,8 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from ...core.errors import blaming, site_label
-from ...core.joint import Score, Values
-from ...laws import plans, scoring
+from ...core.joint import COUNT, POINT, Score, Values
+from ...laws import measures, plans, scoring
 from ...laws.law import explained
 from ...laws.measures import NoDensityError
 from ..copying import plan_of
@@ -34,12 +34,14 @@ class Form(NamedTuple):
 
     shapes: Mapping[str, tuple[int, ...]]
     masks: Mapping[str, Tensor]
+    measures: Mapping[str, str]
 
 
 class Scorer(Messenger):
     """Values and scores have a first axis of draws. It has length 1 in a plain run.
 
-    With `like`, a plain run, it checks that this run has the same sites, shapes and masks.
+    With `like`, a plain run, it checks that this run has the same sites, shapes, masks and
+    measures. Sites that `values` lacks are drawn.
     """
 
     def __init__(
@@ -56,6 +58,7 @@ class Scorer(Messenger):
         self.scores: dict[str, Score] = {}
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.masks: dict[str, Tensor] = {}  # of the batch entries of those that have one
+        self.measures: dict[str, str] = {}
         self.derived: set[str] = set()  # what an autoguide has yet to show
 
     def run(self) -> Scorer:
@@ -108,9 +111,10 @@ class Scorer(Messenger):
         with blaming(site_label(names[0])), explained(type(fn).__name__, "be drawn and scored"):
             plan = plan_of(fn)
             d = plans.build(plan)
+            measure = self._check_measure(name, d)
             with plans.in_float64():
                 parts = autoguides.Parts(name, shape, prototypes) if prototypes else None
-                if self.wanted is None:
+                if self.wanted is None or names[0] not in self.wanted:
                     x = d.sample(torch.Size(messages.sample_shape(msg))).double()
                     x = _where(mask, x, 0.0).reshape(self.count, *shape)
                     values = parts.of(x) if parts else {name: x}
@@ -118,7 +122,10 @@ class Scorer(Messenger):
                     values = {key: self.wanted[key].to(own.device) for key in names}
                 x, carry = parts.behind(values) if parts else (values[name], _unchanged)
                 x = x.reshape(own.shape)
-                found = score_entries(d, _where(mask, x, own), not own.is_floating_point())
+                at, is_index = _where(mask, x, own), not own.is_floating_point()
+                found = score_entries(d, at, is_index)
+                if not is_index and measure not in (COUNT, POINT):
+                    found = _spanning(found, score_entries(d, at * (1 - 2.0**-51), False))
                 # The rest of the program must go on, whatever a value outside the support would do.
                 is_possible = found.high > -math.inf
                 if mask is not None:  # such an entry is no part of the law, and is shown as 0
@@ -150,6 +157,16 @@ class Scorer(Messenger):
             shape = plain
         self.shapes[name] = shape
         return shape
+
+    def _check_measure(self, name: str, d: Any) -> str:
+        measure = self.measures[name] = measures.measure(d)
+        if self.like is not None and measure != self.like.measures[name]:
+            raise NoDensityError(
+                f"it is {self.like.measures[name]} in some runs and {measure} in others, so it has "
+                "no one density. Use one kind of law in every branch, such as a narrow Normal for "
+                "a spike, or fix what decides the branch with given={...}."
+            )
+        return measure
 
     def _check_mask(self, name: str, mask: Tensor | None) -> None:
         if mask is not None:
@@ -184,6 +201,12 @@ def score_entries(d: Any, x: Tensor, is_index: bool) -> Score:
     found = scoring.score(d, (x.long() if is_index else x)[None])
     found = Score(found.low[0], found.high[0])
     return scoring.only(found, every(x == x.long())) if is_index else found
+
+
+def _spanning(found: Score, beside: Score) -> Score:
+    """A draw is rounded, and a parent can make a law as narrow as that rounding."""
+    change = (found.low - beside.low).abs().nan_to_num(0.0).clamp(max=scoring.UNKNOWN)
+    return Score(found.low - change, found.high + change)
 
 
 def _where(flags: Tensor | None, x: Tensor, other: Tensor | float) -> Tensor:

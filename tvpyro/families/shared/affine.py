@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from typing import Any
+from uuid import uuid4
 
 import torch
 from pyro.distributions.transforms import LowerCholeskyAffine
@@ -74,7 +75,7 @@ def _reshaped(site: Site, step: td.ReshapeTransform) -> Site | None:
     if site.kind == "gaussian":
         if site.shape or site.params.keys() & {"covariance", "precision"}:
             return None
-        site = replace(site.by_coordinate("linked", **site.params), link=f"reshaped {id(site)}")
+        site = replace(site.by_coordinate("linked", **site.params), link=uuid4().hex)
     skip, batch = len(site.shape), len(shape) - len(step.out_shape)
     params = {name: x.reshape(shape + x.shape[skip:]) for name, x in site.params.items()}
     mask = None if site.mask is None else site.mask.reshape(shape)

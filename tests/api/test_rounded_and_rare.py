@@ -1,0 +1,147 @@
+"""Laws whose draws are rounded together, and values that only a rare draw shows."""
+
+import math
+import random
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pyro.distributions.transforms as T
+import pytest
+import torch
+from scipy import stats
+
+import tvpyro as tv
+from tvpyro.laws import encoding
+
+Transformed = dist.TransformedDistribution
+
+
+def t(x):
+    return torch.tensor(x, dtype=torch.float64)
+
+
+def test_small_values_that_a_shift_swallows_count_as_unknown():
+    p, q = (
+        Transformed(dist.LogNormal(t(0.0), spread), T.AffineTransform(1.0, scale))
+        for spread, scale in [(20.0, 1.0), (30.0, 2.0)]
+    )
+    result = tv.tv_distance(p, q, seed=0)
+    assert result.low < 0.19380 < result.high
+
+
+@pytest.mark.filterwarnings("ignore:After")
+def test_so_do_those_that_any_other_step_swallows():
+    p = Transformed(dist.Gamma(t(0.1), 1.0), T.SigmoidTransform())
+    q = Transformed(dist.Gamma(t(0.13), 1.0), [T.AffineTransform(0.0, 2.0), T.SigmoidTransform()])
+    result = tv.tv_distance(p, q, 0.02, seed=0, max_samples=20_000)
+    assert 0.1 < result.low < 0.13116 < result.high < 0.2
+
+
+def test_a_child_narrower_than_its_rounding_counts_as_unknown():
+    def program(factor):
+        tau = pyro.sample("tau", dist.LogNormal(0.0, 30.0))
+        pyro.sample("theta", dist.Normal(1.0, factor * tau))
+
+    result = tv.tv_distance(lambda: program(1.0), lambda: program(1.2), 0.02, seed=0)
+    assert result.low < 0.08799 < result.high
+
+
+def inflated(rate, gate):
+    pmf = stats.poisson(rate).pmf
+    law = dist.ZeroInflatedPoisson(t(rate), gate=t(gate))
+    return law, lambda k: gate * (k == 0) + (1 - gate) * pmf(k)
+
+
+@pytest.mark.parametrize(
+    ("p", "q"),
+    [
+        (
+            (stats.poisson(2e5), stats.poisson(2e5).pmf),
+            (
+                Transformed(dist.Poisson(t(1e5)), T.AffineTransform(0.0, 2.0)),
+                lambda k: stats.poisson(1e5).pmf(k / 2),
+            ),
+        ),
+        (inflated(5000.0, 0.3), inflated(5050.0, 0.2)),
+        [(x, x.pmf) for x in (stats.randint(0, 30_000), stats.geom(1e-4))],
+    ],
+)
+def test_wide_counts_with_gaps_spikes_and_ends(p, q):
+    values = np.arange(210_000)
+    truth = abs(p[1](values) - q[1](values)).sum() / 2
+    found = tv.compare(p[0], q[0], 0.5, seed=0).marginal_tv[""].item()
+    assert found == pytest.approx(truth, abs=1e-3)
+
+
+def test_reshaped_normals_stay_independent_of_each_other():
+    def side(shift):
+        base = dist.MultivariateNormal(torch.zeros(4), scale_tril=torch.eye(4))
+        steps = [T.ReshapeTransform((4,), (2, 2)), T.AffineTransform(shift, 1.0)]
+        return {str(k): Transformed(base, steps) for k in range(60)}
+
+    result = tv.tv_distance(side(0.0), side(0.125), seed=0)
+    assert result.low <= math.erf(0.125 * (240 / 8) ** 0.5) <= result.high
+
+
+def test_a_sampler_that_uses_other_streams_is_seeded_and_leaves_them_alone():
+    class Own(dist.TorchDistribution):
+        support, arg_constraints = dist.constraints.real, {}
+
+        def sample(self, shape=()):
+            return t(stats.laplace.rvs(size=shape)) * random.choice([-1, 1])
+
+        def log_prob(self, x):
+            return -x.abs() - math.log(2)
+
+    before = np.random.get_state()[1].tobytes(), np.random.get_state()[2], random.getstate()
+    first, second = (tv.tv_distance(Own(), dist.Normal(0.0, 1.0), 0.2, seed=0) for _ in range(2))
+    assert first.estimate == second.estimate and first.low < 0.11747368 < first.high
+    assert before == (
+        np.random.get_state()[1].tobytes(),
+        np.random.get_state()[2],
+        random.getstate(),
+    )
+
+
+def test_a_file_cannot_name_the_class_that_compiles_its_sampler():
+    with pytest.raises(KeyError):
+        encoding.decode({"call": "pyro.SpanningTree", "args": [], "kwargs": {}}, None)
+
+
+def test_a_law_past_the_limit_is_refused_before_it_is_drawn(monkeypatch):
+    monkeypatch.setattr(dist.Multinomial, "sample", lambda *args: pytest.fail("drawn"))
+    with pytest.raises(ValueError, match="exceed the limit"):
+        tv.as_product(dist.Multinomial(10**10, torch.ones(2)))
+
+
+@pytest.mark.parametrize("jump", [lambda a: 20.0, lambda a: 20.0 + 0 * a.item()])
+def test_the_rare_values_that_spoil_a_plate_are_kept(jump):
+    def program():
+        a = pyro.sample("a", dist.Normal(0.0, 1.0))
+        pyro.sample("b", dist.Normal(jump(a) if (a > 2.3).any() else 0.0, 1.0))
+
+    frozen = tv.freeze(program)
+    assert frozen.is_vectorised
+    plain = tv.freeze(lambda: pyro.sample("b", dist.Normal(pyro.sample("a", dist.Normal(0, 1)), 1)))
+    rare = 0
+    for seed in range(8):
+        draws = frozen.draw(20, seed)
+        assert torch.equal(draws["a"], plain.draw(20, seed)["a"])
+        assert torch.equal(draws["a"] > 2.3, draws["b"] > 10)
+        rare += (draws["a"] > 2.3).sum()
+    assert rare
+
+
+def test_a_site_that_is_sometimes_a_point_mass_is_refused_and_the_advice_works():
+    def program(spike):
+        is_spike = pyro.sample("z", dist.Bernoulli(0.1))
+        pyro.sample("x", spike if is_spike else dist.Normal(0.0, 0.4))
+
+    def slab():
+        program(dist.Normal(0.0, 0.4))
+
+    with pytest.raises(ValueError, match="'x'.* a point mass in others.*narrow Normal"):
+        tv.tv_distance(lambda: program(dist.Delta(t(0.0))), slab, seed=0, max_samples=100)
+    sides = lambda: program(dist.Normal(0.0, 1e-4)), slab
+    assert tv.tv_distance(*(tv.freeze(x, given={"z": t(1.0)}) for x in sides)).low > 0.99
