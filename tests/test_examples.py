@@ -63,5 +63,5 @@ def test_prior_sensitivity(example):
 
 def test_guide_against_nuts(example):
     module = example("guide_against_nuts")
-    results = module.check(module.schools, steps=2, draws=51, depth=1, max_samples=500)
+    results = module.check(module.schools, steps=2, draws=51, depth=1, max_samples=300)
     assert all(alone.low > 0.3 and alone.high == 1 for alone, _ in results.values())

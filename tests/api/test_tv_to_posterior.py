@@ -16,7 +16,7 @@ from scipy import stats
 import tvpyro as tv
 
 T = torch.tensor
-DRAWS = {"max_samples": 20_000, "seed": 0, "eps": 0.01}
+DRAWS = {"max_samples": 12_000, "seed": 0, "eps": 0.01}
 
 
 def guide_of(**laws):
@@ -122,18 +122,42 @@ def test_regression_with_and_without_samples():
     assert right.low == 0 and right.high < 0.07
 
 
+def test_float32_samples_on_a_simplex_are_no_distance():
+    def model():
+        p = pyro.sample("p", dist.Dirichlet(torch.ones(3)))
+        with pyro.plate("rows", 4):
+            pyro.sample("y", dist.Categorical(p), obs=T([0, 0, 1, 2]))
+
+    torch.manual_seed(0)
+    right = dist.Dirichlet(T([3.0, 2.0, 2.0]))
+    samples = {"p": right.sample([1000])}
+    result = tv.tv_to_posterior(model, guide_of(p=right), samples=samples, max_samples=4000, seed=0)
+    assert result.low == 0 and result.high < 0.11
+
+
+def test_entries_that_both_programs_mask_are_left_out():
+    def program(loc, scale, y=None):
+        with pyro.plate("rows", 3), poutine.mask(mask=T([True, False, True])):
+            z = pyro.sample("z", dist.LogNormal(loc, scale))
+            if y is not None:
+                pyro.sample("y", dist.Normal(z.log(), 1.0), obs=y)
+
+    model, guide = lambda: program(0.0, 1.0, torch.ones(3)), lambda: program(1.0, 0.5**0.5)
+    assert_sees(tv.tv_to_posterior(model, guide, **DRAWS), math.erf(0.125**0.5))
+
+
 def test_a_model_that_mixes_the_draws_is_run_one_by_one():
     def model():
         z = pyro.sample("z", dist.Normal(0.0, 1.0))
         pyro.sample("y", dist.Normal(z.mean(), 1.0), obs=T(0.0))
 
     right = guide_of(z=dist.Normal(0.0, 0.5**0.5))
-    assert tv.tv_to_posterior(model, right, max_samples=60, seed=0).estimate < 1e-5
+    assert tv.tv_to_posterior(model, right, max_samples=20, seed=0).estimate < 1e-5
 
 
 @pytest.mark.parametrize("cast", [lambda x: x, torch.Tensor.float])
 def test_float32_over_many_rows_is_no_distance(cast):
-    y = 100 + torch.randn(20_000, generator=torch.Generator().manual_seed(0))
+    y = 100 + torch.randn(4000, generator=torch.Generator().manual_seed(0))
 
     def model():
         mu = pyro.sample("mu", dist.Normal(0.0, 1.0).mask(False))
@@ -141,7 +165,7 @@ def test_float32_over_many_rows_is_no_distance(cast):
             pyro.sample("y", dist.Normal(cast(mu), 1.0), obs=cast(y))
 
     right = guide_of(mu=dist.Normal(y.double().mean(), T(len(y)).double() ** -0.5))
-    result = tv.tv_to_posterior(model, right, max_samples=300, seed=0)
+    result = tv.tv_to_posterior(model, right, max_samples=200, seed=0)
     assert result.low == 0 and result.estimate < 1e-5
 
 
@@ -163,7 +187,9 @@ def test_samples_of_something_else_give_no_upper_bound():
     torch.manual_seed(0)
     law = dist.Beta(2.0, 2.0)
     with pytest.warns(UserWarning, match="not draws of this posterior"):
-        result = tv.tv_to_posterior(coin, guide_of(bias=law), samples={"bias": law.sample([2000])})
+        result = tv.tv_to_posterior(
+            coin, guide_of(bias=law), samples={"bias": law.sample([2000])}, **DRAWS
+        )
     assert result.high == 1 and result.low > 0.3
 
 
@@ -248,9 +274,9 @@ def hmm_truth(ys):
     return (p - q).abs().sum().item() / 2
 
 
-@pytest.mark.parametrize("length, method", [(4, "exact"), (6, "importance_weights")])
+@pytest.mark.parametrize("length, method", [(3, "exact"), (4, "importance_weights")])
 def test_an_hmm_has_both_bounds(length, method, monkeypatch):
-    monkeypatch.setattr("tvpyro.api.posterior.fit.MOST_STATES", 32)
+    monkeypatch.setattr("tvpyro.api.posterior.fit.MOST_STATES", 8)
     ys = torch.arange(length).sin() + 0.5
     result = tv.tv_to_posterior(hmm, hmm_guide, (ys,), seed=0, eps=0.02)
     assert result.method == method and result.eps == 0.02

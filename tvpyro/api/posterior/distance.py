@@ -128,16 +128,16 @@ class _Drawn:
         return self._result(found, weights, NO_UPPER_BOUND, is_one_sided=True)
 
     def with_samples(self, samples: Samples) -> PosteriorResult:
-        low, high = self.fit.weights_of(samples.values)
+        (low, high), slack = self.fit.weights_of(samples.values)
         watched = list(samples.values.values())
-        if np.ptp(high.clip(-1e300, 1e300)) > 1e-6:  # or it is rounding alone
+        if np.ptp(high.clip(-1e300, 1e300)) > 1e-6 + 2 * slack:  # or it is rounding alone
             watched.append(torch.from_numpy(high))
         worth = chains.worth(watched, samples.chains)
         weights, delta = Weights(), self.request.delta / 2
         # The count is fixed in advance, so that the guide adds little to the samples' own error.
         for _ in self._looks(weights, DRAWS, most=max(64 * samples.count, DRAWS // 4)):
             pass
-        sure, found = weights.one_sided(delta), weights.against(low, high, worth, delta)
+        sure, found = weights.one_sided(delta), weights.against(low, high, worth, delta, slack)
         if sure.low > found.high:
             warn(
                 f"The samples put the distance below {found.high:.3g}, but it is at least "

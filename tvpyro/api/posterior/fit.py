@@ -27,6 +27,7 @@ from .log_joint import LogJoint
 
 BATCH_CELLS, MAX_BATCH, SLOW_BATCH = 2**20, 2**15, 256
 MOST_STATES, MOST_SLOW_STATES = 2**14, 2**10
+NUDGED = 64
 Bounds = tuple[np.ndarray, np.ndarray]
 
 
@@ -64,10 +65,12 @@ class Fit:
         values, scores = self.guide.scored_draws(count, seed)
         audit.check_scores("the guide", scores, slice(None))
         q = _total(scores)
-        audit.check_atoms("the guide", self.guide, values, q.high - q.low < 1)
+        drawn = dict(values) | {name: values[name][:, x] for name, x in self.guide.masks.items()}
+        audit.check_atoms("the guide", self.guide, drawn, q.high - q.low < 1)
         return _ratio(self.joint(values), q)
 
-    def weights_of(self, samples: Values) -> Bounds:
+    def weights_of(self, samples: Values) -> tuple[Bounds, float]:
+        """Also how far a log-weight may have moved when its draw was rounded to float32."""
         before, self.joint.ruled_out = self.joint.ruled_out, {}
         masks = {name: x.cpu() for name, x in self.guide.masks.items()}
         samples = {k: x.where(masks[k], 0.0) if k in masks else x for k, x in samples.items()}
@@ -78,8 +81,15 @@ class Fit:
                 f"{f' at {listing(self.joint.ruled_out)}' * bool(self.joint.ruled_out)}. Pass "
                 "draws of this model's posterior, as constrained values."
             )
+        low, high = _ratio(p, q)
+        nudged = {name: x[:NUDGED] for name, x in samples.items()}
+        for name, x in nudged.items():
+            if self.guide.spaces[name].measure != COUNT and torch.equal(x.float().double(), x):
+                nudged[name] = x * (1 - 2.0**-22)
+        moved = _ratio(*self._scores(nudged))[0]
+        is_finite = np.isfinite(moved) & np.isfinite(low[:NUDGED])
         self.joint.ruled_out = before
-        return _ratio(p, q)
+        return (low, high), np.abs(moved[is_finite] - low[:NUDGED][is_finite]).max(initial=0.0)
 
     def log_evidence(self) -> tuple[float, float]:
         """Raises `CannotSum`."""

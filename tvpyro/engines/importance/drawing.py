@@ -11,6 +11,7 @@ from .weights import Interval, Weights
 # Takes a count and a 32-bit seed, and gives the bounds on that many log-weights.
 Source = Callable[[int, int], tuple[np.ndarray, np.ndarray]]
 FIRST_LOOK = 4096
+PATIENCE = 2**16  # draws, for a guide that is right on every one
 
 
 def looks(
@@ -31,6 +32,8 @@ def two_sided(weights: Weights, pauses: Iterator[None], eps: float, delta: float
         estimate, low, high = found = weights.two_sided(delta)
         if high - low <= eps * (high + low):
             return Interval(min(max(estimate, high * (1 - eps)), low * (1 + eps)), low, high)
+        if estimate == 0 and weights.count >= PATIENCE:
+            break
     return found
 
 

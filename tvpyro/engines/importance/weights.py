@@ -66,15 +66,18 @@ class Weights:
         low = tally.lower(delta / 2)
         return Interval(max(float(total) / self.count, low), low, 1.0)
 
-    def against(self, low: np.ndarray, high: np.ndarray, worth: float, delta: float) -> Interval:
+    def against(
+        self, low: np.ndarray, high: np.ndarray, worth: float, delta: float, slack: float = 0.0
+    ) -> Interval:
         """With the log-weights of posterior draws, which are worth `worth` independent ones.
 
         TV is the greatest P(w > c) - Q(w > c), and the Dvoretzky-Kiefer-Wolfowitz inequality bounds
-        the error of both terms at every c.
+        the error of both terms at every c. Where w is nearly constant, the least shift in it would
+        open a wide gap, so the `slack` by which rounding the draws may have moved it is taken off.
         """
         error = sum(math.sqrt(math.log(4 / delta) / (2 * n)) for n in (worth, self.count))
-        blur = self._blur / self.count + _blur(low, high).mean()
-        least, most = self._gap(low), self._gap(high)
+        blur = self._blur / self.count + _blur(low, high).mean() + 2 * math.sqrt(2 * slack)
+        least, most = self._gap(low - slack), self._gap(high - slack)
         return Interval(least, max(least - error, 0.0), min(float(most + error + blur), 1.0))
 
     def _gap(self, theirs: np.ndarray) -> float:
