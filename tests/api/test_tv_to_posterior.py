@@ -320,6 +320,24 @@ def test_a_plate_that_is_not_independent_is_not_summed_out():
     assert result.high == 1 and "not summed out" in repr(result)
 
 
+def test_a_dependent_guide_with_masked_rows_and_the_advice_when_draws_run_out():
+    def program(chance, y=None):
+        switch = pyro.sample("switch", dist.Bernoulli(0.5))
+        with pyro.plate("rows", 20), poutine.mask(mask=torch.arange(20) % 4 != 1):
+            z = pyro.sample("z", dist.Bernoulli(chance(switch)))
+            if y is not None:
+                pyro.sample("y", dist.Bernoulli(0.25 + 0.5 * z), obs=y)
+
+    model = lambda: program(lambda _: 0.5, torch.ones(20))  # noqa: E731
+    guide = lambda: program(lambda switch: 0.75 - 0.1 * switch)  # noqa: E731
+    k = np.arange(16)
+    truth = np.abs(stats.binom.pmf(k, 15, 0.75) - stats.binom.pmf(k, 15, 0.65)).sum() / 4
+    with pytest.warns(UserWarning, match="max_samples=30_000"):
+        tv.tv_to_posterior(model, guide, max_samples=3000, seed=0)
+    result = tv.tv_to_posterior(model, guide, max_samples=30_000, seed=0)
+    assert result.low <= truth <= result.high and result.eps == 0.05
+
+
 def nan_model():
     bias = pyro.sample("bias", dist.Normal(0.0, 1.0))
     pyro.sample("y", dist.Normal(bias.log(), 1.0), obs=T(0.0))
