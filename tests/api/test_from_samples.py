@@ -57,6 +57,8 @@ def test_the_advice_for_a_bare_array_works():
 
 def test_an_mcmc():
     mcmc = MCMC(RandomWalkKernel(guide), 200, warmup_steps=20, disable_progbar=True)
+    with pytest.raises(TypeError, match=r"tvpyro.from_samples\(mcmc\)"):
+        tv.compare(guide, mcmc)
     with pytest.raises(ValueError, match="mcmc.run"):
         tv.from_samples(mcmc)
     pyro.set_rng_seed(0)

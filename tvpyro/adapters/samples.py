@@ -124,3 +124,8 @@ def _no_density(samples: Samples) -> NoReturn:
         "draws alone have no density, so they bound a distance only from below. Pass them to "
         "compare, or to tv_to_posterior(model, guide, args, samples=...)."
     )
+
+
+@adapt.register(MCMC)
+def _not_wrapped(mcmc: MCMC) -> NoReturn:
+    raise TypeError("an MCMC is no distribution. Pass tvpyro.from_samples(mcmc) to compare.")
