@@ -88,8 +88,11 @@ class Comparisons:
 
     Attributes:
         names: The dict's keys, or the list's positions.
-        estimate, low, high: Symmetric matrices, with the meaning that they have in a `TVResult`.
-        eps, delta: The largest of any pair.
+        estimate: A symmetric matrix of the distances.
+        low: Their lower bounds, as in a `TVResult`.
+        high: Their upper bounds.
+        eps: The largest of any pair.
+        delta: The largest of any pair.
     """
 
     def __init__(

@@ -45,7 +45,8 @@ class TVResult:
 
     Attributes:
         estimate: Also `float(result)`.
-        low, high: They obey `0 <= low <= estimate <= high <= 1`.
+        low: Between 0 and `estimate`.
+        high: Between `estimate` and 1.
         eps: The one asked for, or more where floating point cannot resolve the distance or the
             draws ran out.
         delta: 0 unless it sampled.

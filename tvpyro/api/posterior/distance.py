@@ -52,14 +52,16 @@ def tv_to_posterior(
     lower one is, and `high` is 1 unless `samples` are given. The fit is left as it is.
 
     Args:
-        model, guide: As for SVI. Both are called with `args` and `kwargs`, at their full size.
+        model: As for SVI. It is called with `args` and `kwargs`, at its full size.
+        guide: Likewise. It is the guide itself, and not a snapshot.
         samples: Draws of the posterior: a Pyro `MCMC`, or a dict of arrays whose first axis is the
             draw. The bounds then rest on their effective sample size, and on convergence.
         eps: The relative error at which to stop drawing.
         delta: The chance allowed that a bound is wrong.
         max_samples: The most draws of the guide. None allows 131,072 for a lower bound and eight
             times that for both, and fewer if the model is slow.
-        seed, progress: As for `tv_distance`.
+        seed: As for `tv_distance`.
+        progress: As for `tv_distance`.
 
     Returns:
         A `TVResult` that also has `pareto_k`, the tail index of the importance weights.
