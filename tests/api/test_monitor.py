@@ -101,6 +101,11 @@ def test_a_tiny_learning_rate_is_not_convergence():
     assert plateau.status == "drifting" and "Keep training" in str(plateau)
 
 
+def test_a_slow_drift_after_a_fast_start_is_not_a_stop():
+    monitor, stopped = watch(lambda k: {"w": min(k, 2) + k / 100}, stop="plateau")
+    assert not stopped and monitor.status == "drifting"
+
+
 def test_an_unknown_rule():
     with pytest.raises(ValueError, match="stop must be one of .*'plateau'"):
         tv.Monitor(lambda: None, stop="flat")

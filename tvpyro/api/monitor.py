@@ -173,11 +173,18 @@ class Monitor:
 
     def _diagnosis(self) -> str:
         past = self._divergences[None]
-        if self._is_small() and past[-1] <= SLOWED * max(past):
+        has_slowed = self._is_small() and past[-1] <= SLOWED * max(past)
+        if has_slowed and self._is_dying_out():
             return "stopped"
         if len(self._recent) <= WINDOW:  # small moves may stop the default rule, so look early
             return "drifting" if self._is_small() and self._is_drifting() else "starting"
-        return "drifting" if self._is_drifting() else "jittering"
+        return "drifting" if self._is_drifting() else "stopped" if has_slowed else "jittering"
+
+    def _is_dying_out(self) -> bool:
+        """Whether all the moves to come add up to less than `tol`, if they go on shrinking so."""
+        moves = [x.estimate for x in self.history[-WINDOW // 2 :]]
+        rate = max((b / a if a else math.inf for a, b in pairwise(moves)), default=math.inf)
+        return not moves[-1] or moves[-1] * rate < self.tol * (1 - rate)
 
     def _is_drifting(self) -> bool:
         """Over the checks at hand, as a whole or in one site that the others' jitter would hide."""
