@@ -90,6 +90,13 @@ def test_a_renumbered_cholesky_factor_is_still_a_root(method):
     assert_holds(report.distance, truth, 0.05, 1e-4)
 
 
+@pytest.mark.parametrize("axis", [1, -1])
+def test_the_last_axis_of_a_one_hot_value_holds_its_classes(axis):
+    p, q = ({"z": dist.OneHotCategorical(logits=LOGITS[:3, order])} for order in (SAME, CYCLE))
+    report = tv.compare(p, q, align={"z": axis})
+    assert report.permutation == BACK and report.distance.high < 1e-9
+
+
 def test_a_law_without_a_closed_form():
     p, q = ({"x": dist.StudentT(1e7, X[o, 0] + k, 0.1)} for o, k in ((SAME, 0), (CYCLE, 0.1)))
     report = tv.compare(p, q, align={"x": 0}, seed=0)

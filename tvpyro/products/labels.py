@@ -15,6 +15,7 @@ from ..core.blocks import slices
 from ..core.errors import LimitError, blaming, listing, site_label
 from ..core.family import family_of
 from ..core.site import Matched, Site, stack
+from ..families.table import is_one_hot
 from . import components
 from .matching import align as align_sites
 from .matching import by_name, check
@@ -72,13 +73,19 @@ def _axis(name: str, asked: object, p: Site, q: Site) -> int | str:
         raise TypeError(f"align[{name!r}] must be 'labels' or an axis such as 0, not {asked!r}.")
     with blaming(label):
         shape, other = components.shape_of(p), components.shape_of(q)
+    is_hot = any(is_one_hot(x) and not x.transform for x in (p, q))
+    if is_hot:  # its value has one more axis than its site, along which the classes lie
+        shape, other = (
+            (*x, len(family_of(y).labels(y) or ())) for x, y in ((shape, p), (other, q))
+        )
     if not -len(shape) <= (axis := int(asked)) < len(shape):
         fix = "Give the axis that numbers its components" if shape else "Leave it out of align="
         fix = "For its classes, write 'labels'" if class_count(p, q) else fix
         raise ValueError(f"{label} has shape {list(shape)}, so it has no axis {axis}. {fix}.")
     if len(shape) == len(other) and shape[axis] != other[axis]:
         raise _unequal(label, shape[axis], other[axis])
-    return axis % len(shape)
+    axis %= len(shape)
+    return LABELS if is_hot and axis == len(shape) - 1 else axis
 
 
 def _unequal(label: str, p: int, q: int) -> ValueError:
