@@ -72,6 +72,12 @@ def test_in_many_dimensions_a_smaller_margin_shows_an_outlier():
     assert tv.compare_all(fits[:2] + fits[3:]).outlier is None
 
 
+def test_no_verdict_on_far_fits_that_draws_cannot_rank():
+    a, b, c, d = (dist.Uniform(x, x + 1) for x in (0.0, 2.0, 4.0, 900.0))
+    assert "too far apart to rank" in repr(tv.compare_all([a, b, c, d], seed=0))
+    assert "No site moved" not in repr(tv.compare(a, d, baseline=b, seed=0))
+
+
 def test_each_fit_is_read_once():
     class Fit:
         reads = 0

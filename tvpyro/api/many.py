@@ -175,7 +175,8 @@ class Comparisons:
         caveats = [caveats_of(x) if isinstance(x, Product) else x.caveats for x in self._fits]
         how += dict.fromkeys(x for i, j in self._places for x in notes(caveats[i], caveats[j]))
         shown = divergence if is_known and is_saturated(pairs) else None
-        return Matrix(self.names, estimate, shown, outlier, ratio, "; ".join(how))
+        is_ranked = is_known or not is_saturated(pairs)
+        return Matrix(self.names, estimate, shown, outlier, ratio, "; ".join(how), is_ranked)
 
     @property
     def outlier(self) -> Any:

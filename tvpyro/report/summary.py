@@ -100,6 +100,7 @@ class Matrix:
     outlier: int | None
     ratio: float  # of its distance from the nearest fit to the greatest among the others
     how: str
+    is_ranked: bool = True  # False if the distances are near 1 and -ln BC is unknown
 
     @property
     def shown(self) -> np.ndarray:

@@ -126,6 +126,8 @@ def _verdict(report: Summary) -> str:
     )
     if math.isnan(ratio):
         whole = f"The baseline is up to TV {chance.estimate:.3g} from p, too like q to rank them."
+        if not report.moved:
+            return whole
     if not report.moved:
         return f"{whole} No site moved more than {MOVED:g}× its baseline."
     names = listing((shown(name, 16) for name in report.moved), 4)
@@ -163,6 +165,8 @@ def matrix(report: Matrix) -> Page:
 
 
 def odd_one_out(report: Matrix) -> str:
+    if report.outlier is None and not report.is_ranked:
+        return "The fits are too far apart to rank by draws. Compare fewer sites at a time."
     if report.outlier is None:
         return "No fit stands apart."
     name = report.names[report.outlier]
