@@ -55,6 +55,20 @@ def test_the_advice_for_a_bare_array_works():
     assert report.distance.estimate == pytest.approx(SHIFTED, abs=0.03)
 
 
+@pytest.mark.parametrize(
+    "law", [dist.Beta(0.05, 0.05), dist.Gamma(0.01, 1), dist.Normal(1e4, 1e-3)]
+)
+def test_the_rounding_of_float32_draws_is_no_distance(law):
+    report = tv.compare(law, tv.from_samples({"x": law.sample([4000])}), seed=0)
+    assert report.distance.low == 0 and report.distance.estimate < 0.05
+
+
+def test_resampled_draws_are_worth_no_more_than_their_source():
+    x = np.random.default_rng(0).choice(draws(0, count=60)["mu"], 10_000)
+    distance = tv.compare(dist.Normal(0.0, 1.0), tv.from_samples({"x": x}), seed=0).distance
+    assert distance.low == 0 and "worth 60 independent" in repr(distance)
+
+
 def test_an_mcmc():
     mcmc = MCMC(RandomWalkKernel(guide), 200, warmup_steps=20, disable_progbar=True)
     with pytest.raises(TypeError, match=r"tvpyro.from_samples\(mcmc\)"):

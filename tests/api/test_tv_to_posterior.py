@@ -135,6 +135,29 @@ def test_float32_samples_on_a_simplex_are_no_distance():
     assert result.low == 0 and result.high < 0.11
 
 
+def test_float32_samples_bound_an_autoguides_simplex_from_above():
+    law = dist.Dirichlet(torch.full((4,), 4.0))
+    model = guide_of(p=law)
+    guide = autoguide.AutoNormal(model, init_loc_fn=autoguide.init_to_feasible, init_scale=0.7)
+    guide()
+    torch.manual_seed(0)
+    normal, onto = dist.Normal(torch.zeros(3), 0.7), dist.transforms.StickBreakingTransform()
+    p = onto(x := normal.sample([50_000]))
+    ratio = law.log_prob(p) + onto.log_abs_det_jacobian(x, p) - normal.log_prob(x).sum(1)
+    truth = (-ratio.expm1()).clamp(min=0).mean().item()
+    samples = {"p": law.sample([2000])}
+    result = tv.tv_to_posterior(model, guide, samples=samples, max_samples=4000, seed=0)
+    assert result.low < truth < result.high < truth + 0.15
+
+
+def test_an_lkj_prior():
+    model = guide_of(root=dist.LKJCholesky(2, 2.0))
+    guide = autoguide.AutoNormal(model, init_loc_fn=autoguide.init_to_feasible, init_scale=1.0)
+    guide()
+    truth = by_quadrature(lambda x: np.cosh(x) ** -4, stats.norm.pdf, LINE)
+    assert_sees(tv.tv_to_posterior(model, guide, **DRAWS), truth)
+
+
 def test_entries_that_both_programs_mask_are_left_out():
     def program(loc, scale, y=None):
         with pyro.plate("rows", 3), poutine.mask(mask=T([True, False, True])):
@@ -239,6 +262,17 @@ def test_latents_left_to_enumeration():
     result = tv.tv_to_posterior(mixture({"enumerate": "parallel"}), guide, **DRAWS)
     assert_sees(result, by_quadrature(p, stats.norm(0, 1.5).pdf, LINE))
     assert "'z' summed out" in repr(result)
+
+
+def test_a_scaled_site_that_is_summed_out_warns():
+    def model():
+        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
+        z = pyro.sample("z", dist.Bernoulli(0.5), infer={"enumerate": "parallel"})
+        pyro.sample("y", dist.Normal(mean + z, 1.0), obs=T(1.0))
+
+    guide = guide_of(mean=dist.Normal(0.0, 1.0))
+    with pytest.warns(UserWarning, match="'z' is scaled.*TraceEnum_ELBO"):
+        tv.tv_to_posterior(poutine.scale(model, 5.0), guide, max_samples=100, seed=0)
 
 
 def test_factors_that_disagree_sharply_do_not_underflow():

@@ -28,6 +28,12 @@ class Samples:
     def sites(self) -> tuple[str, ...]:
         return tuple(self.values)
 
+    @property
+    def distinct(self) -> int:
+        """Resampling repeats draws, in an order that hides it. Whole numbers repeat by chance."""
+        rows = torch.cat([x.reshape(self.count, -1)[:, :64] for x in self.values.values()], 1)
+        return self.count if torch.equal(rows, rows.round()) else len(rows.unique(dim=0))
+
     def shaped(self, shapes: Mapping[str, tuple[int, ...]], owner: str) -> dict[str, Tensor]:
         """The draws of these sites. `Predictive` pads with axes of length 1, which are dropped."""
         if missing := [name for name in shapes if name not in self.values]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any
 
 import torch
+from torch import Tensor
 
 from ..adapters.programs.views import View
 from ..adapters.samples import Samples
@@ -49,7 +50,7 @@ def measure_samples(
         ours, theirs, masks = _beside(samples, law, seed, request.max_samples)
         worth = _worth(ours, samples), len(next(iter(theirs.values())))
         least = worth[0]
-    sides = (ours, theirs)[::order]
+    sides = _rounded_alike(ours, theirs)[::order]
     coordinates = DrawnCoordinates(sides[0], sides[1], request.delta, masks, worth)
     estimate = max(x.nan_to_num(0.0).max().item() for x in coordinates.distances().values())
     low = max(estimate - coordinates.error, 0.0)
@@ -84,5 +85,25 @@ def _beside(
     return ours, {names[name]: x for name, x in drawn.items()}, masks
 
 
+def _rounded_alike(ours: Values, theirs: Values) -> tuple[Values, Values]:
+    """Rounding one side alone would show as a distance. Rounding both can only lower the bound."""
+    a, b = dict(ours), dict(theirs)
+    for name in ours:
+        if any(_is_float32(side[name]) for side in (a, b)):
+            a[name], b[name] = _as_float32(a[name]), _as_float32(b[name])
+    return a, b
+
+
+def _is_float32(x: Tensor) -> bool:
+    return torch.equal(x.float().double(), x.double())
+
+
+def _as_float32(x: Tensor) -> Tensor:
+    """Samplers and transforms stop short of 0 and 1, each at a place of its own."""
+    x, limits = x.float(), torch.finfo(torch.float32)
+    x = x.masked_fill(x.abs() <= 2 * limits.tiny, 0.0)
+    return x.masked_fill((x - 1).abs() <= 2 * limits.eps, 1.0).double()
+
+
 def _worth(values: Values, samples: Samples) -> float:
-    return chains.worth(list(values.values()), samples.chains)
+    return chains.worth(list(values.values()), samples.chains, samples.distinct)

@@ -17,7 +17,7 @@ CAVEAT = (
 )
 
 
-def worth(sites: Sequence[Tensor], chains: int) -> float:
+def worth(sites: Sequence[Tensor], chains: int, most: float = math.inf) -> float:
     """The least effective sample size of any column's lying beyond one of its quartiles.
 
     Each site has a row for each draw, one chain after another.
@@ -30,7 +30,7 @@ def worth(sites: Sequence[Tensor], chains: int) -> float:
     if not is_varied.any():  # the chain never moved
         return 1.0
     events = events[:, is_varied].double()
-    return min(max(_least(events.reshape(chains, -1, events.shape[1])), 1.0), count)
+    return min(max(_least(events.reshape(chains, -1, events.shape[1])), 1.0), count, most)
 
 
 def _least(events: Tensor) -> float:

@@ -85,6 +85,12 @@ def tv_to_posterior(
     if samples is not None:
         samples = Samples(samples.shaped(fit.shapes, "the guide"), samples.chains)
     notes = fit.notes
+    if tempered := [name for name in fit.joint.summed if name in fit.joint.scaled]:
+        warn(
+            f"The enumerated {listing(tempered, 3)} is scaled. The log joint, like NUTS, scales it "
+            "before summing it out, but TraceEnum_ELBO does so after, so SVI aims at another "
+            "posterior. Pass the model without the scale, with all the data."
+        )
     if fit.is_finite:
         if (found := _without_draws(fit, request)) is not None:
             return replace(PosteriorResult(**vars(found)), _notes=found._notes + notes)
@@ -134,7 +140,7 @@ class _Drawn:
         watched = list(samples.values.values())
         if np.ptp(high.clip(-1e300, 1e300)) > 1e-6 + 2 * slack:  # or it is rounding alone
             watched.append(torch.from_numpy(high))
-        worth = chains.worth(watched, samples.chains)
+        worth = chains.worth(watched, samples.chains, samples.distinct)
         weights, delta = Weights(), self.request.delta / 2
         # The count is fixed in advance, so that the guide adds little to the samples' own error.
         for _ in self._looks(weights, DRAWS, most=max(64 * samples.count, DRAWS // 4)):
@@ -171,7 +177,7 @@ class _Drawn:
     ) -> PosteriorResult:
         k = weights.pareto_k()
         if is_one_sided and k is not None and k > HEAVY_TAIL:
-            notes += (f"with k above {HEAVY_TAIL} the estimate runs low",)
+            notes += (f"with k above {HEAVY_TAIL} the estimate is rough, and often low",)
         if ruled_out := self.fit.joint.ruled_out:
             amount = "every draw" if weights.are_all_zero else "some draws"
             notes += (f"the model gives {amount} probability 0 at {listing(ruled_out, 3)}",)

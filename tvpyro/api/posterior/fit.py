@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from pyro.distributions import constraints
 from torch import Tensor
 
 from ...adapters.programs import snapshot
@@ -21,13 +22,19 @@ from ...core.joint import COUNT, Score, Values
 from ...core.request import Request
 from ...core.results import TVResult
 from ...engines.likelihood_ratio import audit
+from ...laws.measures import SURFACES
 from ..distance import tv_distance
 from .exact import exact_posterior
 from .log_joint import LogJoint
 
 BATCH_CELLS, MAX_BATCH, SLOW_BATCH = 2**20, 2**15, 256
 MOST_STATES, MOST_SLOW_STATES = 2**14, 2**10
-NUDGED = 64
+NUDGED, NUDGE = 64, 2.0**-22
+NORMS = {  # the norm in which each row of a value has length 1
+    SURFACES[type(constraints.simplex)]: 1,
+    SURFACES[type(constraints.sphere)]: 2,
+    SURFACES[type(constraints.corr_cholesky)]: 2,
+}
 Bounds = tuple[np.ndarray, np.ndarray]
 
 
@@ -74,7 +81,7 @@ class Fit:
         before, self.joint.ruled_out = self.joint.ruled_out, {}
         masks = {name: x.cpu() for name, x in self.guide.masks.items()}
         samples = {k: x.where(masks[k], 0.0) if k in masks else x for k, x in samples.items()}
-        p, q = self._scores(samples)
+        p, q = self._scores(self._on_surfaces(samples))
         if (impossible := p.high == -math.inf).any():
             raise ValueError(
                 f"The model gives draw {int(impossible.nonzero()[0])} of the samples probability 0"
@@ -85,11 +92,13 @@ class Fit:
         nudged = {name: x[:NUDGED] for name, x in samples.items()}
         for name, x in nudged.items():
             if self.guide.spaces[name].measure != COUNT and torch.equal(x.float().double(), x):
-                nudged[name] = x * (1 - 2.0**-22)
-        moved = _ratio(*self._scores(nudged))[0]
+                nudged[name] = x * (1 - NUDGE)
+                if self.guide.spaces[name].measure in NORMS:  # where one factor would cancel
+                    nudged[name][..., 1::2] = x[..., 1::2]
+        moved = _ratio(*self._scores(self._on_surfaces(nudged)))[0]
         is_finite = np.isfinite(moved) & np.isfinite(low[:NUDGED])
         self.joint.ruled_out = before
-        return (low, high), np.abs(moved[is_finite] - low[:NUDGED][is_finite]).max(initial=0.0)
+        return (low, high), np.abs(moved[is_finite] - low[:NUDGED][is_finite]).max(initial=NUDGE)
 
     def log_evidence(self) -> tuple[float, float]:
         """Raises `CannotSum`."""
@@ -140,6 +149,15 @@ class Fit:
                 return tv_distance(p, q, request.eps, request.delta, method="certified", **options)
             return tv_distance(p, q, request.eps, request.delta, **options)
         return None
+
+    def _on_surfaces(self, samples: Values) -> Values:
+        """Rounding leaves a draw just off its simplex, where a transform has no inverse."""
+        found = dict(samples)
+        for name, x in samples.items():
+            if order := NORMS.get(self.guide.spaces[name].measure):
+                norm = torch.linalg.vector_norm(x, order, -1, keepdim=True)
+                found[name] = (x / norm).where((norm - 1).abs() < 1e-5, x)
+        return found
 
     def _support(self, name: str) -> Tensor:
         support = self.joint.unknowns[name].support

@@ -120,7 +120,8 @@ def _example(msg: Any) -> Tensor:
     else:
         drawn = fn(*msg["args"], **msg["kwargs"])
     with suppress(NotImplementedError):
-        mild = transform_to(fn.support)(torch.zeros_like(drawn)).to(drawn)
+        onto = transform_to(fn.support)
+        mild = onto(drawn.new_zeros(onto.inverse_shape(drawn.shape))).to(drawn)
         if mild.shape == drawn.shape and fn.support.check(mild).all():
             return mild
     return drawn
