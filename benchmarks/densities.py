@@ -2,10 +2,8 @@
 
 from __future__ import annotations
 
-import argparse
 import functools
 import math
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -18,7 +16,7 @@ from scipy import stats
 
 import tvpyro as tv
 
-from .measure import duration, print_table, seconds
+from .measure import duration, print_table, seconds, time_or_calibrate
 
 EPS, DELTA = 0.3, 0.05
 METHOD = "likelihood_ratio"
@@ -130,11 +128,4 @@ def calibrate(runs: int) -> bool:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.densities", description=__doc__)
-    parser.add_argument("--runs", type=int, help="calibrate with so many runs, and time nothing")
-    options = parser.parse_args()
-    torch.set_num_threads(1)
-    if options.runs is None:
-        run(quick=False)
-    elif not calibrate(options.runs):
-        sys.exit("The guarantee failed too often.")
+    time_or_calibrate("densities", __doc__, run, calibrate)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import argparse
 import ctypes
 import json
 import math
@@ -13,6 +14,8 @@ import time
 from collections.abc import Callable, Iterable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
+
+import torch
 
 STATUS = Path("/proc/self/status")
 
@@ -79,3 +82,17 @@ def print_table(title: str, head: Sequence[str], rows: Iterable[Sequence[str]]) 
     print(f"\n### {title}\n\n| {' | '.join(head)} |\n{'|---' * len(head)}|")
     for row in rows:
         print(f"| {' | '.join(row)} |", flush=True)
+
+
+def time_or_calibrate(
+    name: str, about: str, run: Callable[[bool], None], calibrate: Callable[[int], bool]
+) -> None:
+    """The command line of a module that does both."""
+    parser = argparse.ArgumentParser(prog=f"python -m benchmarks.{name}", description=about)
+    parser.add_argument("--runs", type=int, help="calibrate with so many runs, and time nothing")
+    runs = parser.parse_args().runs
+    torch.set_num_threads(1)
+    if runs is None:
+        run(False)
+    elif not calibrate(runs):
+        sys.exit("The guarantee failed too often.")

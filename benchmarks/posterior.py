@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import argparse
 import functools
-import sys
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -21,7 +19,7 @@ import tvpyro as tv
 from tvpyro.engines.importance import drawing
 from tvpyro.engines.importance.weights import Weights
 
-from .measure import duration, figure, once, print_table, seconds
+from .measure import duration, figure, once, print_table, seconds, time_or_calibrate
 
 DELTA, DRAWS, SAMPLES = 0.05, 2000, 500
 
@@ -153,11 +151,4 @@ def run(quick: bool) -> None:
 
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(prog="python -m benchmarks.posterior", description=__doc__)
-    parser.add_argument("--runs", type=int, help="calibrate with so many runs, and time nothing")
-    options = parser.parse_args()
-    torch.set_num_threads(1)
-    if options.runs is None:
-        run(quick=False)
-    elif not calibrate(options.runs):
-        sys.exit("The guarantee failed too often.")
+    time_or_calibrate("posterior", __doc__, run, calibrate)

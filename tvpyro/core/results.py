@@ -77,8 +77,11 @@ class TVResult:
         return self.estimate
 
     def to_dict(self) -> dict[str, Any]:
-        """The public fields, and under "notes" what the result rests on, as plain JSON values."""
-        public = {name: x for name, x in vars(self).items() if not name.startswith("_")}
+        """The public fields, and under "notes" what the result rests on, as plain JSON values.
+
+        JSON has no infinity, so an `eps` without bound is None.
+        """
+        public = {k: None if x == math.inf else x for k, x in vars(self).items() if k[0] != "_"}
         return public | {"notes": self._remarks()}
 
     def _remarks(self) -> list[str]:

@@ -26,6 +26,7 @@ METHOD = "importance_weights"
 # Without max_samples: the most draws for one bound and for both, and the time that they may take.
 DRAWS, DRAWS_FOR_BOTH, FEWEST_DRAWS, SECONDS = 2**17, 2**20, 1024, 20.0
 HEAVY_TAIL = 0.7
+SPOT_CHECKED = "holds only if the model can be enumerated as written, which was spot-checked"
 NO_UPPER_BOUND = (
     "no upper bound, since the guide's own draws cannot show a part of the posterior that it "
     "misses: pass samples= from MCMC for one"
@@ -95,7 +96,7 @@ def tv_to_posterior(
         if (found := _without_draws(fit, request)) is not None:
             return replace(PosteriorResult(**vars(found)), _notes=found._notes + notes)
         try:
-            return _Drawn(fit, request, notes).with_evidence()
+            return _Drawn(fit, request, (*notes, SPOT_CHECKED)).with_evidence()
         except CannotSum as error:
             notes += (f"the latents were not summed out, for {error}",)
     drawn = _Drawn(fit, request, notes)
