@@ -8,6 +8,7 @@ import sys
 from collections import Counter
 from collections.abc import Callable
 from typing import Any
+from unittest import mock
 
 import torch
 
@@ -20,6 +21,7 @@ from tvpyro.engines.base import Engine, Unfinished
 from . import closed_forms, instances, oracles
 from .measure import print_table
 
+MOST_POINTS = 2048  # for speed: with more to do, the spectral engine stops with what it has
 SLACK = 1e-12  # the relative precision of a truth that is no exact fraction
 Maker = Callable[[int], tuple[Any, Any, float, float]]  # from a seed: p, q, the truth and eps
 
@@ -44,6 +46,7 @@ MAKERS: dict[str, Maker] = {
 }
 
 
+@mock.patch.object(spectral.search, "MAX_POINTS", MOST_POINTS)
 def tally(make: Maker, seeds: range, engine: Engine, slack: float = SLACK) -> Counter[str]:
     counts: Counter[str] = Counter()
     for seed in seeds:

@@ -214,6 +214,14 @@ def test_eps_goes_down_to_1e_8():
     assert_holds(tv.tv_distance(p, q, 1e-8), fourier(p, q, 96), 1e-8, slack=1e-12)
 
 
+def test_far_points_are_finished_early_however_many_there_are(monkeypatch):
+    work, k = direct_work(monkeypatch), evaluator(*close_tables(1000, 2))
+    t = np.linspace(1e4, 1e5, 70_000)[None]
+    with np.errstate(all="ignore"):
+        k.line(t, 1 / t, np.full((1, 1), 100.0))
+    assert sum(work) < 100 * t.size
+
+
 def test_what_cannot_be_met_is_refused_early_with_the_best_interval(monkeypatch):
     work = direct_work(monkeypatch)
     with pytest.raises(tv.LimitError, match=r"got to \[0\.\d{4}.*Raise eps"):

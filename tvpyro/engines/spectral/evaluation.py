@@ -169,7 +169,7 @@ class Evaluator:
         for part in _pieces(parts, lambda: len(live)):  # noqa: B023
             self.budget.spend(len(part) * part.width * len(live))
             total.add(part, live)
-            if self.problems * len(live) <= BLOCK_CELLS:  # else looking costs more than it saves
+            if self.problems <= len(part) * part.width:  # else looking costs more than it saves
                 bound = np.add(*modulus(live)) * ceiling[:, live]
                 live = live[~(bound <= tolerance[:, live])[wanted].all(0)]
             if not len(live):
