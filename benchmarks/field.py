@@ -17,15 +17,15 @@ Row = tuple[Instance, float, dict[str, Cell]]
 
 
 def _problems(quick: bool) -> Iterator[tuple[Instance, float]]:
-    sizes = (10, 1000) if quick else (10, 100, 1000, 10**4, 10**5, 10**6)
+    sizes = (10, 1000) if quick else (10, 100, 1000, 10**4, 10**5)
     for n in sizes:
         yield instances.generic(n), EPS
-    for eps in (0.1,) if quick else (0.1, 1e-2, 1e-3, 1e-4):
+    for eps in (0.1,) if quick else (1e-2, 1e-3, 1e-4):
         yield instances.generic(1000), eps
-    for shape in [(100, 10)] if quick else [(10**4, 10), (1000, 1000)]:
+    for shape in [(100, 10)] if quick else [(1000, 10)]:
         yield instances.generic(*shape), EPS
     for family in (instances.rare, instances.lattice, instances.saturated):
-        for n in (100,) if quick else (1000, 10**5):
+        for n in (100,) if quick else (1000,):
             yield family(n), EPS
     for name in ["wine_gmm_step200_vs_250"] if quick else instances.REFERENCE:
         yield instances.real(name), EPS
@@ -39,7 +39,7 @@ def run(quick: bool, picture: Path) -> None:
 
     def timed() -> Iterator[list[str]]:
         for instance, eps in _problems(quick):
-            cells = {name: f(instance, eps, 1 if quick else 3) for name, f in ALL.items()}
+            cells = {name: f(instance, eps, 1 if quick else 2) for name, f in ALL.items()}
             rows.append((instance, eps, cells))
             times = ["~" * x.extrapolated + duration(x.seconds) for x in cells.values()]
             rival = min((cells[name] for name in GUARANTEED), key=lambda x: x.seconds)

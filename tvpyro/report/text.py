@@ -93,6 +93,8 @@ def _meaning(report: Summary) -> str:
     distance = report.distance.estimate
     is_plain = distance == 0 or distance > 1e-3
     chance = f"{(1 + distance) / 2:.4g}" if is_plain else f"0.5 + {distance / 2:.2g}"
+    if chance == "1" and report.distance.low < 1:
+        chance = f"at least {math.floor((1 + report.distance.low) * 500) / 1000:g}"
     return f"The best possible test tells one draw of p from one of q with probability {chance}."
 
 

@@ -15,6 +15,7 @@ from ...core.numerics import UNIT
 from ...core.spectrum import Series, Spectrum
 
 KEPT_CELLS = 2**18  # more than these are computed again for each pass, which bounds the memory
+POINTS_AT_ONCE = 2**11  # so that each step takes many rows
 FEW_CELLS = 2**12  # no faster for being split into small and large rows
 Values = tuple[np.ndarray, np.ndarray]  # and their errors, as (problems, points)
 Source = Callable[[], Iterable[Spectrum]]
@@ -114,12 +115,11 @@ class Evaluator:
             wanted = (error > tolerance) & ((weight * error).sum(1, keepdims=True) > room)
             if rest is None or not wanted.any():
                 continue
-            points = wanted.any(0)
-            start = rest.line(t[:, points])
-            found = self._line(rows(), s[:, points], start, tolerance[:, points], wanted)
-            value[:, points], error[:, points] = _better(
-                (value[:, points], error[:, points]), found
-            )
+            needed = np.flatnonzero(wanted.any(0))
+            for points in np.array_split(needed, math.ceil(len(needed) / POINTS_AT_ONCE)):
+                start, old = rest.line(t[:, points]), (value[:, points], error[:, points])
+                found = self._line(rows(), s[:, points], start, tolerance[:, points], wanted)
+                value[:, points], error[:, points] = _better(old, found)
         return value, error
 
     def split(self, limit: np.ndarray) -> None:
