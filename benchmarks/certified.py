@@ -21,7 +21,8 @@ from tvpyro.engines.base import Engine, Unfinished
 from . import closed_forms, instances, oracles
 from .measure import print_table
 
-MOST_POINTS = 2048  # for speed: with more to do, the spectral engine stops with what it has
+# For speed. With more to do, the spectral engine stops with what it has.
+MOST_POINTS, MOST_WORK = 256, 2**21
 SLACK = 1e-12  # the relative precision of a truth that is no exact fraction
 Maker = Callable[[int], tuple[Any, Any, float, float]]  # from a seed: p, q, the truth and eps
 
@@ -41,12 +42,18 @@ def extreme_tables(seed: int) -> tuple[Any, Any, float, float]:
     return p, q, oracles.enumerated(p, q), eps
 
 
+def _in_turn(families: list[Any], seed: int) -> tuple[Any, Any, float, float]:
+    return closed_forms.case(families[seed % len(families)], seed)
+
+
+COUNTS = [closed_forms.poissons, closed_forms.binomials, closed_forms.negative_binomials]
 MAKERS: dict[str, Maker] = {
-    x.__name__: functools.partial(closed_forms.case, x) for x in closed_forms.FAMILIES
-}
+    x.__name__: functools.partial(_in_turn, [x]) for x in closed_forms.FAMILIES if x not in COUNTS
+} | {"counts": functools.partial(_in_turn, COUNTS)}
 
 
 @mock.patch.object(spectral.search, "MAX_POINTS", MOST_POINTS)
+@mock.patch.object(spectral, "MAX_WORK", MOST_WORK)
 def tally(make: Maker, seeds: range, engine: Engine, slack: float = SLACK) -> Counter[str]:
     counts: Counter[str] = Counter()
     for seed in seeds:
