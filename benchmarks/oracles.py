@@ -6,7 +6,6 @@ import bisect
 import itertools
 import math
 from collections.abc import Sequence
-from fractions import Fraction
 
 import numpy as np
 from scipy import stats
@@ -30,7 +29,8 @@ def enumerated(p: Rows, q: Rows) -> float:
     (p_left, p_right), (q_left, q_right) = ([_joint(x[half]) for half in halves] for x in (p, q))
     p_total, q_total = sum(p_left) * sum(p_right), sum(q_left) * sum(q_right)
     right = [(a, b) for a, b in zip(p_right, q_right, strict=True) if a]
-    right.sort(key=lambda state: Fraction(state[1], state[0]))
+    shift = 2 * max(a for a, _ in right).bit_length()  # enough to tell any two ratios apart
+    right.sort(key=lambda state: (state[1] << shift) // state[0])
     p_sums, q_sums = ([0, *itertools.accumulate(x)] for x in zip(*right, strict=True))
     excess = 0
     for a, b in zip(p_left, q_left, strict=True):
