@@ -30,15 +30,16 @@ class Group(NamedTuple):
     def blamed(self) -> AbstractContextManager[None]:
         return blaming(f"site {listing(self.names, 3)}")
 
-    def parts(self) -> Iterator[tuple[Site, Site, Tensor]]:
-        """The rows that differ, a few at a time."""
+    def parts(self, spare: float = 0.0) -> Iterator[tuple[Site, Site, Tensor]]:
+        """The rows that differ, a few at a time. Equal ones stay if below a share `spare`."""
         p, q = self.family.comparable(self.p, self.q)
         whole, alike = self._replace(p=p, q=q), p.layout == q.layout
         width = max(p.cells / max(p.size, 1), 2) if self.family.in_slices else 0
         for rows in slices(p.size, width) if width else [slice(0, p.size)]:
             part = whole if rows.stop - rows.start >= p.size else whole.take(rows)
             if alike and part.p.size and (differs := _differs(part.p, part.q)) is not None:
-                part = part.take(differs)
+                is_rare = int(differs.count_nonzero()) > (1 - spare) * len(differs)
+                part = part if is_rare else part.take(differs)
             if part.p.size:
                 yield part.p, part.q, part.owner
 

@@ -32,7 +32,8 @@ CONTINUOUS_BITS = 14  # a coordinate that is no table is about as hard as so man
 class Pair:
     """`size` separate problems. `owners` gives the problem of each of a site's values.
 
-    Coordinates on which P and Q agree are absent from every view. Each raises `ValueError` if no
+    Coordinates on which P and Q agree are absent from every view, but for a few in `spectra`.
+    Each raises `ValueError` if no
     family has the arithmetic of some site.
     """
 
@@ -109,11 +110,12 @@ class Pair:
     def spectra(self) -> Iterator[Spectrum]:
         """Made afresh on each call, a few rows at a time."""
         groups, tied = self._sorted
+        spare = 0.02 if self.size == 1 else 0.0  # dropping so few costs more than it saves
         yield from (family.spectrum_of(block) for family, block in tied)
         for group in groups:
             times = group.p.size if self.size == 1 and group.is_one_row_repeated() else 1
             with group.blamed():
-                for part in (group.take(slice(1)) if times > 1 else group).parts():
+                for part in (group.take(slice(1)) if times > 1 else group).parts(spare):
                     if (spectra := group.family.spectra(*part)) is None:
                         break
                     yield from spectra if times == 1 else (Repeated.of(x, times) for x in spectra)

@@ -64,7 +64,7 @@ class Ratios(Spectrum):
 
     @cached_property
     def extremes(self) -> tuple[float, float]:
-        least, most = torch.stack(self.y.aminmax()).tolist()
+        least, most = torch.stack([self.y.amin(), self.y.amax()]).tolist()  # aminmax would copy
         return least, most
 
     @cached_property
