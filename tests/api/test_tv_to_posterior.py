@@ -404,3 +404,20 @@ BETA = dist.Beta(2.0, 2.0)
 def test_bad_input_names_the_site(model, guide, samples, message):
     with pytest.raises(ValueError, match=message):
         tv.tv_to_posterior(model, guide, samples=samples, seed=0)
+
+
+@pytest.mark.parametrize("name", ["AutoStructured", "AutoGaussian"])
+def test_gaussian_guides_in_disguise(name):
+    def model():
+        a = pyro.sample("a", dist.Normal(0.0, 1.0))
+        b = pyro.sample("b", dist.Normal(a, 1.0))
+        pyro.sample("y", dist.Normal(b, 1.0), obs=torch.tensor(0.0))
+
+    guide = getattr(pyro.infer.autoguide, name)(model, init_scale=1.2)
+    guide()
+    draws = torch.tensor([[x["a"].item(), x["b"].item()] for x in (guide() for _ in range(1500))])
+    posterior = dist.MultivariateNormal(torch.zeros(2), torch.tensor([[2.0, 1], [1, 2]]) / 3)
+    truth = tv.tv_distance(dist.MultivariateNormal(draws.mean(0), draws.T.cov()), posterior, 0.01)
+    result = tv.tv_to_posterior(model, guide, seed=0)
+    assert result.estimate == pytest.approx(truth.estimate, abs=0.04)
+    assert 0.8 * result.estimate < result.low

@@ -17,8 +17,9 @@ from ..core.site import Site, compact
 from ..families.law import site_of
 from ..families.table import is_one_hot
 from ..laws.law import Law
+from ..laws.plans import is_library
 from . import injectivity, internals
-from .bijections import Unreadable, followed_by, is_library
+from .bijections import Unreadable, followed_by
 from .copying import plan_of
 from .dispatch import adapt, copy64, read_site, scalar_site
 from .torch_parameters import gaussian_matrix, probs_or_logits

@@ -18,8 +18,8 @@ from torch import distributions as td
 from ...core.errors import NotProductError, listing
 from ...core.site import Site
 from ...families.gaussian import MAX_DIMENSION
+from ...laws.plans import is_library
 from .. import injectivity, internals
-from ..bijections import is_library
 from ..torch_families import transformed
 from . import autoguides, messages
 from .dependence import NOISE, held_by

@@ -8,7 +8,7 @@ import operator
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import torch
@@ -17,12 +17,15 @@ from torch import Tensor
 
 from ...adapters.programs import snapshot
 from ...adapters.programs.freezing import frozen_program
-from ...core.errors import LimitError, blaming, listing
+from ...adapters.programs.frozen import FrozenProgram
+from ...core.errors import LimitError, NotProductError, blaming, listing
 from ...core.joint import COUNT, Score, Values
 from ...core.request import Request
 from ...core.results import TVResult
 from ...engines.likelihood_ratio import audit
-from ...laws.measures import SURFACES
+from ...laws.measures import SURFACES, NoDensityError
+from ...products.joints import Independent
+from ...products.product import sites_of
 from ..distance import tv_distance
 from .exact import exact_posterior
 from .log_joint import LogJoint
@@ -38,6 +41,31 @@ NORMS = {  # the norm in which each row of a value has length 1
 Bounds = tuple[np.ndarray, np.ndarray]
 
 
+class _ProductGuide(Independent):
+    """A product in the place of a frozen program."""
+
+    masks: Mapping[str, Tensor] = {}
+    is_vectorised = True
+
+    def scored_draws(self, count: int, seed: int) -> tuple[Values, Mapping[str, Score]]:
+        values = self.draw(count, seed)
+        return values, self.score(values)
+
+
+def _scorable(
+    guide: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any] | None
+) -> FrozenProgram:
+    try:
+        return frozen_program(guide, args, kwargs)
+    except NoDensityError:  # a Gaussian in disguise has Deltas for sites, but a snapshot sees it
+        with suppress(NotProductError):
+            sites = sites_of(snapshot(guide, args, kwargs))
+            if all(site.mask is None for site in sites.values()):
+                device = next(iter(sites.values())).first.device
+                return cast(FrozenProgram, _ProductGuide(sites, device))
+        raise
+
+
 class Fit:
     def __init__(
         self,
@@ -48,7 +76,7 @@ class Fit:
     ) -> None:
         self._programs = model, guide, args, kwargs
         with blaming("guide"):
-            self.guide = frozen_program(guide, args, kwargs)
+            self.guide = _scorable(guide, args, kwargs)
         self.joint = joint = LogJoint(model, args, kwargs, self.guide)
         self.shapes = {name: x.shape for name, x in self.guide.spaces.items()}
         self.is_finite = all(x.support is not None for x in joint.unknowns.values()) and all(
