@@ -80,6 +80,11 @@ class Joint(ABC):
         """Roughly the seconds that it takes to make and score one draw. It sets the budget."""
         return 1e-7 * self.cells
 
+    @property
+    def least_batch(self) -> int:
+        """Fewer draws than this would take about as long."""
+        return 1
+
 
 @contextmanager
 def seeded(seed: int, device: torch.device | None = None) -> Iterator[None]:

@@ -107,6 +107,10 @@ class FrozenProgram(Joint):
     def cost(self) -> float:
         return self._cost + (0 if self.is_vectorised else 1.5e-3 * len(self._form.shapes))
 
+    @property
+    def least_batch(self) -> int:
+        return 2048 if self.is_vectorised else 1
+
     def draw(self, count: int, seed: int) -> Values:
         with self._checked() as box, seeded(seed, self.device):
             return self._run(box, count).values

@@ -75,6 +75,10 @@ class View(Joint):
     def cost(self) -> float:
         return self._law.cost
 
+    @property
+    def least_batch(self) -> int:
+        return self._law.least_batch
+
     def draw(self, count: int, seed: int) -> Values:
         drawn, values = self._law.draw(count, seed), {}
         for name in self._spaces:

@@ -66,7 +66,8 @@ def run(
     stream = int(random.integers(2**32))
     # Rounding leaves each draw between two numbers, so each end of the interval has its own tally.
     least, most = Tally(), Tally()
-    goal, widest, started = min(FIRST_BATCH, budget), 0.0, time.monotonic()
+    stride = min(max(p.least_batch, q.least_batch), largest) if p.cost + q.cost < 1e-4 else 1
+    goal, widest, started = min(max(FIRST_BATCH, stride), budget), 0.0, time.monotonic()
 
     def spent(part: float) -> bool:
         if max_samples:
@@ -106,7 +107,7 @@ def run(
         else:
             # The width falls as 1/n at first and as 1/sqrt(n) later. Aim short, and look again.
             growth = min(max((wanted / done) ** 0.5, 1.125), 2 if threshold else 4)
-            goal = min(math.ceil(done * growth), budget)
+            goal = min(max(math.ceil(done * growth), done + stride), budget)
             continue
         estimate = 0.0 if ending == "agree" else (least.mean + most.mean) / 2
         if ending == "met":
