@@ -23,15 +23,15 @@ from torch.distributions import Distribution, transforms
 from torch.distributions.constraints import Constraint
 from torch.distributions.utils import lazy_property
 
+from ..core import internals
+from ..core.internals import is_incidental, is_inverse
 from ..core.site import Site
 from ..laws.bijection import PLAIN, Bijection
 from ..laws.plans import is_library
 from ..products.steps import OR, ORDER
-from . import internals
 from .computation import Computation, as_bytes
 from .copying import plan_of
 from .injectivity import flattened
-from .internals import is_incidental, is_inverse
 
 HOLDERS = transforms.Transform, torch.nn.Module, Distribution, Constraint
 PYTHON = "builtins", "abc", "typing"

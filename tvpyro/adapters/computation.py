@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from . import internals
+from ..core import internals
 from .dispatch import copy64
 
 SHAPE_QUERIES = {"__get__", "__len__", "size", "dim", "numel", "nelement", "is_floating_point"}

@@ -10,9 +10,9 @@ from typing import Any
 from torch import Tensor, nn
 from torch.distributions import constraints, transforms
 
+from ..core.internals import is_inverse
 from ..laws import measures
 from .computation import as_numbers
-from .internals import is_inverse
 
 Span = tuple[float, float]  # holds every entry of a value
 

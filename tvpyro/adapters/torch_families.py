@@ -12,13 +12,14 @@ import torch
 from pyro.distributions.torch_distribution import ExpandedDistribution
 from torch import distributions as td
 
+from ..core import internals
 from ..core.family import family_of
 from ..core.site import Site, compact
 from ..families.law import site_of
 from ..families.table import is_one_hot
 from ..laws.law import Law
 from ..laws.plans import is_library
-from . import injectivity, internals
+from . import injectivity
 from .bijections import Unreadable, followed_by
 from .copying import plan_of
 from .dispatch import adapt, copy64, read_site, scalar_site

@@ -7,8 +7,8 @@ from torch import Tensor
 from torch import distributions as td
 from torch.distributions.utils import logits_to_probs, probs_to_logits
 
+from ..core import internals
 from ..core.site import compact
-from . import internals
 
 
 def probs_or_logits(d: td.Distribution, binary: bool = True) -> dict[str, Tensor]:

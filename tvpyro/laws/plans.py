@@ -19,6 +19,7 @@ from pyro.distributions import constraints
 from torch import Tensor
 from torch import distributions as td
 
+from ..core import internals
 from ..core.threads import GLOBAL_STATE
 from . import measures, scipy_laws
 
@@ -91,7 +92,7 @@ def in_float64() -> Iterator[None]:
 def unchecked() -> Iterator[None]:
     with GLOBAL_STATE, torch.no_grad(), np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        validate = td.Distribution._validate_args
+        validate = internals.is_validating()
         try:
             td.Distribution.set_default_validate_args(False)
             yield
@@ -133,7 +134,7 @@ def _mended(x: Any) -> Any:
         # In the onion method, the squared length of a row's k entries below the diagonal is Beta
         # with first shape k/2. torch has k - 1/2, so its draws do not follow its density.
         k = torch.arange(x.dim, device=x.concentration.device).clamp(min=1)
-        x._beta = td.Beta(k / 2, x.concentration[..., None] + (x.dim - 1 - k) / 2)
+        internals.set_onion(x, td.Beta(k / 2, x.concentration[..., None] + (x.dim - 1 - k) / 2))
     elif isinstance(x, td.TransformedDistribution):
         _mended(x.base_dist)
     return x

@@ -232,7 +232,7 @@ def _zero_inflated(d: pd.ZeroInflatedDistribution, x: Tensor) -> Score:
 
 def _empirical(d: pd.Empirical, x: Tensor) -> Score:
     lead = x.dim() - len(d.event_shape)
-    matches = _all(x.unsqueeze(lead) == d._samples, lead + 1)
+    matches = _all(x.unsqueeze(lead) == d.enumerate_support(), lead + 1)
     return _bounded(torch.where(matches, d.log_weights.log_softmax(-1), -math.inf).logsumexp(-1))
 
 

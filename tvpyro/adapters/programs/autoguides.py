@@ -12,12 +12,12 @@ import torch
 from torch import Tensor
 from torch.distributions import Transform, biject_to
 
+from ...core import internals
 from ...core.errors import NotProductError
 from ...core.family import family_of
 from ...core.joint import Score, Values
 from ...core.site import Site
 from ...laws.scoring import pulled_back
-from .. import internals
 from ..torch_families import transformed
 
 

@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from .. import internals
+from ...core import internals
+from ...core.internals import unwrapped
 from ..computation import tensors_in
-from ..internals import unwrapped
 
 Sources = frozenset[str]
 NONE: Sources = frozenset()

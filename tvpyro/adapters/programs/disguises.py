@@ -15,11 +15,12 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch import distributions as td
 
+from ...core import internals
 from ...core.errors import NotProductError, listing
 from ...core.site import Site
 from ...families.gaussian import MAX_DIMENSION
 from ...laws.plans import is_library
-from .. import injectivity, internals
+from .. import injectivity
 from ..torch_families import transformed
 from . import autoguides, messages
 from .dependence import NOISE, held_by

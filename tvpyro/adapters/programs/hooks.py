@@ -11,7 +11,7 @@ from pyro.nn import PyroModule, PyroParam
 from torch import Tensor
 from torch.nn import Module, Parameter
 
-from .. import internals
+from ...core import internals
 
 if TYPE_CHECKING:
     from .sandbox import Sandbox

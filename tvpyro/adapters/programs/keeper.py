@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.nn import Module
 from torch.nn.parameter import is_lazy
 
-from .. import internals
+from ...core import internals
 
 
 class Keeper:

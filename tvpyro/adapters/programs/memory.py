@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import Module
 from torch.nn.parameter import is_lazy
 
-from .. import internals
+from ...core import internals
 from .keeper import containers_of, refill, set_class
 from .sandbox import Sandbox
 

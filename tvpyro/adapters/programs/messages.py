@@ -13,10 +13,10 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch import distributions as td
 
+from ...core import internals
 from ...core.errors import check_cells, listing
 from ...core.site import Site
 from ...laws.measures import elementwise
-from .. import internals
 from ..computation import as_bytes
 from ..dispatch import read_site
 from .sandbox import MinibatchError, Sandbox

@@ -19,7 +19,7 @@ from torch.distributions.constraints import Constraint
 from torch.nn import Module, Parameter
 from torch.nn.parameter import is_lazy
 
-from .. import internals
+from ...core import internals
 from .keeper import Keeper
 from .saved_params import SavedParams
 

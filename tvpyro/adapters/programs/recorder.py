@@ -11,9 +11,9 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 from torch.distributions import biject_to, constraints
 
+from ...core import internals
 from ...core.errors import NotProductError, blaming, listing, site_label
 from ...core.site import Site
-from .. import internals
 from . import autoguides, messages
 from .dependence import NOISE, Sources, Tracker
 from .sandbox import Sandbox

@@ -8,8 +8,8 @@ from torch import Tensor
 from torch.nn import Parameter
 from torch.nn.parameter import is_lazy
 
+from ...core import internals
 from ...core.errors import listing
-from .. import internals
 from .parameters import Parameters
 
 

@@ -14,10 +14,10 @@ from pyro.infer import TracePosterior
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from ...core import internals
 from ...core.errors import LimitError, listing, warn
 from ...core.threads import GLOBAL_STATE
 from ...laws.measures import NoDensityError
-from .. import internals
 from .dependence import held_by
 from .hooks import module_hooks, statement_hooks
 from .keeper import Keeper, refill

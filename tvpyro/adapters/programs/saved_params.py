@@ -15,7 +15,7 @@ from torch import Tensor
 from torch.distributions.constraints import Constraint
 from torch.nn import Parameter
 
-from .. import internals
+from ...core import internals
 
 
 class SavedParams(NamedTuple):

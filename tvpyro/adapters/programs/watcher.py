@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Generator, Tensor
 
-from .. import internals
+from ...core import internals
 from .keeper import Keeper
 
 

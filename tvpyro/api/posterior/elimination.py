@@ -12,7 +12,7 @@ from pyro.ops.einsum.util import Tensordot
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from ...adapters import internals
+from ...core import internals
 from ...core.errors import LimitError
 
 MOST_CELLS = 2**25

@@ -18,10 +18,10 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ...adapters import internals
 from ...adapters.programs import messages
 from ...adapters.programs.dependence import NOISE, Tracker
 from ...adapters.programs.sandbox import Sandbox, sandbox
+from ...core import internals
 from ...core.caveats import Caveats
 from ...core.errors import LimitError, NotProductError, blaming, check_cells, listing, site_label
 from ...core.site import Site

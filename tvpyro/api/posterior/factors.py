@@ -17,11 +17,11 @@ from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
-from ...adapters import internals
 from ...adapters.copying import plan_of
 from ...adapters.programs import messages
 from ...adapters.programs.sandbox import Sandbox
 from ...adapters.programs.scorer import score_entries
+from ...core import internals
 from ...core.errors import blaming, listing, site_label
 from ...core.joint import Score, Values
 from ...laws import plans, scoring

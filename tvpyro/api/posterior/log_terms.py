@@ -12,8 +12,8 @@ from torch import distributions as td
 from torch.overrides import TorchFunctionMode
 
 from ...adapters.dispatch import read_site
-from ...adapters.internals import is_inverse, mask_of
 from ...adapters.programs import messages
+from ...core.internals import is_inverse, mask_of
 from ...core.numerics import log_sigmoid
 from ...core.site import Site, stack
 from ...families.shared import tables

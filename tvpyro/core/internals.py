@@ -1,6 +1,7 @@
 """Every use of the private parts of Pyro and torch. Each assumption made here has a test.
 
-So is every look at the call stack or the garbage collector, each with why nothing else can tell.
+So is every look at the garbage collector or at a program's call stack, each with why nothing else
+can tell.
 """
 
 from __future__ import annotations
@@ -381,3 +382,13 @@ def written_by(operation: Any, args: Any, kwargs: dict[str, Any]) -> list[Any]:
         for position, argument in enumerate(operation._schema.arguments)
         if argument.alias_info is not None and argument.alias_info.is_write
     ]
+
+
+def is_validating() -> bool:
+    """Whether distributions check their arguments by default. torch has only a setter."""
+    return torch.distributions.Distribution._validate_args
+
+
+def set_onion(lkj: Any, squared_lengths: Any) -> None:
+    """Give an LKJCholesky the law from which it draws the squared lengths of its rows."""
+    lkj._beta = squared_lengths

@@ -1,4 +1,4 @@
-"""What the adapters assume of the private parts of Pyro and torch. An upgrade fails here first."""
+"""What the package assumes of the private parts of Pyro and torch. An upgrade fails here first."""
 
 import copy
 from concurrent.futures import ThreadPoolExecutor
@@ -14,7 +14,7 @@ from pyro.nn import PyroModule, PyroParam
 from torch import nn
 from torch.distributions import constraints
 
-from tvpyro.adapters import internals
+from tvpyro.core import internals
 
 STORE = pyro.get_param_store()
 
@@ -328,3 +328,15 @@ def test_enumerated_factors_are_packed_and_contracted_by_our_back_end():
     assert len(summed) == 1 and term._pyro_dims == "".join([*summed, plates["rows"]])
     ring = internals.log_ring("pyro.ops.einsum.torch_map")  # which takes a maximum, not a sum
     assert ring.sumproduct([term], summed).tolist() == [0, 0, 0]
+
+
+def test_the_validation_switch_can_be_read():
+    for setting in False, True:
+        with pyro.validation_enabled(setting):
+            assert internals.is_validating() is setting
+
+
+def test_an_lkj_draws_its_row_lengths_from_the_law_that_is_set():
+    lkj = torch.distributions.LKJCholesky(3)
+    internals.set_onion(lkj, dist.Delta(torch.full((3,), 0.75)))
+    assert lkj.sample().diagonal().tolist() == pytest.approx([1, 0.5, 0.5])
