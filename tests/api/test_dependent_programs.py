@@ -53,7 +53,7 @@ def test_shifted_hierarchies_to_one_percent():
 def test_a_program_faces_a_correlated_autoguide():
     guide = autoguide.AutoMultivariateNormal(hierarchy)
     guide()
-    truth = tv.tv_distance(guide.get_posterior(), as_vector()).estimate
+    truth = tv.tv_distance(guide.get_posterior(), as_vector(), 1e-4).estimate
     assert_holds(tv.tv_distance(guide, hierarchy, seed=0), truth)
 
 

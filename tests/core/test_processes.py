@@ -37,13 +37,14 @@ def test_calls_after_a_fork():
     report = tv.compare(p, q)
 
     def calls():
+        before = torch.get_num_threads()  # some OpenMP libraries reset it in a child
         p.save("fit.npz")
         assert tv.Product.load("fit.npz").marginals("")["loc"].shape == x.shape
         for twin in (copy.deepcopy(report), pickle.loads(pickle.dumps(report))):
             assert twin.top(1) and str(twin) and twin._repr_html_()
         with pytest.raises(AssertionError, match="exceeds"):
             tv.assert_close(p, q, 0.5)
-        assert torch.get_num_threads() == 2
+        assert torch.get_num_threads() == before
 
     assert succeeds_in_a_fork(calls)
 
