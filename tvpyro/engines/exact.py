@@ -18,7 +18,7 @@ from .base import Answers, Engine
 MAX_LOG2_STATES = 30
 FEW_BITS = 10  # up to 2**FEW_BITS states are always enumerated
 # For each part of `work`, as `python -m benchmarks.costs` fits them.
-SECONDS = (6e-5, 2e-5, 1e-9)
+SECONDS = (1.7e-4, 8.5e-5, 3.2e-9)
 
 
 def cost(pair: Pair, request: Request) -> float:

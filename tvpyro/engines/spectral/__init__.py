@@ -18,7 +18,7 @@ from .search import MAX_POINTS, POINT_WORK, Search
 FEW_BITS = 20  # up to here, enumeration or one coordinate's own distance may be quicker
 FIRST_WORK, MAX_WORK = 2**21, 2**30  # cells times points
 # For each part of `work`, as `python -m benchmarks.costs` fits them.
-SECONDS = (2e-3, 1e-5, 1e-6, 1e-8)
+SECONDS = (6.3e-3, 3.7e-5, 3.7e-6, 2.2e-8)
 TREE_EPS = 1e-5  # below this, only enumeration can take over
 
 

@@ -19,7 +19,7 @@ MIN_EPS = 1e-5
 MAX_WORK = 2**33  # products of two atoms, for one problem and one bound
 MAX_ROUNDS = 12
 # For each part of `work`, as `python -m benchmarks.costs` fits them.
-SECONDS = (2e-4, 5e-7, 8e-9, 8e-9, 2e-3)
+SECONDS = (4.3e-4, 1.2e-6, 1.5e-9, 6e-8, 0)
 
 
 def cost(pair: Pair, request: Request) -> float:
