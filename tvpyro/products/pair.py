@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import defaultdict
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 
@@ -33,8 +33,7 @@ class Pair:
     """`size` separate problems. `owners` gives the problem of each of a site's values.
 
     Coordinates on which P and Q agree are absent from every view, but for a few in `spectra`.
-    Each raises `ValueError` if no
-    family has the arithmetic of some site.
+    Each raises `ValueError` if no family has the arithmetic of some site.
     """
 
     matched: Matched
@@ -79,7 +78,7 @@ class Pair:
         return groups, tied
 
     @cached_property
-    def _kept(self) -> dict[Hashable, list[Block] | ValueError]:
+    def _kept(self) -> dict[int, list[Block] | ValueError]:
         return {}
 
     def _blocks_of(self, group: Group) -> list[Block]:
@@ -163,11 +162,11 @@ class Pair:
             total += each * math.prod(group.p.value_shape)
         return total / max(self.size if self.wanted is None else self.wanted.sum(), 1)
 
-    def bits(self, continuous: float = CONTINUOUS_BITS) -> np.ndarray:
-        """log2 of each problem's states, with `continuous` for each coordinate that is no table."""
+    def bits(self) -> np.ndarray:
+        """log2 of each problem's states, with `CONTINUOUS_BITS` for what is no table."""
         total = np.zeros(self.size)
         for block in self.blocks:
-            each = math.log2(block.width) if isinstance(block, Atoms) else continuous
+            each = math.log2(block.width) if isinstance(block, Atoms) else CONTINUOUS_BITS
             total += each * block.counts(self.size)
         return total
 

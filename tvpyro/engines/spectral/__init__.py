@@ -10,7 +10,7 @@ import numpy as np
 from ...core.errors import LimitError
 from ...core.request import Request
 from ...products.pair import Pair
-from .. import exact
+from .. import exact, tree
 from ..base import Answers, Engine, Unfinished
 from .evaluation import Budget, Evaluator
 from .search import MAX_POINTS, POINT_WORK, Search
@@ -19,7 +19,6 @@ FEW_BITS = 20  # up to here, enumeration or one coordinate's own distance may be
 FIRST_WORK, MAX_WORK = 2**21, 2**30  # cells times points
 # For each part of `work`, as `python -m benchmarks.costs` fits them.
 SECONDS = (6.3e-3, 3.7e-5, 3.7e-6, 2.2e-8)
-TREE_EPS = 1e-5  # below this, only enumeration can take over
 
 
 def cost(pair: Pair, request: Request) -> float:
@@ -37,7 +36,7 @@ def work(pair: Pair, request: Request) -> list[float]:
 
 def _budgets(pair: Pair, request: Request, k: Evaluator) -> Iterator[float]:
     """The work allowed for each try: about as long as the engine that can take over would need."""
-    if request.eps >= TREE_EPS:
+    if request.eps >= tree.MIN_EPS:  # below that, only enumeration can take over
         yield FIRST_WORK + (k.cells + POINT_WORK * pair.size) * (60 + 0.2 / request.eps)
         return
     if request.method == "auto" and k.coordinates.max(initial=0) <= exact.MAX_LOG2_STATES:
