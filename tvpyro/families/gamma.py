@@ -28,7 +28,7 @@ class Gamma(LogConcave):
     ranges = {"concentration": SHAPE, **dict.fromkeys(POWERS, POSITIVE)}
 
     def plan(self, site: Site) -> Plan:
-        (form,) = site.params.keys() & POWERS.keys()
+        _, form = site.params
         rate = site.params[form] ** POWERS[form] / (2 if form == "deviation" else 1)
         return Call(td.Gamma, kwargs={"concentration": site.first, "rate": rate})
 
@@ -47,7 +47,7 @@ class Gamma(LogConcave):
 
 def _log_rates(p: Site, q: Site) -> tuple[Tensor, Tensor]:
     """ln of P's rate over Q's, and how far its rounding can move the distance."""
-    ((p_form,), (q_form,)) = (site.params.keys() & POWERS.keys() for site in (p, q))
+    (_, p_form), (_, q_form) = p.params, q.params
     x, y = p.params[p_form], q.params[q_form]
     if p_form == q_form:
         log_rates, noise = POWERS[p_form] * log_ratio(x, y), torch.zeros_like(x)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import accumulate
 
 import torch
@@ -27,29 +27,25 @@ class Linked(Gaussian):
     def joint_blocks(
         self, matched: Matched, owners: Mapping[str, Tensor] | None
     ) -> Iterator[Block]:
-        return _blocks(matched, owners)
-
-
-def _blocks(matched: Matched, owners: Mapping[str, Tensor] | None) -> Iterator[Block]:
-    """One block for each set of sites that covariances on either side tie together."""
-    clusters: list[tuple[set[Hashable], list[str]]] = []
-    for name, (p, q) in matched.items():
-        problem = 0 if owners is None else int(owners[name].flatten()[0])
-        links: set[Hashable] = {(side, x.link, problem) for side, x in enumerate((p, q)) if x.link}
-        names = [name]
-        for cluster in [cluster for cluster in clusters if cluster[0] & links]:
-            clusters.remove(cluster)
-            links, names = links | cluster[0], cluster[1] + names
-        clusters.append((links, names))
-    for _, names in clusters:
-        label = f"site {listing(names, 3)}"
-        check_dimension(sum(matched[name][0].first.numel() for name in names), label)
-        a, b = (_joint([matched[name][side] for name in names]) for side in (0, 1))
-        if a.rounded or b.rounded or not all(map(torch.equal, a[:3], b[:3])):
-            owner = a.loc.new_zeros(1) if owners is None else owners[names[0]].flatten()[:1]
-            with blaming(label):
-                block = diagonalise(a, b, owner.to(a.loc.device, torch.long))
-            yield block
+        """One block for each set of sites that covariances on either side tie together."""
+        clusters: list[tuple[set[tuple[int, str, int]], list[str]]] = []
+        for name, (p, q) in matched.items():
+            problem = 0 if owners is None else int(owners[name].flatten()[0])
+            links = {(side, x.link, problem) for side, x in enumerate((p, q)) if x.link}
+            names = [name]
+            for cluster in [cluster for cluster in clusters if cluster[0] & links]:
+                clusters.remove(cluster)
+                links, names = links | cluster[0], cluster[1] + names
+            clusters.append((links, names))
+        for _, names in clusters:
+            label = f"site {listing(names, 3)}"
+            check_dimension(sum(matched[name][0].first.numel() for name in names), label)
+            a, b = (_joint([matched[name][side] for name in names]) for side in (0, 1))
+            if a.rounded or b.rounded or not all(map(torch.equal, a[:3], b[:3])):
+                owner = a.loc.new_zeros(1) if owners is None else owners[names[0]].flatten()[:1]
+                with blaming(label):
+                    block = diagonalise(a, b, owner.to(a.loc.device, torch.long))
+                yield block
 
 
 def _joint(sites: Sequence[Site]) -> Moments:

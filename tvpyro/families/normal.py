@@ -56,7 +56,7 @@ class Normal(Family):
         return iter([Precisions(owner, 1e-100, 0.0, shift, (step + 2).mul_(step), None)])
 
     def overlap_sources(self, p: Site, q: Site, owner: Tensor) -> Iterator[Source]:
-        """Its blocks, which take any ratio of scales."""
+        """The blocks serve, since unlike `Precisions` they take any ratio of scales."""
         return (x for x in self.blocks(p, q, owner) if isinstance(x, Source))
 
     def spectrum_of(self, block: Block) -> Spectrum:

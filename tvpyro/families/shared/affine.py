@@ -11,7 +11,8 @@ from pyro.distributions.transforms import LowerCholeskyAffine
 from torch import Tensor
 from torch import distributions as td
 
-from ...core.numerics import UNIT
+from ...core.internals import is_inverse
+from ...core.numerics import UNIT, two_sum
 from ...core.site import Site
 
 
@@ -27,7 +28,7 @@ def absorbed(site: Site, step: Any) -> Site | None:
         return (_scaled if site.kind == "normal" else _scaled_rows)(site, scale, shift)
     if type(step) is LowerCholeskyAffine and site.kind == "normal":
         return _correlated(site, step.scale_tril, step.loc)
-    if type(step) is td.transforms._InverseTransform and type(step.inv) is td.ReshapeTransform:
+    if is_inverse(step) and type(step.inv) is td.ReshapeTransform:
         step = td.ReshapeTransform(step.inv.out_shape, step.inv.in_shape)
     return _reshaped(site, step) if type(step) is td.ReshapeTransform else None
 
@@ -84,11 +85,9 @@ def _reshaped(site: Site, step: td.ReshapeTransform) -> Site | None:
 
 
 def _line(x: Tensor, scale: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
-    """scale * x + shift, and a bound on its rounding: that of the sum is Knuth's two-sum."""
+    """scale * x + shift, and a bound on its rounding."""
     product = scale * x
-    total = product + shift
-    part = total - product
-    lost = (product - (total - part)) + (shift - part)
+    total, lost = two_sum(product, shift)
     return total, lost.abs() + UNIT * product.abs() * ~_is_exact(x, scale)
 
 

@@ -8,15 +8,15 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import ClassVar, cast
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from ...core import quadrature
 from ...core.blocks import Continuous, hellinger_of, slices
 from ...core.family import Family, Range
 from ...core.normals import z_scores
@@ -29,13 +29,13 @@ SUBTRACTION = 2.0**-44  # the absolute error of ln(P/Q), where it is a differenc
 # Extra cell edges, counted from the point (the knee) where an exponential term in the log-density
 # starts to die away. That is quicker than z-scores show.
 KNEE = (-2, -1, 0, 1, 2, 3.5, 5.5, 8, 11, 15, 20, 27, 36)
-
-
 SHAPE = Range(1e-6, 1e10, "between 1e-6 and 1e10")
+ORDER = 8  # Gauss-Legendre nodes in each cell, which is short enough for its integrand to be smooth
+_POINTS, _WEIGHTS = map(torch.from_numpy, np.polynomial.legendre.leggauss(ORDER))
 
 
 class LogConcave(Family):
-    """Its cells need quadrature, so it takes what it can from its closed form for K(s)."""
+    """Gammas or Betas. Cells need quadrature, so -ln BC comes from K(s) where that is accurate."""
 
     def root_divergence(self, p: Site, q: Site) -> Tensor:
         spectrum = next(self.spectra(p, q, p.first) or iter(()))
@@ -62,24 +62,31 @@ class Member(ABC):
         """Points at which the log-density has fallen by z^2/2, or a little more."""
 
     @abstractmethod
-    def knees(self) -> Tensor: ...
+    def knees(self) -> Tensor:
+        """Extra cell edges: see KNEE."""
 
     def log_density(self, t: Tensor) -> Tensor:
         first, second = self.statistics(t)
         return self.a * first + self.b * second
 
     def edges(self, z: Tensor) -> Tensor:
-        points = self.reach(z)
-        return _with_inner(points, self.knees())
+        return _with_inner(self.reach(z), self.knees())
 
     def log_total(self, z: Tensor) -> Tensor:
         """ln of the integral of exp(log_density)."""
-        t, weight = quadrature.nodes(self.edges(z).sort(1).values)
+        t, weight = _quadrature(self.edges(z).sort(1).values)
         return row_sum(weight * self.log_density(t).exp()).log()
 
     def offset_from(self, other: Member) -> Tensor:
         """This mode, measured from the other's."""
         return log_ratio(self.a, other.a) - log_ratio(self.b, other.b)
+
+
+def _quadrature(edges: Tensor) -> tuple[Tensor, Tensor]:
+    """Points and weights, with ORDER consecutive columns for each cell."""
+    half = edges.diff()[..., None] / 2
+    points = edges[:, :-1, None] + half * (1 + _POINTS.to(edges))
+    return points.flatten(1), (half * _WEIGHTS.to(edges)).flatten(1)
 
 
 def _with_inner(edges: Tensor, more: Tensor) -> Tensor:
@@ -99,7 +106,7 @@ class Smooth(Continuous):
     """Two members of one family, with t measured from P's mode."""
 
     IS_EXACT = False
-    POINTS_PER_CELL = 4 * quadrature.ORDER
+    POINTS_PER_CELL = 4 * ORDER
     member: type[Member]
     depth: float  # tails beyond this fall in log-density are cut off, and counted in `noise`
     p: Tensor  # (a, b) for each row
@@ -116,7 +123,9 @@ class Smooth(Continuous):
 
     @cached_property
     def levels(self) -> Tensor:
-        return quadrature.levels(self.depth).to(self.p)
+        """z-scores whose steps suit the quadrature, out to a fall in log-density of `depth`."""
+        steps = math.ceil(math.sqrt(2 * self.depth) / 0.4)
+        return (torch.arange(-steps, steps + 1, dtype=torch.float64, device="cpu") * 0.4).to(self.p)
 
     @cached_property
     def log_totals(self) -> tuple[Tensor, Tensor]:
@@ -146,7 +155,7 @@ class Smooth(Continuous):
     def _calibration(self) -> tuple[Tensor, Tensor]:
         """Whether each row's two laws are close, and if so ln(P/Q) at P's mode, found from
         the fact that P - Q integrates to 0."""
-        t, weight = quadrature.nodes(self._edges(self.levels))
+        t, weight = _quadrature(self._edges(self.levels))
         log_p, log_q = self.log_densities(t)
         p, q = weight * log_p.exp(), weight * log_q.exp()
         at_mode = torch.sub(*self.log_densities(torch.zeros_like(self.offset)))
@@ -173,30 +182,26 @@ class Smooth(Continuous):
         cell = torch.stack([changes.argmax(1), last], 1)
         side = above.gather(1, cell)
         low, high = edges.gather(1, cell), edges.gather(1, cell + 1)
-        return _bisect(lambda t: (self.ratio(t) > 0) == side, low, high)
+        for _ in range(26):  # the distance is stationary at a crossing, so half the digits suffice
+            middle = (low + high) / 2
+            below = (self.ratio(middle) > 0) == side
+            low, high = torch.where(below, middle, low), torch.where(below, high, middle)
+        return (low + high) / 2
 
     def _nodes(self, edges: Tensor) -> tuple[Tensor, Tensor]:
-        t, weight = quadrature.nodes(edges)
+        t, weight = _quadrature(edges)
         logs = self.log_densities(t)
         return weight * (logs[0].exp() + logs[1].exp()) / 2, (self.ratio(t, logs) / 2).tanh()
 
     def cells(self, count: int) -> tuple[Tensor, Tensor, Tensor]:
         edges = self._edges(torch.cat([self.levels, z_scores(count).to(self.p)]), self.crossings)
-        weight, bias = map(quadrature.by_cell, self._nodes(edges))
+        weight, bias = (x.unflatten(1, (-1, ORDER)) for x in self._nodes(edges))
         mass = weight.sum(2)
         mean = ((weight * bias).sum(2) / mass).nan_to_num_(0.0).clamp_(-1, 1)
         return mass, mean, (self.ratio(edges) / 2).tanh()
 
     def _hellinger(self) -> Tensor:
         return hellinger_of(*self._nodes(self._edges(self.levels)), self.distance)
-
-
-def _bisect(is_low: Callable[[Tensor], Tensor], low: Tensor, high: Tensor) -> Tensor:
-    for _ in range(26):  # the distance is stationary at a crossing, so half the digits suffice
-        middle = (low + high) / 2
-        below = is_low(middle)
-        low, high = torch.where(below, middle, low), torch.where(below, high, middle)
-    return (low + high) / 2
 
 
 def blocks(
