@@ -23,7 +23,7 @@ from ..engines import likelihood_ratio, solve
 from ..products import labels
 from ..products.labels import Align
 from ..products.pair import Pair
-from ..products.pairs import Pairs
+from ..products.pair_batch import PairBatch
 from ..products.product import Product, caveats_of, sites_of
 from ..report import text
 from ..report.summary import Matrix, is_saturated
@@ -126,7 +126,7 @@ class Comparisons:
             a, b = self._fits[i], self._fits[j]
             if not (isinstance(a, Product) and isinstance(b, Product)):
                 refuse_options(align=self._align)
-                yield from [Pairs.of(batch)] if batch else []
+                yield from [PairBatch.of(batch)] if batch else []
                 yield a, b
                 batch = []
                 continue
@@ -137,14 +137,14 @@ class Comparisons:
             cells = sum(max(a.cells, b.cells) for a, b in matched.values())
             is_full = cells * (len(batch) + 1) > BATCH_CELLS
             if batch and (is_alone or is_full or pair.device != batch[0].device):
-                yield Pairs.of(batch)
+                yield PairBatch.of(batch)
                 batch = []
             if is_alone or 2 * cells > BATCH_CELLS:
                 yield pair
             else:
                 batch.append(pair)
         if batch:
-            yield Pairs.of(batch)
+            yield PairBatch.of(batch)
 
     def _square(self, values: np.ndarray) -> Tensor:
         matrix = np.zeros((len(self.names),) * 2)

@@ -13,6 +13,7 @@ from scipy.optimize import linear_sum_assignment
 from ..core.results import NEAR_ONE
 from ..core.site import Matched, Site
 from ..products import components, labels
+from ..products.joints import shape_of
 from ..products.labels import LABELS, Axes
 from ..products.matching import by_closed_form, has_closed_form
 from ..products.pair import Pair
@@ -49,27 +50,27 @@ def _seeds(matched: Matched, leaders: list[str]) -> Iterator[Axes]:
     for name, sides in matched.items():
         if 1 < (count := labels.class_count(*sides) or 0) <= MAX_LABELS:
             groups[count].append(name)
-    for names in sorted(groups.values(), key=lambda x: -sum(matched[k][0].size for k in x))[:3]:
-        if _looks_switched([matched[name] for name in names]):
-            yield dict.fromkeys(names, LABELS)
+    for count in sorted(groups, key=lambda n: -sum(matched[k][0].size for k in groups[n]))[:3]:
+        if _looks_switched([matched[name] for name in groups[count]], count):
+            yield dict.fromkeys(groups[count], LABELS)
     for name in leaders:
         for axis, _ in _axes(matched, name):
             yield {name: axis}
 
 
-def _looks_switched(sides: list[tuple[Site, Site]]) -> bool:
+def _looks_switched(sides: list[tuple[Site, Site]], count: int) -> bool:
     """Whether relabelling takes a quarter off the summed 1 - BC. It spares most the full check."""
-    affinity = labels.affinities(sides, labels.size_of(sides[0], LABELS))
+    affinity = labels.affinities(sides, count)
     rows = sum(p.size if p.mask is None else int(p.mask.sum()) for p, _ in sides)
     best = affinity[linear_sum_assignment(affinity, maximize=True)].sum()
     return bool(rows - best < 0.75 * (rows - affinity.trace()))
 
 
 def _axes(matched: Matched, name: str) -> Iterator[tuple[int, int]]:
-    """Those that are cheap to try, each with its length."""
+    """The axes of a site that are cheap to try, each with its length."""
     p, q = matched[name]
     with suppress(ValueError):
-        for axis, count in enumerate(components.shape_of(p)):
+        for axis, count in enumerate(shape_of(p)):
             if 1 < count <= MAX_COMPONENTS and count * p.cells <= WORK:
                 is_closed = has_closed_form(p, q) and components.keeps_family(q, axis)
                 if is_closed or math.prod(p.value_shape) <= FEW:

@@ -15,8 +15,7 @@ from ..core.results import Coordinate
 from ..core.site import Site
 from ..laws.bijection import PLAIN
 from ..laws.rows import Rows
-from ..products.components import chain, shape_of
-from ..products.joints import as_law, untransformed
+from ..products.joints import as_law, shape_of, transform_of, untransformed
 from ..products.steps import in_value_order
 from ..report.summary import Leader, Marginal
 
@@ -26,7 +25,11 @@ SECONDS = 0.1  # roughly, for the draws of one coordinate
 
 
 def leader(coordinate: Coordinate, p: Site, q: Site) -> Leader:
-    """If the transform is lost, or its entries are not the coordinates, the law before it."""
+    """A coordinate with its law on each side.
+
+    That is the law before the transform if a file has lost the transform, or if the entries after
+    it are not the coordinates.
+    """
     index = coordinate.index
     with suppress(ValueError):
         return Leader(coordinate, (_marginal(p, index), _marginal(q, index)))
@@ -41,7 +44,7 @@ def _marginal(site: Site, index: tuple[int, ...]) -> Marginal:
     if len(shape_of(site)) != len(index):
         raise ValueError("its transform changes the number of axes.")
     site, index = _narrowed(site.to(torch.device("cpu")), index)
-    if not (mixes := chain(site).domain.event_dim > 0):
+    if not (mixes := transform_of(site).domain.event_dim > 0):
         site, index = _narrowed(family_of(site).marginal(site), index)
     family = family_of(site)
     if not site.transform and (labels := family.labels(site)) is not None:
@@ -64,7 +67,7 @@ def _narrowed(site: Site, index: tuple[int, ...]) -> tuple[Site, tuple[int, ...]
     """Only the row that holds the coordinate, unless the transform has parameters for each row."""
     if any(step not in PLAIN for step in site.transform):
         return site, index
-    cut = min(len(site.value_shape) - chain(site).domain.event_dim, len(site.shape))
+    cut = min(len(site.value_shape) - transform_of(site).domain.event_dim, len(site.shape))
     for k in index[:cut]:
         site = site.take(k)
     return replace(site, mask=None, event_dims=0), index[cut:]

@@ -22,7 +22,7 @@ from ..laws.plans import Call
 from ..laws.reordering import Reordering
 from ..laws.rows import Rows
 from . import steps
-from .joints import as_law, chain_of
+from .joints import as_law, shape_of, transform_of
 from .matching import has_closed_form
 from .pair import Pair
 
@@ -30,15 +30,6 @@ MAX_WORK = 2**29  # components times cells
 DRAWS = 128
 # One random point shows whether these treat all components alike. It would not for a spline.
 SMOOTH = {*PLAIN, "AffineTransform", "PowerTransform"}
-
-
-def shape_of(site: Site) -> tuple[int, ...]:
-    """Of its value, after its transform."""
-    return tuple(chain(site).forward_shape(torch.Size(site.value_shape)))
-
-
-def chain(site: Site) -> td.ComposeTransform:
-    return td.ComposeTransform(plans.build(chain_of(site)) if site.transform else [])
 
 
 def keeps_family(site: Site, axis: int) -> bool:
@@ -51,7 +42,7 @@ def keeps_family(site: Site, axis: int) -> bool:
     if count != shape_of(site)[axis] or any(steps.named([x]) not in SMOOTH for x in site.transform):
         return False
     with seeded(0, site.first.device), plans.in_float64():
-        x, f = torch.rand(site.value_shape, device=site.first.device).double(), chain(site)
+        x, f = torch.rand(site.value_shape, device=site.first.device).double(), transform_of(site)
         return torch.allclose(f(x.roll(1, axis)), f(x).roll(1, axis), 1e-14, 0, True)
 
 
@@ -60,7 +51,7 @@ def permuted(site: Site, axis: int, order: tuple[int, ...]) -> Site:
     index = torch.tensor(order, device=site.first.device)
     if keeps_family(site, axis):
         return family_of(site).permuted(site, axis, index)
-    space = measures.elementwise(chain(site).codomain)
+    space = measures.elementwise(transform_of(site).codomain)
     on_simplex = space is td.constraints.simplex
     is_plain = site.law is None and site.mask is None and site.transform
     if not is_plain or not (on_simplex or as_law(site).law.measure == DENSITY):
@@ -87,7 +78,8 @@ def costs(p: Site, q: Site, axis: int) -> np.ndarray:
     found, device = [], a.first.device
     for rows in slices(count, a.cells):
         shape = (len(range(count)[rows]), *a.shape)
-        left, right = _spread(a.take(rows)).expand(shape), b.to(device).expand(shape)
+        left = a.take((rows, None)).expand(shape)  # type: ignore[arg-type]
+        right = b.to(device).expand(shape)
         if a.mask is not None and left.mask is not None and right.mask is not None:
             left, right = (replace(x, mask=left.mask & right.mask) for x in (left, right))
         owners = {"": torch.arange(math.prod(shape), device=device).view(shape)}
@@ -97,7 +89,7 @@ def costs(p: Site, q: Site, axis: int) -> np.ndarray:
 
 
 def _as_normals(site: Site) -> Site:
-    """Without a closed form, the middle and spread of some draws tell the components apart."""
+    """Normals with the middle and spread of some draws, for a site that has no closed form."""
     site = as_law(site)
     with seeded(0, site.law.device):
         draws = Rows(site.law, site.first.flatten()).draw(DRAWS).sort(0).values
@@ -111,10 +103,3 @@ def _axis_first(site: Site, axis: int) -> Site:
     params = {name: x.movedim(axis, 0) for name, x in site.params.items()}
     mask = None if site.mask is None else site.mask.movedim(axis, 0)
     return Site(site.kind, site.family, shape, params, mask=mask, values=site.values)
-
-
-def _spread(site: Site) -> Site:
-    """With a second axis of size 1."""
-    params = {name: x[:, None] for name, x in site.params.items()}
-    mask = None if site.mask is None else site.mask[:, None]
-    return replace(site, shape=(site.shape[0], 1, *site.shape[1:]), params=params, mask=mask)

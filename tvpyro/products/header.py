@@ -17,6 +17,7 @@ from ..core.caveats import Caveats
 from ..core.errors import blaming, site_label
 from ..core.family import FAMILIES
 from ..core.site import Site
+from ..families.law import AnyLaw
 from ..laws import encoding
 from ..laws.bijection import Bijection
 from ..laws.law import Law
@@ -65,7 +66,7 @@ def _entry(name: str, site: Site) -> dict[str, Any]:
 
 
 def _step(step: Bijection, numbers: list[Tensor]) -> Any:
-    """One that cannot be saved leaves its fingerprint, which is enough to meet its like."""
+    """None for a step that cannot be saved. Its fingerprint still matches it with an equal one."""
     own: list[Tensor] = []
     try:
         data = encoding.encode(step.plan, own.append)
@@ -161,12 +162,11 @@ def _site(entry: dict[str, Any], numbers: Take, masks: Take) -> Site:
         rising = all(a < b for a, b in pairwise([-math.inf, *values, math.inf]))
         require(rising and not family.is_vector and (len(values),) == axes[names[0]], "values")
     params, law = {key: numbers(shape + axes[key]) for key in names}, None
-    require(("law" in entry) == (kind == "law"), "law")
+    require(("law" in entry) == isinstance(family, AnyLaw), "law")
     if "law" in entry:
         law = Law(encoding.decode(entry["law"], numbers), entry["family"])
-        require(
-            (params["row"] < math.prod(law.batch_shape)).all() and not entry["transform"], "law"
-        )
+        require((params["row"] < math.prod(law.batch_shape)).all(), "law")
+        require(not entry["transform"], "law")
     bijections = tuple(Bijection(encoding.decode(x, numbers)) for x in entry.get("bijections", ()))
     require(len(bijections) in (0, len(entry["transform"])), "bijections")
     return Site(

@@ -31,7 +31,7 @@ _LAWS: weakref.WeakKeyDictionary[Site, Site] = weakref.WeakKeyDictionary()
 
 
 def chain_of(site: Site) -> list[Plan]:
-    """The bijections behind a site's fingerprints."""
+    """The plan of each step of a site's transform. A saved file may have lost one."""
     chain = []
     for k, name in enumerate(site.transform):
         plan = site.bijections[k].checked() if site.bijections else None
@@ -44,6 +44,15 @@ def chain_of(site: Site) -> list[Plan]:
             )
         chain.append(plan)
     return chain
+
+
+def transform_of(site: Site) -> td.ComposeTransform:
+    return td.ComposeTransform(plans.build(chain_of(site)) if site.transform else [])
+
+
+def shape_of(site: Site) -> tuple[int, ...]:
+    """The shape of its value after its transform."""
+    return tuple(transform_of(site).forward_shape(torch.Size(site.value_shape)))
 
 
 def untransformed(site: Site) -> Site:
@@ -66,8 +75,7 @@ def _converted(site: Site) -> Site:
         step = Call(td.ReshapeTransform, [[site.size], list(site.shape)])
         plan = Call(td.TransformedDistribution, [plan, [step]])
     if chain := chain_of(site):
-        flat = Call("flattened", [chain])
-        plan = Call(td.TransformedDistribution, [plan, flat])
+        plan = Call(td.TransformedDistribution, [plan, Call("flattened", [chain])])
     law = Law(plan, site.family)
     lead, mask = len(law.batch_shape), site.mask
     if mask is not None:  # a step that mixes entries has them all masked alike
@@ -161,7 +169,7 @@ class _Linked:
         self.law = Law(family_of(whole).plan(whole), whole.family)
         for name, site in sites.items():
             with blaming(site_label(name)):
-                self._chains[name] = chain = td.ComposeTransform(plans.build(chain_of(site)))
+                self._chains[name] = chain = transform_of(site)
                 shape = tuple(chain.forward_shape(torch.Size(site.shape)))
                 self.spaces[name] = Space(shape, measures.measure_after(DENSITY, [chain]))
 

@@ -17,6 +17,7 @@ from ..core.family import family_of
 from ..core.site import Matched, Site, stack
 from ..families.table import is_one_hot
 from . import components
+from .joints import shape_of
 from .matching import align as align_sites
 from .matching import by_name, check
 from .product import known_names
@@ -72,7 +73,7 @@ def _axis(name: str, asked: object, p: Site, q: Site) -> int | str:
     if isinstance(asked, bool) or not isinstance(asked, Integral):
         raise TypeError(f"align[{name!r}] must be 'labels' or an axis such as 0, not {asked!r}.")
     with blaming(label):
-        shape, other = components.shape_of(p), components.shape_of(q)
+        shape, other = shape_of(p), shape_of(q)
     is_hot = any(is_one_hot(x) and not x.transform for x in (p, q))
     if is_hot:  # its value has one more axis than its site, along which the classes lie
         shape, other = (
@@ -95,16 +96,17 @@ def _unequal(label: str, p: int, q: int) -> ValueError:
     )
 
 
-def size_of(sides: tuple[Site, Site], axis: int | str) -> int:
-    return (
-        components.shape_of(sides[0])[axis] if isinstance(axis, int) else class_count(*sides) or 0
-    )
+def _component_count(sides: tuple[Site, Site], axis: int | str) -> int:
+    return shape_of(sides[0])[axis] if isinstance(axis, int) else class_count(*sides) or 0
 
 
 def best_permutation(matched: Matched, axes: Axes) -> tuple[int, ...]:
-    """Class k of p goes with class permutation[k] of q. That makes the summed -ln BC of the
-    components least, where a row of labels counts 1 - BC, which is linear in the permutation."""
-    sizes = {name: size_of(matched[name], axis) for name, axis in axes.items()}
+    """Class k of p goes with class permutation[k] of q.
+
+    It minimises the summed -ln BC of the components. A row of labels counts as 1 - BC instead,
+    which is linear in the permutation.
+    """
+    sizes = {name: _component_count(matched[name], axis) for name, axis in axes.items()}
     if len(counts := set(sizes.values())) > 1:
         first = {size: name for name, size in reversed(sizes.items())}.values()
         parts = sorted(f"{sizes[k]:,} in {k!r} ({_described(matched[k], axes[k])})" for k in first)
@@ -129,10 +131,11 @@ def best_permutation(matched: Matched, axes: Axes) -> tuple[int, ...]:
 
 
 def _described(sides: tuple[Site, Site], axis: int | str) -> str:
-    return LABELS if axis == LABELS else f"axis {axis} of {list(components.shape_of(sides[0]))}"
+    return LABELS if axis == LABELS else f"axis {axis} of {list(shape_of(sides[0]))}"
 
 
 def affinities(sites: Iterable[tuple[Site, Site]], count: int) -> np.ndarray:
+    """Entry (k, l) is sqrt(P(k) Q(l)), summed over all rows of these sites of labels."""
     alike = defaultdict(list)
     for p, q in sites:
         alike[p.layout, q.layout].append((p, q))

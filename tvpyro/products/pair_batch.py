@@ -16,13 +16,13 @@ from .pair import Pair
 
 
 @dataclass(frozen=True, eq=False)
-class Pairs(Pair):
+class PairBatch(Pair):
     """Problem k is `members[k]`, which has a closed form. No side is copied."""
 
     members: Sequence[Pair] = ()
 
     @classmethod
-    def of(cls, members: Sequence[Pair]) -> Pairs:
+    def of(cls, members: Sequence[Pair]) -> PairBatch:
         head = members[0]
         return cls(head.matched, head.device, None, len(members), head.progress, members=members)
 
@@ -50,5 +50,5 @@ class Pairs(Pair):
         return list(super().spectra())
 
     def spectra(self) -> Iterator[Spectrum]:
-        """Kept, since far pairs need a second pass. Whoever gathers the members bounds the size."""
+        """They are kept, since far pairs need a second pass. The caller bounds the batch's size."""
         return iter(self._spectra)
