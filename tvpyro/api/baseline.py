@@ -4,25 +4,11 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any
 
-from ..core.request import Request
-from ..core.results import TVResult
-from ..core.site import Matched
-from ..engines import solve
 from ..engines.likelihood_ratio import METHOD
-from ..products.pair import Pair
 from ..report.summary import MOVED, Noise
-from . import sites
-
-
-class Move(NamedTuple):
-    distance: TVResult
-    divergence: float
-
-    @classmethod
-    def of(cls, distance: TVResult, divergence: float) -> Move:
-        return cls(distance, sites.or_like_normals(divergence, distance.estimate))
+from .sites import Move
 
 
 def named_fits(baseline: Any, site_names: tuple[str, ...]) -> dict[str, Any]:
@@ -38,24 +24,6 @@ def named_fits(baseline: Any, site_names: tuple[str, ...]) -> dict[str, Any]:
             "baseline= is empty. Pass fits that differ from p only by chance, or None."
         )
     return fits
-
-
-def moves(
-    matched: Matched,
-    request: Request,
-    whole: TVResult | None = None,
-    known: Mapping[str, TVResult] | None = None,
-) -> dict[str | None, Move]:
-    """Of each site, and under None of all together. What is known is not solved again."""
-    pair = Pair(matched, request.device_for(matched), progress=request.clock)
-    each = list(sites.each_site(matched, request))
-    whole = whole or solve(pair, request).results(request.eps)[0]
-    if len(matched) == 1:
-        return dict.fromkeys([None, *matched], Move.of(whole, float(sites.divergences(pair)[0])))
-    known = known or sites.distances(each, request, ())
-    found = sites.site_divergences(each)
-    by_site: dict[str | None, Move] = {name: Move.of(known[name], found[name]) for name in matched}
-    return {None: Move.of(whole, float(sites.divergences(pair)[0])), **by_site}
 
 
 def noise(own: Move, others: list[Move]) -> Noise:

@@ -32,7 +32,7 @@ from ..report import text
 from ..report.layout import Page
 from ..report.summary import MOVED, Noise, SiteRow, Summary, leading
 from . import overlap, sites, units
-from .baseline import moves, named_fits, noise
+from .baseline import named_fits, noise
 from .coordinates import Coordinates
 from .drawn import DrawnCoordinates, draws_of
 from .programs import measure, refuse_options
@@ -108,9 +108,9 @@ def comparison(
 
 
 def worst_sites(p: Side, q: Side) -> str:
-    """For a failure's message, so quick, and content with wide intervals."""
+    """The report's tables, for a failed assertion. They are quick, so their intervals are wide."""
     request = Request(0.1, seed=0, max_samples=2**14, warns=False)
-    summary = comparison(p, q, request, None)._summary(suggest=False)
+    summary = comparison(p, q, request, None)._summary(text.SITES, text.COORDINATES)
     return "\n\n".join(table.plain() for table in text.tables(summary))
 
 
@@ -124,7 +124,7 @@ class Comparison:
         aligned: The sites of q that were relabelled.
         baseline: With `baseline=`, the `TVResult` of each site in the fit that is furthest there.
         moved: The sites on which q is more than twice as far from p as that.
-        noise_floor: Where coordinates are measured on draws, how far too high chance may put one.
+        noise_floor: Where coordinates are measured on draws, the most that chance adds to one.
 
     >>> report = tv.compare({"z": [[0.5, 0.5]] * 2}, {"z": [[0.5, 0.5], [0.25, 0.75]]})
     >>> report.marginal_tv["z"]
@@ -140,12 +140,7 @@ class Comparison:
     _noise: Mapping[str | None, Noise] = MappingProxyType({})  # None is all sites
 
     def __init__(
-        self,
-        p: Product,
-        q: Product,
-        request: Request,
-        align: Align,
-        baseline: Mapping[str, Product] | None = None,
+        self, p: Product, q: Product, request: Request, align: Align, fits: Mapping[str, Product]
     ) -> None:
         matched, self.aligned, self.permutation = labels.aligned(sites_of(p), sites_of(q), align)
         device, self._caveats = request.device_for(matched), (caveats_of(p), caveats_of(q))
@@ -158,18 +153,18 @@ class Comparison:
             rests_on = notes(*self._caveats, bound=None)
             by_site |= sites.distances(sites.each_site(matched, request), request, rests_on)
         self.by_site = MappingProxyType(by_site)
-        if baseline:
+        if fits:
             axes = align if align is None or isinstance(align, Mapping) else list(self.aligned)
-            self._set_beside(p, baseline, request, axes)
+            self._add_baseline(p, fits, request, axes)
 
-    def _set_beside(
-        self, p: Product, baseline: Mapping[str, Product], request: Request, axes: Align
+    def _add_baseline(
+        self, p: Product, fits: Mapping[str, Product], request: Request, axes: Align
     ) -> None:
-        own, others = moves(self._matched, request, self.distance, self.by_site), []
-        for label, fit in baseline.items():
+        own, others = sites.moves(self._matched, request, self.distance, self.by_site), []
+        for label, fit in fits.items():
             with blaming(f"{label} as q"):
                 matched = labels.aligned(sites_of(p), sites_of(fit), axes).matched
-                found = list(moves(matched, request).values())
+                found = list(sites.moves(matched, request).values())
             others.append(dict(zip(own, found, strict=True)))
         self._noise = {name: noise(x, [fit[name] for fit in others]) for name, x in own.items()}
         moved = [name for name in self.by_site if self._noise[name].ratio > MOVED]
@@ -203,20 +198,26 @@ class Comparison:
 
     @fork_safe
     def top(self, k: int = 5) -> list[Coordinate]:
-        """The k coordinates with the largest share, leaving out any on which p and q agree."""
+        """The k coordinates with the largest share, leaving out any on which p and q agree.
+
+        Raises `TypeError` or `ValueError` unless `k` is an integer, and at least 0.
+        """
         return self._coordinates.top(check_count("k", k, least=0))
 
-    @fork_safe
-    def _summary(
-        self, rows: int = text.SITES, coordinates: int = text.COORDINATES, suggest: bool = True
-    ) -> Summary:
-        shares, sizes = self._coordinates.site_shares(), self._coordinates.sizes
+    def _rows(self, most: int, shares: Mapping[str, float]) -> list[SiteRow]:
+        """A row for all sites together, and one for each of the leading ones."""
+        sizes = self._coordinates.sizes
         each = [
             SiteRow(name, sizes[name], x, shares[name], self._noise.get(name))
             for name, x in self.by_site.items()
         ]
         whole = SiteRow("all sites", sum(sizes.values()), self.distance, 1.0, self._noise.get(None))
-        shown, log_overlap = [whole, *leading(each, rows)], None
+        return [whole, *leading(each, most)]
+
+    @fork_safe
+    def _summary(self, rows: int, coordinates: int, suggest: bool = False) -> Summary:
+        shares = self._coordinates.site_shares()
+        shown, log_overlap = self._rows(rows, shares), None
         if self.distance.estimate > NEAR_ONE:
             spreads = self._coordinates.spreads([row.name for row in shown[1:]])
             shown = [replace(row, spread=x) for row, x in zip(shown, spreads, strict=True)]
@@ -224,21 +225,23 @@ class Comparison:
         is_far = suggest and not self.aligned and self.distance.estimate >= 0.9
         sides = (site for pair in self._matched.values() for site in pair)
         return Summary(
-            shown[0],
-            shown[1:],
-            len(each),
-            [units.leader(x, *self._matched[x.site]) for x in self.top(coordinates)],
-            self.permutation,
-            self.aligned,
-            suggestion(self._matched, shares, self._device) if is_far else None,
-            any(not family_of(x).is_independent or x.shape != x.value_shape for x in sides),
-            self.moved,
-            log_overlap,
+            whole=shown[0],
+            sites=shown[1:],
+            site_count=len(shares),
+            top=[units.leader(x, *self._matched[x.site]) for x in self.top(coordinates)],
+            correlated=any(
+                not family_of(x).is_independent or x.shape != x.value_shape for x in sides
+            ),
+            permutation=self.permutation,
+            aligned=self.aligned,
+            suggestion=suggestion(self._matched, shares, self._device) if is_far else None,
+            moved=self.moved,
+            log_overlap=log_overlap,
         )
 
     @cached_property
     def _page(self) -> Page:
-        return text.comparison(self._summary())
+        return text.comparison(self._summary(text.SITES, text.COORDINATES, suggest=True))
 
     @cached_property
     def log_overlap(self) -> LogOverlap:
@@ -292,11 +295,12 @@ class Comparison:
     def plot(self, ax: Any = None) -> tuple[Axes, Axes]:
         """Draw the sites, and both sides of the leading coordinates. Returns the two axes.
 
-        `ax` is a pair of axes, or None for a new figure. Needs the `plot` extra.
+        `ax` is a pair of axes, or None for a new figure; anything else raises `TypeError`. Raises
+        `ImportError` without the `plot` extra.
         """
         from ..report import plots
 
-        return plots.comparison(self._summary(plots.ROWS, plots.PANELS, suggest=False), ax)
+        return plots.comparison(self._summary(plots.ROWS, plots.PANELS), ax)
 
     def __repr__(self) -> str:
         return self._page.plain()
@@ -321,22 +325,8 @@ class DrawnComparison(Comparison):
         raise NotProductError("log_overlap needs two products. Use .distance, or .marginal_tv.")
 
     @fork_safe
-    def _summary(
-        self, rows: int = text.SITES, coordinates: int = text.COORDINATES, suggest: bool = True
-    ) -> Summary:
+    def _summary(self, rows: int, coordinates: int, suggest: bool = False) -> Summary:
         found = self._drawn
-        shares, sizes = found.site_shares(), found.sizes
-        each = [SiteRow(name, sizes[name], x, shares[name]) for name, x in self.by_site.items()]
-        return Summary(
-            whole=SiteRow("all sites", sum(sizes.values()), self.distance, 1.0),
-            sites=leading(each, rows),
-            site_count=len(each),
-            top=found.leaders(coordinates),
-            permutation=None,
-            aligned=(),
-            suggestion=None,
-            correlated=True,
-            moved=(),
-            log_overlap=None,
-            drawn=(min(found.draws), found.error),
-        )
+        whole, *each = self._rows(rows, found.site_shares())
+        top, drawn = found.leaders(coordinates), (min(found.draws), found.error)
+        return Summary(whole, each, len(self.by_site), top, correlated=True, drawn=drawn)

@@ -24,7 +24,7 @@ SORTED = 2**16  # at most so many, taken at random, are sorted to space those ev
 
 
 class Coordinates:
-    """They are numbered through all sites, and each is one problem of a pair of marginals."""
+    """Coordinates are numbered through all sites. Each is one problem of a pair of marginals."""
 
     def __init__(self, matched: Matched, device: torch.device) -> None:
         closed, others = by_closed_form(matched)
@@ -65,8 +65,8 @@ class Coordinates:
 
     @cached_property
     def _shares(self) -> Tensor:
-        """Of -ln BC, which adds up over independent coordinates. After the coordinates' come those
-        that belong to a site as a whole, one for each of `integrated`."""
+        """Each coordinate's share of -ln BC. After those comes, for each site in `integrated`,
+        the share that belongs to it as a whole."""
         roots = self.pair.root_divergences().cpu()
         parts = self._by_site(roots) if self.integrated else {}
         for name, found in self.integrated.items():
@@ -92,7 +92,7 @@ class Coordinates:
         return shares
 
     def spreads(self, names: list[str]) -> list[Spread]:
-        """Of all coordinates and then of these sites, from a bounded number of each."""
+        """The spread of all sites and then of each named one, from a bounded sample of each."""
         numbers = self._by_site(torch.arange(self.pair.size))
         is_kept = torch.ones(self.pair.size, dtype=torch.bool)
         for name, part in self._by_site(is_kept).items():

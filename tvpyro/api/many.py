@@ -185,6 +185,7 @@ class Comparisons:
 
     @fork_safe
     def __getitem__(self, names: tuple[Any, Any]) -> Comparison:
+        """The `Comparison` of two fits. An unknown name raises `KeyError`."""
         if not isinstance(names, tuple) or len(names) != 2:
             raise TypeError(f"Index with two names, as in result[{listing(self.names[:2])}].")
         if unknown := [name for name in names if name not in self.names]:
@@ -192,10 +193,10 @@ class Comparisons:
                 f"There is no fit {listing(unknown)}. Choose from {listing(self.names)}."
             )
         p, q = (self._fits[self.names.index(name)] for name in names)
-        return comparison(p, q, replace(self._request), self._align)
+        return comparison(p, q, replace(self._request), self._align)  # with a new progress clock
 
     def plot(self, ax: Axes | None = None) -> Axes:
-        """Draw the matrix, and return the axes. Needs the `plot` extra."""
+        """Draw the matrix, and return the axes. Raises `ImportError` without the `plot` extra."""
         from ..report import plots
 
         return plots.matrix(self._matrix, ax)
@@ -208,7 +209,7 @@ class Comparisons:
 
 
 def _odd_one_out(apart: np.ndarray) -> tuple[int | None, float]:
-    """Only the fit that is furthest from its nearest neighbour can be it."""
+    """The outlier and its ratio. The one candidate is the fit furthest from its nearest one."""
     count = len(apart)
     nearest = np.where(np.eye(count, dtype=bool), np.inf, apart).min(1)
     k = int(nearest.argmax())

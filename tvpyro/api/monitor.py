@@ -21,9 +21,8 @@ from ..core.results import TVResult
 from ..core.threads import fork_safe
 from ..products.matching import align
 from ..products.product import Product, caveats_of, sites_of
-from . import baseline
-from .baseline import Move
 from .programs import measure
+from .sites import Move, moves
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -122,7 +121,10 @@ class Monitor:
             self._recent = [previous]
 
     def step(self) -> bool:
-        """Call after each SVI step. Returns whether to stop, and warns if there is more to know."""
+        """Call after each SVI step. Returns whether to stop, and raises what `snapshot` does.
+
+        On first saying to stop, it warns if the guide never moved, or still drifts or jitters.
+        """
         self._count += 1
         if self._count % self.every == 0:
             self._check()
@@ -140,12 +142,12 @@ class Monitor:
     @fork_safe
     def _check(self) -> None:
         current = self._read()
-        moves = self._moves(self._recent[-1], current) if self._recent else {}
+        found = self._moves(self._recent[-1], current) if self._recent else {}
         self._recent = [*self._recent[-WINDOW:], current]
-        for name, move in moves.items():
-            (self.history if name is None else self.by_site.setdefault(name, [])).append(move[0])
-            self._divergences.setdefault(name, []).append(move.divergence)
-        if moves:
+        for name, (distance, divergence) in found.items():
+            (self.history if name is None else self.by_site.setdefault(name, [])).append(distance)
+            self._divergences.setdefault(name, []).append(divergence)
+        if found:
             self.steps.append(self._count)
             self.status = self._diagnosis()
             self._statuses.append(self.status)
@@ -162,7 +164,7 @@ class Monitor:
         request = Request(seed=self._count, max_samples=self._max_samples, warns=warns)
         if not (isinstance(p, Product) and isinstance(q, Product)):
             return {None: Move.of(measure(p, q, request).distance, math.nan)}
-        found = baseline.moves(align(sites_of(p), sites_of(q)), request)
+        found = moves(align(sites_of(p), sites_of(q)), request)
         rests_on = (*found[None].distance._notes, *notes(caveats_of(p), caveats_of(q)))
         whole = replace(found[None].distance, _notes=rests_on)
         return found | {None: found[None]._replace(distance=whole)}
@@ -182,12 +184,12 @@ class Monitor:
 
     def _is_dying_out(self) -> bool:
         """Whether all the moves to come add up to less than `tol`, if they go on shrinking so."""
-        moves = [x.estimate for x in self.history[-WINDOW // 2 :]]
-        rate = max((b / a if a else math.inf for a, b in pairwise(moves)), default=math.inf)
-        return not moves[-1] or moves[-1] * rate < self.tol * (1 - rate)
+        sizes = [x.estimate for x in self.history[-WINDOW // 2 :]]
+        rate = max((b / a if a else math.inf for a, b in pairwise(sizes)), default=math.inf)
+        return not sizes[-1] or sizes[-1] * rate < self.tol * (1 - rate)
 
     def _is_drifting(self) -> bool:
-        """Over the checks at hand, as a whole or in one site that the others' jitter would hide."""
+        """Whether recent moves add up: overall, or in one site that the others' jitter hides."""
         count = len(self._recent) - 1
         if count < 2:
             return False
@@ -199,7 +201,7 @@ class Monitor:
             total = sum(self._divergences[name][-count:])
             if name is None and not span.divergence < whole * total:
                 return True
-            if name is not None and span.divergence > rare * total and span[0].low > self.tol:
+            if name is not None and span.divergence > rare * total and span.distance.low > self.tol:
                 return True
         products = [x for x in self._recent if isinstance(x, Product)]
         return len(products) > WINDOW and _creep(products, self.tol) > CREEP
@@ -235,7 +237,7 @@ class Monitor:
     def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the moves of the guide and of its leading sites, and return the axes.
 
-        Needs the `plot` extra.
+        Raises `ImportError` without the `plot` extra.
         """
         from ..report import plots
 
@@ -249,8 +251,11 @@ class Monitor:
 
 
 def _creep(fits: list[Product], tol: float) -> float:
-    """The mean ratio of single parameters. Each has one vote, so a scale that shrinks slowly shows
-    beside a location that jitters. Class logits have none: they grow for ever, to no effect."""
+    """The mean, over single parameters, of the squared net move over the summed squared steps.
+
+    Each has one vote, so a scale that shrinks slowly shows beside a location that jitters. Class
+    logits have none: they grow for ever, to no effect.
+    """
     total, count = 0.0, 0
     for name, last in sites_of(fits[-1]).items():
         sites = [sites_of(fit)[name] for fit in fits]

@@ -12,7 +12,6 @@ from torch import Tensor
 from .caveats import IF_GIVEN_ALIKE
 
 NEAR_ONE = 0.99
-ONE_SIDED = "TV in {}, of which the draws see about {} ({})"
 
 
 def interval_text(low: float, high: float) -> str:
@@ -102,10 +101,14 @@ class TVResult:
         how = "; ".join([how, *self._remarks()])
         if self.estimate > NEAR_ONE and not is_drawn:
             how += "; near 1, see tvpyro.log_overlap"
+        return self._text(how, is_one_sided=self.method == "empirical")
+
+    def _text(self, how: str, is_one_sided: bool) -> str:
         estimate = estimate_text(self.estimate, self.low, self.high)
-        if self.method == "empirical":
-            return ONE_SIDED.format(interval_text(self.low, self.high), estimate, how)
-        return f"TV = {estimate} in {interval_text(self.low, self.high)} ({how})"
+        interval = interval_text(self.low, self.high)
+        if is_one_sided:
+            return f"TV in {interval}, of which the draws see about {estimate} ({how})"
+        return f"TV = {estimate} in {interval} ({how})"
 
 
 @dataclass(frozen=True, repr=False)
@@ -125,12 +128,7 @@ class PosteriorResult(TVResult):
         how = f"{self.num_samples:,} draws, wrong with probability at most {self.delta:g}"
         if self.pareto_k is not None:
             how += f", Pareto k = {self.pareto_k:.2f}"
-        how = "; ".join([how, *self._notes])
-        estimate = estimate_text(self.estimate, self.low, self.high)
-        interval = interval_text(self.low, self.high)
-        if self._is_one_sided:
-            return ONE_SIDED.format(interval, estimate, how)
-        return f"TV = {estimate} in {interval} ({how})"
+        return self._text("; ".join([how, *self._notes]), self._is_one_sided)
 
 
 @dataclass(frozen=True, eq=False)

@@ -21,7 +21,7 @@ class Noise(NamedTuple):
 
 
 class Spread(NamedTuple):
-    """Of the coordinates' own distances."""
+    """The median and the greatest of the distances of single coordinates."""
 
     median: float
     greatest: float
@@ -39,6 +39,8 @@ class Marginal(NamedTuple):
 
 
 class Leader(NamedTuple):
+    """A coordinate with a large share, and its law on each side if that is known."""
+
     coordinate: Coordinate
     sides: tuple[Marginal, Marginal] | None
     is_untransformed: bool = False
@@ -68,12 +70,12 @@ class Summary:
     sites: list[SiteRow]  # the leading ones
     site_count: int
     top: list[Leader]
-    permutation: tuple[int, ...] | None
-    aligned: tuple[str, ...]
-    suggestion: Suggestion | None
     correlated: bool
-    moved: tuple[str, ...]
-    log_overlap: tuple[float, float] | None  # bounds, near 1
+    permutation: tuple[int, ...] | None = None
+    aligned: tuple[str, ...] = ()
+    suggestion: Suggestion | None = None
+    moved: tuple[str, ...] = ()
+    log_overlap: tuple[float, float] | None = None  # bounds, near 1
     drawn: tuple[int, float] | None = None  # how many draws gave the coordinates, and their error
 
     @property
@@ -82,8 +84,10 @@ class Summary:
 
 
 def leading(sites: Sequence[SiteRow], most: int) -> list[SiteRow]:
-    """Those that moved beyond a baseline first. Then by distance to two digits, and then by share,
-    which still differs near 1."""
+    """The sites to show: those that moved beyond a baseline come first.
+
+    Ties go by distance to two digits, and then by share, which still differs near 1.
+    """
 
     def weight(row: SiteRow) -> tuple[bool, float, float]:
         has_moved = row.noise is not None and row.noise.ratio > MOVED
