@@ -83,6 +83,21 @@ def test_classes_and_moves_too_small_for_the_digits():
     assert "(median -1.0e-09)" in str(tv.compare(*(dist.Normal(f64(x), 1.0) for x in (1e-9, 0))))
 
 
+def test_small_quantiles_of_a_positive_law_keep_a_digit():
+    text = str(tv.compare(*(dist.LogNormal(f64(x), 3.0) for x in (-1, 0))))
+    low = float(re.search(r"\d \[(\S+), \S+\] →", text)[1])
+    assert low == pytest.approx(stats.lognorm.ppf(0.05, 3, 0, math.exp(-1)), rel=0.2)
+    assert "0.0 [-1.6, 1.6] →" in str(tv.compare(dist.Normal(1e-3, 1.0), dist.Normal(1.0, 1.0)))
+
+
+@pytest.mark.parametrize(
+    ("count", "said"), [(50, "Too few of those are independent"), (4000, "could add up to 0.1")]
+)
+def test_the_report_says_what_chance_could_add(count, said):
+    p, q = (tv.from_samples({"x": torch.randn(count)}) for _ in "pq")
+    assert said in " ".join(str(tv.compare(p, q)).split())
+
+
 def test_the_plot_overlays_the_two_densities():
     stream = torch.get_rng_state()
     (panel,) = tv.compare(dist.LogNormal(0.0, 0.5), dist.LogNormal(1.0, 0.5)).plot()[1].child_axes

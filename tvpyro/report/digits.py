@@ -8,9 +8,10 @@ from decimal import ROUND_CEILING, ROUND_FLOOR, ROUND_HALF_EVEN, Context, Decima
 from typing import NamedTuple
 
 from ..core.results import Coordinate
-from .summary import Leader, Marginal
+from .summary import Leader, Marginal, Quantiles
 
 NAME_WIDTH = 28
+UNDERFLOW = 1e-300  # samplers clamp their draws near here, so a smaller one has no true digit
 
 
 def shown(name: object, width: int = NAME_WIDTH) -> str:
@@ -65,25 +66,21 @@ def change(leader: Leader) -> str:
     p, q = leader.sides
     if p.quantiles is None or q.quantiles is None:
         return _classes(p, q)
-    text = _for_both(p, q)
-    a, b = (
-        f"{text(mid)} [{text(low)}, {text(high)}]" for low, mid, high in (p.quantiles, q.quantiles)
-    )
-    if a == b and not p.is_drawn and not q.is_drawn:  # the move is below the digits shown
-        means = [x.values @ x.heights if x.is_discrete else x.quantiles for x in (p, q)]
-        b += _hidden_move(*means)
-    mark = "≈ " if p.is_drawn or q.is_drawn else ""
-    return f"{mark}{a} → {b}{' (untransformed)' * leader.is_untransformed}"
+    number = _for_both([p.quantiles, q.quantiles], p.is_discrete)
+    a, b = _quantiles(p.quantiles, number), _quantiles(q.quantiles, number)
+    is_drawn = p.is_drawn or q.is_drawn
+    if a == b and not is_drawn:  # the move is below the digits shown
+        b += _mean_move(p, q) if p.is_discrete else _quantile_move(p.quantiles, q.quantiles)
+    return f"{'≈ ' * is_drawn}{a} → {b}{' (untransformed)' * leader.is_untransformed}"
 
 
-def _for_both(p: Marginal, q: Marginal) -> Format:
+def _for_both(sides: list[Quantiles], is_discrete: bool) -> Format:
     """Enough decimals for two digits of the narrower interval's width."""
-    assert p.quantiles is not None and q.quantiles is not None
-    numbers = [x for x in (*p.quantiles, *q.quantiles) if math.isfinite(x)] or [0.0]
+    numbers = [x for side in sides for x in side if math.isfinite(x)] or [0.0]
     size = max(map(abs, numbers))
-    if p.is_discrete and all(x == round(x) for x in numbers) and size < 1e9:
+    if is_discrete and all(x == round(x) for x in numbers) and size < 1e9:
         return Format(0)
-    widths = [high - low for low, _, high in (p.quantiles, q.quantiles)]
+    widths = [high - low for low, _, high in sides]
     width = min((x for x in widths if 0 < x < math.inf), default=size or 1.0)
     decimals = 1 - math.floor(math.log10(width / 2))
     if decimals <= 5 and size < 1e7:
@@ -91,10 +88,24 @@ def _for_both(p: Marginal, q: Marginal) -> Format:
     return Format(min(max(decimals + math.floor(math.log10(size or 1.0)), 1), 3), "e")
 
 
-def _hidden_move(p: object, q: object) -> str:
-    if isinstance(p, float) and isinstance(q, float):
-        return f" (mean {q - p:+.1e})" * (p != q)
-    assert isinstance(p, tuple) and isinstance(q, tuple)
+def _quantiles(quantiles: Quantiles, number: Format) -> str:
+    """On one side of 0, as a scale is, a small quantile keeps a digit and does not print as 0."""
+    straddles = quantiles[0] < 0 < quantiles[2]
+
+    def text(x: float) -> str:
+        is_lost = abs(x) > UNDERFLOW and not straddles and float(number(x)) == 0
+        return f"{x:.1g}" if is_lost else number(x)
+
+    low, median, high = map(text, quantiles)
+    return f"{median} [{low}, {high}]"
+
+
+def _mean_move(p: Marginal, q: Marginal) -> str:
+    move = q.values @ q.heights - p.values @ p.heights
+    return f" (mean {move:+.1e})" if move else ""
+
+
+def _quantile_move(p: Quantiles, q: Quantiles) -> str:
     moves = {"median": q[1] - p[1], "width": (q[2] - q[0]) - (p[2] - p[0])}
     what = max(moves, key=lambda name: abs(moves[name]))
     return f" ({what} {moves[what]:+.1e})" * (abs(moves[what]) > 1e-13 * max(map(abs, p)))

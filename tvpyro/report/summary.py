@@ -11,6 +11,7 @@ import numpy as np
 from ..core.results import NEAR_ONE, Coordinate, TVResult
 
 MOVED = 2.0  # times as far as the baseline. A fit that differs by chance often passes 1
+Quantiles = tuple[float, float, float]  # 5%, 50% and 95%
 
 
 class Noise(NamedTuple):
@@ -34,7 +35,7 @@ class Marginal(NamedTuple):
     values: np.ndarray  # rising
     heights: np.ndarray  # the probability or the density of each
     is_discrete: bool
-    quantiles: tuple[float, float, float] | None  # 5%, 50% and 95%; None for class labels
+    quantiles: Quantiles | None  # None for class labels
     is_drawn: bool = False  # the quantiles are those of draws
 
 

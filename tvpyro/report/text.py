@@ -78,9 +78,12 @@ def _notes(report: Summary) -> list[str]:
         notes.append(_advice(report.suggestion))
     if report.drawn:
         count, error = report.drawn
+        noise = f"Chance alone could add up to {error:.2g} to the TV of each."
+        if error >= 0.995:
+            noise = "Too few of those are independent to tell any distance from chance."
         notes.append(
-            f"Coordinates are measured on {count:,} draws of each side, and may be {error:.2g} too "
-            "high by chance. A site's TV is that of its furthest coordinate."
+            f"Coordinates are measured on {count:,} draws of each side. {noise} A site's TV is "
+            "that of its furthest coordinate."
         )
     if report.correlated:
         notes.append("Coordinates and shares come from the marginals, and ignore correlations.")
@@ -89,7 +92,7 @@ def _notes(report: Summary) -> list[str]:
 
 def _meaning(report: Summary) -> str:
     if report.whole.spread:
-        return f"The two hardly meet{overlap(report, ': ')}. {single_coordinates(report.whole)}."
+        return f"The two hardly meet{overlap(report, ': ')}. {_single_coordinates(report.whole)}."
     distance = report.distance.estimate
     is_plain = distance == 0 or distance > 1e-3
     chance = f"{(1 + distance) / 2:.4g}" if is_plain else f"0.5 + {distance / 2:.2g}"
@@ -98,18 +101,15 @@ def _meaning(report: Summary) -> str:
     return f"The best possible test tells one draw of p from one of q with probability {chance}."
 
 
-def overlap(report: Summary, lead: str = "") -> str:
+def overlap(report: Summary, lead: str) -> str:
     if report.log_overlap is None:
         return ""
     number = Format.of(report.log_overlap, 2)
-    low, high = (
-        number(report.log_overlap[0], ROUND_FLOOR),
-        number(report.log_overlap[1], ROUND_CEILING),
-    )
+    low, high = map(number, report.log_overlap, (ROUND_FLOOR, ROUND_CEILING))
     return f"{lead}log overlap ln(1 - TV) ≈ {low}" + f" to {high}" * (low != high)
 
 
-def single_coordinates(row: SiteRow) -> str:
+def _single_coordinates(row: SiteRow) -> str:
     assert row.spread is not None
     if math.isnan(row.spread.median):
         return "The distances of single coordinates are unknown"
