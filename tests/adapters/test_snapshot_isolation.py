@@ -1,9 +1,7 @@
 """Reading a program changes nothing."""
 
 import functools
-import multiprocessing
 import random
-import threading
 import types
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -307,35 +305,6 @@ def test_a_snapshot_between_forward_and_backward():
     tv.snapshot(guide)
     loss.backward()
     assert network.bias.grad == 1
-
-
-def coin():
-    pyro.sample("z", dist.Bernoulli(0.25))
-
-
-def in_a_child():
-    assert not pyro.poutine.runtime.am_i_wrapped()
-    assert tv.snapshot(coin).sites == ("z",)
-
-
-@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
-def test_a_fork_while_another_thread_takes_a_snapshot():
-    inside, leave = threading.Event(), threading.Event()
-
-    def slow():
-        inside.set()
-        leave.wait(0.2)
-        leave.set()
-        coin()
-
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(tv.snapshot, slow)
-        inside.wait()
-        child = multiprocessing.get_context("fork").Process(target=in_a_child)
-        child.start()
-    child.join(30)
-    child.kill()
-    assert child.exitcode == 0
 
 
 def test_snapshots_from_several_threads():

@@ -73,6 +73,25 @@ def test_a_fork_while_another_thread_compiles():
     thread.join()
 
 
+def test_a_fork_while_another_thread_takes_a_snapshot():
+    inside = threading.Event()
+
+    def guide():
+        if not inside.is_set():
+            inside.set()
+            threading.Event().wait(0.2)
+        pyro.sample("z", dist.Bernoulli(0.5))
+
+    def in_the_child():
+        assert not pyro.poutine.runtime.am_i_wrapped()
+        assert tv.snapshot(guide).sites == ("z",)
+
+    (thread := threading.Thread(target=tv.snapshot, args=(guide,))).start()
+    inside.wait()
+    assert succeeds_in_a_fork(in_the_child)
+    thread.join()
+
+
 def test_a_snapshot_in_another_thread_does_not_repeat_seeds():
     inside, drawn, seeds = threading.Event(), threading.Event(), set()
 
