@@ -81,6 +81,7 @@ def test_classes_and_moves_too_small_for_the_digits():
         tv.compare([[0.1, 0.2, 0.7]], [[0.6, 0.1, 0.3]])
     )
     assert "(median -1.0e-09)" in str(tv.compare(*(dist.Normal(f64(x), 1.0) for x in (1e-9, 0))))
+    assert "(mean +1.0e-06)" in str(tv.compare(*(dist.Poisson(f64(x)) for x in (5, 5.000001))))
 
 
 def test_small_quantiles_of_a_positive_law_keep_a_digit():
