@@ -48,9 +48,12 @@ class Format(NamedTuple):
             rounded = Decimal(x).quantize(Decimal(10) ** -self.decimals, rounding, Context(400))
         return f"{float(rounded) + 0.0:.{self.decimals}{self.style}}"
 
+    def outward(self, low: float, high: float) -> tuple[str, str]:
+        """Bounds rounded outward, so that the printed ones hold too."""
+        return self(low, ROUND_FLOOR), self(high, ROUND_CEILING)
+
     def interval(self, low: float, high: float) -> str:
-        """Rounded outward, so that the printed interval holds too."""
-        return f"[{self(low, ROUND_FLOOR)}, {self(high, ROUND_CEILING)}]"
+        return f"[{', '.join(self.outward(low, high))}]"
 
 
 def times(ratio: float) -> str:

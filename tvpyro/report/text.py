@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from decimal import ROUND_CEILING, ROUND_FLOOR
 
 import numpy as np
 
@@ -105,7 +104,7 @@ def overlap(report: Summary, lead: str) -> str:
     if report.log_overlap is None:
         return ""
     number = Format.of(report.log_overlap, 2)
-    low, high = map(number, report.log_overlap, (ROUND_FLOOR, ROUND_CEILING))
+    low, high = number.outward(*report.log_overlap)
     return f"{lead}log overlap ln(1 - TV) ≈ {low}" + f" to {high}" * (low != high)
 
 
