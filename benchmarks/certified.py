@@ -17,6 +17,7 @@ from tvpyro.api.pairs import read_pair
 from tvpyro.core.request import Request
 from tvpyro.engines import spectral, tree
 from tvpyro.engines.base import Engine, Unfinished
+from tvpyro.engines.spectral import short
 
 from . import closed_forms, instances, oracles
 from .measure import print_table
@@ -24,6 +25,7 @@ from .measure import print_table
 # For speed. With more to do, the spectral engine stops with what it has.
 MOST_POINTS, MOST_WORK = 256, 2**21
 SLACK = 1e-12  # the relative precision of a truth that is no exact fraction
+ENGINES = {"spectral": spectral.ENGINE, "short": short.ENGINE, "tree": tree.ENGINE}
 Maker = Callable[[int], tuple[Any, Any, float, float]]  # from a seed: p, q, the truth and eps
 
 
@@ -65,8 +67,8 @@ def tally(make: Maker, seeds: range, engine: Engine, slack: float = SLACK) -> Co
 
 
 def main(tables: int, products: int) -> bool:
-    jobs = [("extreme tables", "spectral", extreme_tables, tables, spectral.ENGINE, 0.0)]
-    jobs += [("extreme tables", "tree", extreme_tables, tables, tree.ENGINE, 0.0)]
+    jobs = [("extreme tables", k, extreme_tables, tables, x, 0.0) for k, x in ENGINES.items()]
+    jobs += [("lattices", "short", MAKERS["lattices"], products, short.ENGINE, SLACK)]
     jobs += [(k, "spectral", make, products, spectral.ENGINE, SLACK) for k, make in MAKERS.items()]
     missed = []
 

@@ -61,7 +61,7 @@ def main() -> None:
             try:
                 if module.cost(pair := make(), request) < LONGEST:
                     times[module] = _seconds(module.ENGINE, make, request, fresh=True)
-                    if module is not spectral or pair.rough_bits() <= spectral.FEW_BITS:
+                    if module is not spectral or pair.rough_bits <= spectral.FEW_BITS:
                         alone = _seconds(module.ENGINE, make, request, fresh=False)
                         samples[module].append(np.array(module.work(pair, request)) / alone)
             except (ValueError, Unfinished):

@@ -9,7 +9,7 @@ import pytest
 from truth import each_backend, rational_rows
 
 from benchmarks import baselines, calibration, certified, densities, instances, oracles, posterior
-from tvpyro.engines import spectral, tree
+from tvpyro.engines import spectral
 
 SMALL = [instances.generic(12), instances.generic(6, 4), instances.lattice(9), instances.rare(8)]
 each_instance = pytest.mark.parametrize("x", SMALL, ids=lambda x: x.label)
@@ -70,10 +70,10 @@ def test_sampling_keeps_its_guarantee(family, backend):
     assert abs(shares.bias) < 0.012
 
 
-@pytest.mark.parametrize("engine", [spectral.ENGINE, tree.ENGINE], ids=["spectral", "tree"])
-def test_certified_intervals_never_miss(engine):
-    counts = certified.tally(certified.extreme_tables, range(200), engine, slack=0)
-    assert counts["missed"] == 0 and counts["finished"] >= 140
+@pytest.mark.parametrize(("name", "least"), [("spectral", 140), ("short", 100), ("tree", 140)])
+def test_certified_intervals_never_miss(name, least):
+    counts = certified.tally(certified.extreme_tables, range(200), certified.ENGINES[name], slack=0)
+    assert counts["missed"] == 0 and counts["finished"] >= least
 
 
 @pytest.mark.parametrize("family", certified.MAKERS)

@@ -10,6 +10,7 @@ import tvpyro as tv
 from benchmarks import against_printed
 from tvpyro import engines
 from tvpyro.engines import exact, filtered, likelihood_ratio, one_pass, spectral, tree
+from tvpyro.engines.spectral import short
 
 FAMILIES = {
     "coin": lambda x: dist.Bernoulli(x / 4),
@@ -28,6 +29,7 @@ FAMILIES = {
 }
 SOME = ["coin", "table", "normal"]
 CASES = {  # the other engines get SOME
+    short.ENGINE: [],  # it takes only single problems on the CPU
     spectral.ENGINE: [x for x in FAMILIES if x != "student"],
     exact.ENGINE: ["logits", "table", "binomial"],
     tree.ENGINE: ["table", "normal"],

@@ -36,6 +36,7 @@ def test_past_its_work_limit_certified_says_so_and_auto_samples(monkeypatch):
     assert tv.tv_distance(p, q, 0.01).method == "certified"
     monkeypatch.setattr(tree, "MAX_WORK", 1000)
     monkeypatch.setattr(spectral, "MAX_WORK", 1000)
+    monkeypatch.setattr(spectral.short, "MAX_WORK", 1000)
     with pytest.raises(ValueError, match=r"cannot reach eps=0.01.*got to \[0.*method='filtered'"):
         tv.tv_distance(p, q, 0.01, method="certified")
     result = tv.tv_distance(p, q, 0.01, seed=0)
@@ -54,6 +55,7 @@ def test_auto_skips_sampling_where_it_can():
 
 def test_auto_keeps_to_the_torch_back_end_when_asked(monkeypatch):
     monkeypatch.setattr(spectral, "MAX_WORK", 1000)
+    monkeypatch.setattr(spectral.short, "MAX_WORK", 1000)
     assert tv.tv_distance(*close_tables(200, 3), 0.02, backend="torch").method == "filtered"
 
 

@@ -32,6 +32,11 @@ def evaluator(p, q, order=4):
     )
 
 
+@pytest.fixture(autouse=True)
+def nothing_is_short(monkeypatch):
+    monkeypatch.setattr(spectral.short, "MAX_CELLS", 0)
+
+
 @pytest.fixture
 def no_tree(monkeypatch):
     monkeypatch.setattr(tree, "MAX_ROUNDS", 0)

@@ -158,6 +158,7 @@ def test_quadrature_is_never_called_exact():
 def test_giving_up_advises_sampling_only_where_that_runs(monkeypatch):
     monkeypatch.setattr(tree, "MAX_WORK", 10)
     monkeypatch.setattr(spectral, "MAX_WORK", 10)
+    monkeypatch.setattr(spectral.short, "MAX_WORK", 10)
     gammas = [dist.Gamma(f64([2.0] * 9), x) for x in (1.0, 1.1)]
     for sides, eps in ((gammas, 0.01), (close_tables(99, 3), 1e-5)):
         with pytest.raises(LimitError, match=r"Raise eps\.$"):

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from ..core.caveats import Caveats, joined
 from ..core.errors import blaming, check_cells, site_label
+from ..core.family import Range
 from ..core.site import Site, compact
 from ..products.product import Product, caveats_of, product_of, sites_of
 from .dispatch import adapt, copy64, read
@@ -46,7 +47,7 @@ def _from_numpy(array: np.ndarray) -> Tensor:
         raise TypeError(f"a table must hold plain real numbers, not this {array.dtype} array.")
     if array.dtype.itemsize > 8 and (array.astype(float) != array).any():
         raise TypeError("a table's entries must fit in float64. Round them with x.astype(float).")
-    dtype = array.dtype.name if array.dtype.name in ("float16", "float32") else "float64"
+    dtype = array.dtype.char if array.dtype.char in "ef" else "d"  # float16 and 32 stay as they are
     return torch.from_numpy(np.require(array, dtype, ["C", "W"]))
 
 
@@ -55,6 +56,8 @@ def _check_sums(probs: Tensor, dtype: torch.dtype) -> None:
     unit = max(torch.finfo(dtype).eps if dtype.is_floating_point else 0, 2**-23)
     tolerance = 2 * unit + 2**-23 * (8 + probs.shape[-1] ** 0.5)
     sums = probs @ probs.new_ones(probs.shape[-1])
+    if Range(1 - tolerance, 1 + tolerance, "1").holds(sums):
+        return
     wrong = (sums - 1).abs() > tolerance
     if wrong.any() and compact(probs).min() >= 0:  # a negative entry gets its own error later
         index = wrong.nonzero()[0].tolist()

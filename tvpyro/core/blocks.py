@@ -70,15 +70,17 @@ class Rows(ABC):  # noqa: B024
         self, problems: int, sums: Sequence[Tensor], maxima: Sequence[Tensor] = ()
     ) -> tuple[np.ndarray, np.ndarray]:
         """Sums of some values and maxima of others, as columns with a row for each problem."""
-        found = sums[0].new_zeros(len(sums) + len(maxima), problems)
         if (only := self.sole_owner(problems)) is not None:
-            found[:, only] = torch.stack([*(x.sum() for x in sums), *(x.max() for x in maxima)])
+            found = torch.stack([*(x.sum() for x in sums), *(x.max() for x in maxima)])
+            columns = np.zeros((len(sums) + len(maxima), problems, 1))
+            columns[:, only, 0] = found.cpu().numpy()
         else:
+            found = sums[0].new_zeros(len(sums) + len(maxima), problems)
             for total, x in zip(found, sums, strict=False):
                 total.index_add_(0, self.owner, x)
             for largest, x in zip(found[len(sums) :], maxima, strict=True):
                 largest.scatter_reduce_(0, self.owner, x, "amax")
-        columns = found.cpu().numpy()[..., None]
+            columns = found.cpu().numpy()[..., None]
         return columns[: len(sums)], columns[len(sums) :]
 
 

@@ -25,7 +25,7 @@ def log_ratio(a: Tensor, b: Tensor, difference: Tensor | None = None) -> Tensor:
 
 def sigmoid(x: Tensor) -> Tensor:
     """torch.sigmoid rounds differently at the seams between threads; this does not."""
-    return 1 / (1 + torch.exp(-x))
+    return (torch.exp(-x) + 1).reciprocal()
 
 
 def log_sigmoid(x: Tensor) -> Tensor:

@@ -12,9 +12,11 @@ from ..core.request import Request
 from ..core.results import interval_text
 from ..products.pair import Pair
 from . import exact, filtered, likelihood_ratio, one_pass, spectral, tree
-from .base import Answers, Engine, Unfinished
+from .base import Answers, Engine, Pass, Unfinished
+from .spectral import short
 
 ENGINES = (
+    short.ENGINE,
     spectral.ENGINE,
     one_pass.ENGINE,
     exact.ENGINE,
@@ -74,7 +76,7 @@ def _cheapest(
     for engine in engines:
         try:
             cost = engine.cost(pair, request)
-        except one_pass.Open:
+        except Pass:
             continue
         except ValueError as refusal:
             refusals.append(refusal)

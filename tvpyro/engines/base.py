@@ -16,7 +16,7 @@ from ..products.pair import Pair
 LOADING = 0.01  # seconds charged for numba, which takes far longer to load but does so once
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Engine:
     """`cost` gives rough seconds on one core, or raises a `ValueError` that says why the engine
     cannot take the pair. A cost of 0 wins without the later engines being asked, and one of inf
@@ -25,6 +25,10 @@ class Engine:
     method: str | None  # None serves every method
     cost: Callable[[Pair, Request], float]
     run: Callable[[Pair, Request], Answers]
+
+
+class Pass(Exception):
+    """An engine's `cost` says that this pair is not for it, which is no news to the user."""
 
 
 class Unfinished(Exception):

@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..core.blocks import Atoms, Block, slices
 from ..core.errors import LimitError
@@ -46,24 +45,27 @@ def run(pair: Pair, request: Request) -> Answers:
 
 
 def _distance(blocks: list[Block], device: torch.device, report: Report) -> float:
-    tables = [block for block in blocks if isinstance(block, Atoms)]
-    rows = [row for x in tables for row in torch.stack([x.mass, x.mass * x.bias], 1)]
-    halves = [torch.tensor([[1.0], [0.0]], dtype=torch.float64, device=device)] * 2
-    for row in sorted(rows, key=lambda row: -row.shape[1]):
+    rows = [row for x in blocks if isinstance(x, Atoms) for row in _factors(x)]
+    halves = [np.array([[1.0], [0.0]])] * 2
+    for row in sorted(rows, key=lambda row: -row.shape[-1]):
         halves.sort(key=lambda half: half.shape[1])
-        halves[0] = _product(halves[0], row)
-    left, right = halves[0].T, halves[1].flip(0)
+        halves[0] = (halves[0].T @ row).reshape(2, -1)
+    left, right = (torch.from_numpy(x).to(device) for x in (halves[0].T, halves[1][[1, 0]]))
     # One array for all sums: small ones kept between the large temporaries would pin the heap.
-    sums = left.new_empty(len(left))
-    for part in slices(len(left), right.shape[1], 2**17):
+    sums = left.new_empty(left.shape[0])
+    for part in slices(left.shape[0], right.shape[1], 2**17):
         sums[part] = (left[part] @ right).abs_().sum(1)
         report(2**17)
     return math.fsum(sums.cpu().numpy())
 
 
-def _product(a: Tensor, b: Tensor) -> Tensor:
-    """With rows m = (P + Q)/2 and d = (P - Q)/2, the product has m m' + d d' and m d' + d m'."""
-    return torch.stack([a.T @ b, a.T @ b.flip(0)]).flatten(1)
+def _factors(atoms: Atoms) -> np.ndarray:
+    """[[m, d], [d, m]] for each row, where m = (P + Q)/2 and d = (P - Q)/2.
+
+    The product of two rows has m m' + d d' and m d' + d m'.
+    """
+    m, d = atoms.mass.cpu().numpy(), (atoms.mass * atoms.bias).cpu().numpy()
+    return np.array([[m, d], [d, m]]).transpose(2, 0, 1, 3)
 
 
 ENGINE = Engine("exact", cost, run)

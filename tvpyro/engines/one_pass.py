@@ -4,11 +4,7 @@ from __future__ import annotations
 
 from ..core.request import Request
 from ..products.pair import Pair
-from .base import Answers, Engine
-
-
-class Open(ValueError):
-    """Those bounds do not settle it, which is no news to the user."""
+from .base import Answers, Engine, Pass
 
 
 def _is_trivial(pair: Pair, request: Request) -> bool:
@@ -19,7 +15,7 @@ def _is_trivial(pair: Pair, request: Request) -> bool:
 
 def cost(pair: Pair, request: Request) -> float:
     if not _is_trivial(pair, request):
-        raise Open
+        raise Pass
     return 0.0
 
 

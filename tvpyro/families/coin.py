@@ -26,7 +26,7 @@ class Coin(tables.Finite):
 
     def probabilities(self, site: Site) -> Tensor:
         x = site.first
-        return torch.stack([1 - x, x], 1) if "probs" in site.params else tables.law(site).probs
+        return (torch.stack([1 - x, x]) if "probs" in site.params else _both_sigmoids(x)).T
 
     def relabelled(self, site: Site, order: tuple[int, ...]) -> Site:
         x = site.first
@@ -41,9 +41,14 @@ class Coin(tables.Finite):
             weights = torch.stack([1 - b, b])
             excess = (a - b) / weights
         else:
-            weights, odds = sigmoid(torch.stack([-b, b])), (a - b).expm1_()
+            weights, odds = _both_sigmoids(b), (a - b).expm1_()
             excess = weights.flip(0).mul_(
                 odds.div_(torch.addcmul(weights[0], weights[1], odds + 1))
             )
         excess[0].neg_()
         return Ratios.moderate(owner, weights.T, excess.T, 2 * FLOOR)
+
+
+def _both_sigmoids(logits: Tensor) -> Tensor:
+    """The chances of 0 and of 1, neither taken from the other."""
+    return sigmoid(torch.stack([-logits, logits]))

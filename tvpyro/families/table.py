@@ -40,9 +40,9 @@ class Table(tables.Finite):
         return Call(pd.Empirical, [logits.new_tensor(site.values).expand_as(logits), logits])
 
     def probabilities(self, site: Site) -> Tensor:
-        return (
-            site.first / row_sum(site.first) if "probs" in site.params else tables.law(site).probs
-        )
+        x = site.first
+        weights = x if "probs" in site.params else (x - x.amax(1, keepdim=True)).exp_()
+        return weights / row_sum(weights)
 
     def relabelled(self, site: Site, order: tuple[int, ...]) -> Site:
         return replace(site, params={form: x[..., list(order)] for form, x in site.params.items()})

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 import torch
-from torch import Tensor
 
 from ..core.blocks import Allowance, Block
 from ..core.numerics import UNIT
@@ -38,18 +37,15 @@ class Bounds:
 
 def bounds(blocks: list[Block], size: int, device: torch.device) -> Bounds:
     """max TV_i and 1 - BC from below; 1 - prod(1 - TV_i) and sqrt(1 - BC^2) from above."""
-    sums = torch.zeros(5, size, dtype=torch.float64, device=device)
-    largest = torch.zeros_like(sums[0])
+    sums, largest = np.zeros((5, size)), np.zeros(size)
     for block in blocks:
-        if size == 1:
-            sums[:, 0] += _terms(block).sum(1)
-            largest = torch.maximum(largest, block.distance.max())
-        else:
-            for total, terms in zip(sums, _terms(block), strict=True):
-                total.index_add_(0, block.owner, terms)
-            largest.scatter_reduce_(0, block.owner, block.distance, "amax")
-    log_agree, log_affinity, noise, precision, coordinates = sums.cpu().numpy()
-    low = np.maximum(largest.cpu().numpy(), -np.expm1(log_affinity))
+        logs = (-block.distance).log1p_(), block.hellinger.square().neg_().log1p_()
+        totals, tops = block.totals(size, [*logs, block.noise], [block.distance])
+        rows = block.counts(size)
+        sums += [*totals[..., 0], rows * block.precision, rows]
+        largest = np.maximum(largest, tops[0, :, 0])
+    log_agree, log_affinity, noise, precision, coordinates = sums
+    low = np.maximum(largest, -np.expm1(log_affinity))
     # Squares of tiny distances underflow, and would make the second upper bound too small.
     by_affinity = np.where(log_affinity < -1e-280, np.sqrt(-np.expm1(2 * log_affinity)), 1.0)
     high = np.maximum(np.minimum(-np.expm1(log_agree), by_affinity), low)
@@ -67,9 +63,3 @@ def _least(blocks: list[Block], size: int, device: torch.device) -> np.ndarray:
         log_square.index_add_(0, block.owner, (-least * least).log1p())  # BC^2 <= 1 - TV^2
     jointly = -(log_square / 2).expm1() * (1 - 2.0**-24)
     return torch.maximum(largest, jointly).cpu().numpy() + 0.0
-
-
-def _terms(block: Block) -> Tensor:
-    one = torch.ones_like(block.distance)
-    logs = (-block.distance).log1p(), (-block.hellinger.square()).log1p()
-    return torch.stack([*logs, block.noise, one * block.precision, one])

@@ -7,6 +7,7 @@ from collections import defaultdict
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import torch
@@ -14,7 +15,7 @@ from torch import Tensor
 
 from ..core.blocks import Atoms, Block, Source
 from ..core.errors import LimitError, site_label
-from ..core.family import Family
+from ..core.family import Family, family_of
 from ..core.numerics import BEYOND_FLOAT64
 from ..core.progress import Progress
 from ..core.site import Matched
@@ -152,6 +153,22 @@ class Pair:
                     roots[owner] = group.family.root_divergence(p, q)
         return roots
 
+    def table_cells(self) -> float:
+        """Rows times the most classes, if the sides are tables with the same values; else inf."""
+        rows = width = 0
+        for p, q in self.matched.values():
+            labels = family_of(p).labels(p)
+            if labels is None or labels != family_of(q).labels(q):
+                return math.inf
+            rows, width = rows + p.size, max(width, len(labels))
+        return rows * width
+
+    def tables(self) -> Iterator[list[Tensor]]:
+        """P and Q of some rows at a time, as they round. Only where `table_cells` is finite."""
+        for group in self._sorted[0]:
+            yield [cast(Tensor, family_of(x).probabilities(x)) for x in (group.p, group.q)]
+
+    @cached_property
     def rough_bits(self) -> float:
         """The mean of `bits` from shapes alone, so with equal coordinates too."""
         groups, tied = self._sorted

@@ -12,8 +12,7 @@ from ...core.joint import Joint
 from ...core.request import Request
 from ...core.results import interval_text
 from ...products.pair import Pair
-from ..base import Answers, Engine
-from ..one_pass import Open
+from ..base import Answers, Engine, Pass
 from . import drawing
 from .drawing import Outcome
 
@@ -28,7 +27,7 @@ REMARKS = {
 def cost(pair: Pair, request: Request) -> float:
     """Its work grows as 1/TV, so it stays out of the way of the engines for closed forms."""
     if request.method != METHOD and pair.has_closed_form:
-        raise Open
+        raise Pass
     return math.inf
 
 

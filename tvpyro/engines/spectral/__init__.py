@@ -25,12 +25,12 @@ def cost(pair: Pair, request: Request) -> float:
     """On a long product it takes less than to prepare the pair for any other engine."""
     if pair.size > MAX_POINTS / 16:
         return 1e3
-    return 0.0 if pair.rough_bits() > FEW_BITS else float(np.dot(SECONDS, work(pair, request)))
+    return 0.0 if pair.rough_bits > FEW_BITS else float(np.dot(SECONDS, work(pair, request)))
 
 
 def work(pair: Pair, request: Request) -> list[float]:
     """A short product needs more points than a long one, about as 1/eps does."""
-    bits = pair.rough_bits() * pair.size
+    bits = pair.rough_bits * pair.size
     return [1, pair.size, bits, bits / request.eps]
 
 

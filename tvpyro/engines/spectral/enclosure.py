@@ -1,6 +1,7 @@
 """Bounds on TV from F(s) = exp K(s) at a few points. docs/proofs/spectral.md has the proof.
 
-They hold for every period and every count of points. Arrays have one row for each problem.
+They hold for every period and every count of points. Arrays have one row for each problem, or
+are that row alone.
 """
 
 from __future__ import annotations
@@ -9,13 +10,15 @@ import numpy as np
 
 from ...core.numerics import UNIT
 
+Column = np.ndarray | float
+
 
 def frequencies(period: np.ndarray, count: int) -> np.ndarray:
     """The t at which F(1/2 + it) is needed, after t = 0."""
     return 2 * np.pi * np.arange(1, count) / period
 
 
-def coefficients(period: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+def coefficients(period: Column, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Of the best trigonometric majorant of exp(-|x|/2) repeated, and of majorant less minorant.
 
     From Carneiro and Vaaler, "Some extremal functions in Fourier analysis, II".
@@ -36,16 +39,17 @@ def tail_level(theta: np.ndarray, log_f: np.ndarray) -> np.ndarray:
     return log_f - theta * np.log1p(1 / theta) - np.log1p(theta)
 
 
-def beyond(period: np.ndarray, theta: np.ndarray, level: np.ndarray) -> np.ndarray:
-    """What one tail of ln(P/Q) beyond the period can add, by its best theta."""
+def beyond(period: Column, theta: np.ndarray, levels: np.ndarray, high: Column) -> np.ndarray:
+    """What ln(P/Q) beyond the period can add: by each tail's best theta, or by TV <= `high`."""
     rate = (theta + 0.5) * period
-    return np.exp(np.fmin.reduce(level - rate - np.log(-np.expm1(-rate)), -1, keepdims=True))
+    tails = np.exp(np.fmin.reduce(levels - rate - np.log(-np.expm1(-rate)), -1, keepdims=True))
+    return np.fmin(tails[0] + tails[1], 2 * high / np.expm1(period / 2)) * (1 + 1e-6)
 
 
 def bounds(
-    period: np.ndarray,
+    period: Column,
     weights: tuple[np.ndarray, np.ndarray],
-    alone: np.ndarray,
+    alone: Column,
     fall: np.ndarray,
     error: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -55,8 +59,8 @@ def bounds(
     1 - alone - Re F at each point, to within `error`.
     """
     majorant, gap = weights
-    low = alone + (majorant * fall).sum(1, keepdims=True)
-    high = low + (gap * (1 - alone - fall)).sum(1, keepdims=True)
-    slack = ((np.abs(majorant) + np.abs(gap)) * error).sum(1, keepdims=True)
-    slack += 1024 * UNIT * (np.minimum(period, 1) + alone + majorant[:, :1] * np.abs(fall[:, :1]))
+    low = alone + (majorant * fall).sum(-1, keepdims=True)
+    high = low + (gap * (1 - alone - fall)).sum(-1, keepdims=True)
+    slack = ((np.abs(majorant) + np.abs(gap)) * error).sum(-1, keepdims=True)
+    slack += 1024 * UNIT * (np.minimum(period, 1) + alone + np.abs(majorant * fall)[..., :1])
     return low - slack, high + slack, slack

@@ -1,8 +1,4 @@
-"""Choose the period and the points, and refine until the bounds meet eps.
-
-Every choice gives true bounds, so nothing here can cost more than time. Arrays are columns, with
-one entry for each problem.
-"""
+"""Refine the bounds until they meet eps. Arrays are columns, with one entry for each problem."""
 
 from __future__ import annotations
 
@@ -14,16 +10,13 @@ from scipy import special
 
 from ...core.blocks import Allowance
 from ...core.numerics import UNIT
-from . import enclosure, rare
+from . import choices, enclosure, rare
+from .choices import ERRORS, RARE, TILTS, TINY
 from .evaluation import Evaluator, OutOfWork
 
-TILTS = np.array([0.3, 1.0, 2.5, 4.5, 8.0])  # theta, times the spread of ln(P/Q)
 FIRST_POINTS, MAX_POINTS, MAX_ROUNDS = 256, 2**22, 10  # MAX_POINTS is over all problems
 SPARE_WORK = 2**14  # cells times points that cost less than a second round
 POINT_WORK = 16  # a point costs as much as so many more cells
-TINY = 1e-50  # below this spread, the fifth power of a frequency may overflow
-# The interval may be 2 eps wide. These are the shares of eps that each part aims for.
-RARE, TAILS, ERRORS, GAP = 0.4, 0.2, 0.2, 1.0
 
 
 class Search:
@@ -111,19 +104,12 @@ class Search:
         log_f = value + error + self.log_mean + (s - 0.5) * self.shift + 1e-6
         self.levels = enclosure.tail_level(self.theta, np.stack(np.hsplit(log_f, 2)))
 
-    def _period(self, distance: np.ndarray) -> np.ndarray:
-        room = np.log(TAILS / 2 * self.eps * distance)
-        each = np.logaddexp(0, self.levels - room) / (self.theta + 0.5)
-        period = np.fmin.reduce(each, -1, keepdims=True).max(0)
-        return np.fmin(period, 2 * math.log1p(2 / (TAILS * self.eps))).clip(TINY)
-
     def _refine(self) -> None:
         normal = self.alone + (1 - self.alone) * special.erf(self.deviation / math.sqrt(8))
         distance = np.clip(normal, self.low, self.high).clip(TINY)
-        period = self._period(distance)
-        # Where ln(P/Q) has a density near 0, the gap is that density times (period/count)^2 / 8.
-        density = 0.4 * np.exp(self.half + self.log_mean) / self.spread
-        needed = period * np.sqrt(density / (8 * GAP * self.eps * distance))
+        period = choices.period(self.theta, self.levels, self.eps, distance)
+        peak = np.exp(self.half + self.log_mean) / self.spread
+        needed = choices.count(period, peak, self.eps, distance)
         cheap = SPARE_WORK / self.k.cells if self._has_outliers(self.spread / 2) else 0
         count = math.ceil(min(max(needed[self.open].max(), cheap, 3), FIRST_POINTS))
         for _ in range(MAX_ROUNDS):
@@ -136,15 +122,15 @@ class Search:
             if not self.open.any() or (rounding > self.eps * self.high)[self.open].any():
                 return
             distance = np.maximum(self.low, self.high / 8).clip(TINY)
-            last, period = period, self._period(distance)
-            excess = (high - low) / (1.5 * GAP * self.eps * (self.low + self.high) / 2)
-            growth = np.nan_to_num(np.sqrt(excess) * period / last)[self.open].max()
+            last, period = period, choices.period(self.theta, self.levels, self.eps, distance)
+            growth = choices.growth(high - low, self.eps, self.low + self.high) * period / last
+            growth = np.nan_to_num(growth)[self.open].max()
             stalled = (
                 count > FIRST_POINTS and (self.high - self.low > 0.8 * before)[self.open].any()
             )
             if stalled or (left - self.k.budget.left) * growth > 8 * self.k.budget.left:
                 return
-            count = math.ceil(count * min(max(1.25 * growth, 2), 256))
+            count = math.ceil(count * choices.more(growth))
 
     def enclose(
         self, period: np.ndarray, count: int, distance: np.ndarray
@@ -163,5 +149,4 @@ class Search:
         first = np.exp(self.half) * np.expm1(self.half_error)
         error = mean * np.concatenate([first, error + 8 * UNIT * t * np.abs(self.shift)], 1)
         low, high, self.slack = enclosure.bounds(period, weights, self.alone, fall, error)
-        tails = enclosure.beyond(period, self.theta, self.levels).sum(0)
-        return low - np.fmin(tails, 2 * high / np.expm1(period / 2)) * (1 + 1e-6), high
+        return low - enclosure.beyond(period, self.theta, self.levels, high), high
