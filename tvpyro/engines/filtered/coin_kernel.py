@@ -1,20 +1,22 @@
-"""Lines 3-11 for two-class coordinates, 64 at a time.
+"""Lines 3-11 for two-class coordinates, 63 at a time.
 
-Two facts let this differ from `table_kernel`. Comparing a uniform with a probability bit by bit
-settles half of all open coins with each random bit, so one word serves 64 coins. And line 11 is
-associative, so a path far from U = 0, where every C is 0, can take eight coins in one lookup.
+Comparing a uniform with a probability bit by bit settles half of all open coins with each random
+bit, so one word serves all the coins of a tile. Line 11 is associative, so a path takes three coins
+in one lookup. Only the paths that came near U = 0 go through the tile again, for line 4.
 """
 
 import numpy as np
 
-from ...core.compiled import Int, kernel, part
-from .generator import advance, load, next_word, store, u64
-from .table_kernel import combine, find_between
+from ...core.compiled import kernel, part
+from .excess import excess_of, excesses, observe, restore
+from .generator import advance, load_lanes, store_lanes, u64
+from .lanes import LANES, Lanes, append, between, bits, load, lookup, signed, spread, store, where
 
-ROUNDS = 11  # bits compared for all paths at once; about 3% of paths then need more
-BATCH = 32  # paths; `rare` and `drawn` have room for one batch past the last path
-# Rows of the tile: the two biases, twice the masses of the lower and higher one, and the distance.
-COMMON, RARE, LOWER, HIGHER, DISTANCE = range(5)
+TILE = 63
+ROUNDS = 12  # bits that every path compares; one path in 65 then needs more
+# Rows of a tile: each class's excess, the other side's chance of the class that it likes less and
+# of the one it likes more, the distance, and the range of E outside which C is 0.
+COMMON, RARE, LESS, MORE, DISTANCE, LOW, HIGH = range(7)
 
 
 @kernel
@@ -27,132 +29,104 @@ def walk(
     total: np.ndarray,
 ) -> None:
     """Advance U (`lean`) and A (`total`) of paths with H = `sign` through these coins."""
-    paths = len(lean)
-    tile, table = np.empty((5, 64)), np.empty(256)
-    lows, highs = np.empty(256), np.empty(256)
-    cuts, planes = np.empty(64, u64), np.empty(64, u64)
-    rare, pending = np.zeros(paths + BATCH, u64), np.empty(paths, u64)
-    near, flips = np.empty(paths, u64), np.empty(paths, u64)
-    drawn, start, gain = np.empty(paths + BATCH), np.empty(paths), np.empty(paths)
-    for first in range(0, len(mass), 64):
-        _load_tile(mass, bias, first, sign, tile, cuts)
-        _toss(cuts, planes, states, rare, pending)  # lines 6-10
-        for offset in range(0, min(64, len(mass) - first), 8):
-            low, high = _byte_table(tile, offset, table, lows, highs)
-            count = u64(0)
-            for k in range(find_between(lean, -high, -low, near)):
-                j = near[k]
-                byte = (rare[j] >> u64(offset)) & u64(255)
-                near[count], start[count], flips[count], gain[count] = j, lean[j], byte, 0.0
-                count += u64((-lean[j] > lows[byte]) & (-lean[j] < highs[byte]))
-            hits = np.int64(count)
-            _replay(tile, offset, start, flips, gain, hits)  # line 4
-            for k in range(hits):
-                total[near[k]] += gain[k]  # line 5
-            _observe_byte(table, rare, offset, drawn, lean)  # line 11
-
-
-@part
-def _observe_byte(
-    table: np.ndarray, rare: np.ndarray, offset: int, drawn: np.ndarray, lean: np.ndarray
-) -> None:
-    """The lookups run one batch of paths ahead, so that they overlap with the slow divisions."""
-    whole = len(lean) // BATCH * BATCH
-    for first in range(-BATCH, whole, BATCH):
-        for t in range(BATCH):
-            j = u64(first + BATCH + t)
-            drawn[j] = table[(rare[j] >> u64(offset)) & u64(255)]
-        if first >= 0:
-            for t in range(BATCH):
-                j = u64(first + t)
-                lean[j] = combine(lean[j], drawn[j])
-    for k in range(whole, len(lean)):
-        lean[k] = combine(lean[k], drawn[k])
+    paths, excess = len(lean), excesses(lean, sign)
+    tile, triples, planes = np.empty((7, TILE)), np.empty((TILE // 3, 10)), np.empty(64, u64)
+    before, tossed, near = np.empty(paths), np.empty(paths, u64), np.empty(paths, u64)
+    start, flips, gain = np.zeros(paths), np.zeros(paths, u64), np.empty(paths)
+    for row in range(0, len(mass), TILE):
+        coins, hits = min(TILE, len(mass) - row), 0
+        _load_tile(mass, bias, row, sign, tile, planes)
+        _join_triples(tile, triples)
+        for first in range(0, paths, LANES):
+            store(tossed, first, _toss(planes, states, first))  # lines 6-10
+        for first in range(0, paths, LANES):
+            now, rare, is_near = load(excess, first), load(tossed, first), spread(0)
+            store(before, first, now)
+            for t in range((coins + 2) // 3):
+                is_near |= between(triples[t, 8], now, triples[t, 9])
+                now, rare = observe(now, lookup(triples, (t, 0), rare)), rare >> 3  # line 11
+            store(excess, first, now)
+            hits = append(near, hits, first, is_near)
+        for k in range(hits):
+            start[k], flips[k] = before[near[k]], tossed[near[k]]
+        for first in range(0, hits, LANES):
+            store(gain, first, _gain(tile, coins, load(start, first), load(flips, first)))
+        for k in range(hits):
+            total[near[k]] += gain[k]  # line 5
+    restore(lean, sign, excess)
 
 
 @part
 def _load_tile(
-    mass: np.ndarray, bias: np.ndarray, first: int, sign: float, tile: np.ndarray, cuts: np.ndarray
+    mass: np.ndarray, bias: np.ndarray, row: int, sign: float, tile: np.ndarray, planes: np.ndarray
 ) -> None:
-    """cuts[t] / 2^64 is the chance of coin t's rarer class. Past the end, coins say nothing."""
-    for t in range(64):
+    """Bit t of planes[b] is binary digit b of the chance of coin t's rarer class."""
+    cuts = np.zeros(64, u64)
+    for t in range(TILE):
         m0 = m1 = 0.5
-        u0 = u1 = 0.0
-        if first + t < len(mass):
-            m0, m1 = mass[first + t, 0], mass[first + t, 1]
-            u0, u1 = bias[first + t, 0], bias[first + t, 1]
-        p0, p1 = m0 * (1 + sign * u0), m1 * (1 + sign * u1)
+        u0 = u1 = 0.0  # past the end, coins say nothing
+        if row + t < len(mass):
+            i = u64(row + t)
+            m0, m1, u0, u1 = mass[i, 0], mass[i, 1], sign * bias[i, 0], sign * bias[i, 1]
+        p0, p1, q0, q1 = m0 * (1 + u0), m1 * (1 + u1), m0 * (1 - u0), m1 * (1 - u1)
         cuts[t] = u64(min(p0, p1) * 2.0**64)
-        tile[COMMON, t], tile[RARE, t] = (u0, u1) if p1 < p0 else (u1, u0)
-        tile[LOWER, t], tile[HIGHER, t] = (2 * m0, 2 * m1) if u0 < u1 else (2 * m1, 2 * m0)
+        tile[COMMON, t] = excess_of(u0 if p1 < p0 else u1)
+        tile[RARE, t] = excess_of(u1 if p1 < p0 else u0)
+        tile[LESS, t], tile[MORE, t] = (q0, q1) if u0 > u1 else (q1, q0)
         tile[DISTANCE, t] = m0 * abs(u0) + m1 * abs(u1)
+        tile[LOW, t], tile[HIGH, t] = excess_of(-min(u0, u1, 0.0)), excess_of(-max(u0, u1, 0.0))
+    for b in range(64):
+        planes[b] = 0
+        for first in range(0, 64, LANES):
+            planes[b] |= u64(bits(signed(load(cuts, first) << b) < 0) << first)
 
 
 @part
-def _toss(
-    cuts: np.ndarray, planes: np.ndarray, states: np.ndarray, rare: np.ndarray, pending: np.ndarray
-) -> None:
-    """Set bit t of rare[j] with chance cuts[t] / 2^64, exactly.
+def _join_triples(tile: np.ndarray, triples: np.ndarray) -> None:
+    """The joint excess of the eight outcomes of each three coins, then their LOW and HIGH."""
+    for t in range(len(triples)):
+        a, b, c = 3 * t, 3 * t + 1, 3 * t + 2
+        for k in range(8):
+            two = observe(tile[k & 1, a], tile[k >> 1 & 1, b])
+            triples[t, k] = observe(two, tile[k >> 2, c])
+        triples[t, 8] = observe(observe(tile[LOW, a], tile[LOW, b]), tile[LOW, c])
+        high = observe(observe(tile[HIGH, a], tile[HIGH, b]), tile[HIGH, c])
+        triples[t, 9] = high if high < np.inf else np.inf  # 0 * inf is nan
 
-    A uniform first differs from the cut at a geometric position, and is the smaller if the cut has
-    a 1 there. planes[b] holds the b-th leading bit of every cut.
+
+@part
+def _toss(planes: np.ndarray, states: np.ndarray, first: int) -> Lanes:
+    """Words whose bit t is set with the chance of coin t's rarer class, to 64 binary digits.
+
+    A uniform first differs from the chance at a geometric position, and is the smaller if the
+    chance has a 1 there. A settled path leaves its generator alone, whatever its neighbours need.
     """
-    for b in range(len(planes)):
-        plane = u64(0)
-        for t in range(len(cuts)):
-            plane |= ((cuts[t] >> u64(63 - b)) & u64(1)) << u64(t)
-        planes[b] = plane
-    for j in range(len(pending)):
-        state, below, unsettled = load(states, j), u64(0), ~u64(0)
-        for b in range(ROUNDS):
-            word, state = advance(state)
-            below |= unsettled & word & planes[b]
-            unsettled &= ~word
-        store(states, j, state)
-        rare[j], pending[j] = below, unsettled
-    for j in range(len(pending)):
-        b = ROUNDS
-        while pending[j] and b < 64:
-            word = next_word(states, j)
-            rare[j] |= pending[j] & word & planes[b]
-            pending[j] &= ~word
-            b += 1
+    state, rare, pending = load_lanes(states, first), spread(u64(0)), spread(u64(2**TILE - 1))
+    for b in range(ROUNDS):
+        word, state = advance(state)
+        rare, pending = rare | pending & word & planes[b], pending ^ pending & word
+    for b in range(ROUNDS, 64):
+        is_open = pending > 0
+        if not bits(is_open):
+            break
+        word, (w, x, y, z) = advance(state)
+        rare, pending = rare | pending & word & planes[b], pending ^ pending & word
+        state = (
+            where(is_open, w, state[0]),
+            where(is_open, x, state[1]),
+            where(is_open, y, state[2]),
+            where(is_open, z, state[3]),
+        )
+    store_lanes(states, first, state)
+    return rare
 
 
 @part
-def _byte_table(
-    tile: np.ndarray, offset: int, table: np.ndarray, lows: np.ndarray, highs: np.ndarray
-) -> tuple[float, float]:
-    """The joint bias of each outcome of eight coins; returns the least and the greatest.
-
-    An outcome adds to A only if -U lies between `lows` and `highs`: the extremes of the joint bias
-    on the way to it, and one coin off that way.
-    """
-    table[0] = lows[0] = highs[0] = low = high = 0.0
-    for t in range(8):
-        common, rare = tile[COMMON, offset + t], tile[RARE, offset + t]
-        low, high = combine(low, min(common, rare)), combine(high, max(common, rare))
-        for k in range(1 << t):
-            table[u64(k + (1 << t))] = combine(table[k], rare)
-        for k in range(1 << t):
-            table[k] = combine(table[k], common)
-        for k in range(1 << t):
-            twin, least, most = u64(k + (1 << t)), lows[k], highs[k]
-            for x in table[k], table[twin]:  # nan, for what neither side can draw, changes nothing
-                least, most = x if x < least else least, x if x > most else most
-            lows[k], lows[twin], highs[k], highs[twin] = least, least, most, most
-    return low, high
-
-
-@part
-def _replay(
-    tile: np.ndarray, offset: int, lean: np.ndarray, flips: np.ndarray, gain: np.ndarray, hits: Int
-) -> None:
-    """Eight coins one by one. Only one class can lie beyond -U, so line 4 has a single term."""
-    for t in range(offset, offset + 8):
-        common, rare, distance = tile[COMMON, t], tile[RARE, t], tile[DISTANCE, t]
-        lower, higher, bit = tile[LOWER, t], tile[HIGHER, t], u64(1) << u64(t - offset)
-        for k in range(hits):
-            left = distance - lean[k] * (lower if lean[k] > 0 else -higher)
-            gain[k] += left if left > 0 else 0.0
-            lean[k] = combine(lean[k], rare if flips[k] & bit else common)
+def _gain(tile: np.ndarray, coins: int, now: Lanes, rare: Lanes) -> Lanes:
+    """Line 4, coin by coin. Only one class can reverse the odds, so it has a single term."""
+    gain = spread(0.0)
+    for t in range(coins):
+        left = tile[DISTANCE, t] - now * where(now > 0, tile[LESS, t], -tile[MORE, t])
+        gain = where(left > 0, gain + left / (1 + 0.5 * now), gain)
+        now = observe(now, where(signed(rare << 63 - t) < 0, tile[RARE, t], tile[COMMON, t]))
+    return gain

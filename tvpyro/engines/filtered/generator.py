@@ -5,9 +5,10 @@ import math
 import numpy as np
 
 from ...core.compiled import part
+from .lanes import LANES, Lanes, load, store
 
 u64 = np.uint64
-State = tuple[np.uint64, np.uint64, np.uint64, np.uint64]
+State = tuple[Lanes, Lanes, Lanes, Lanes]  # or the four words of one path
 
 
 def seeded(random: np.random.Generator, paths: int) -> np.ndarray:
@@ -16,7 +17,7 @@ def seeded(random: np.random.Generator, paths: int) -> np.ndarray:
 
 
 @part
-def advance(state: State) -> tuple[np.uint64, State]:
+def advance(state: State) -> tuple[Lanes, State]:
     """64 random bits, and the next state."""
     a, b, c, d = state
     word = (((a + d) << u64(23)) | ((a + d) >> u64(41))) + a
@@ -25,26 +26,30 @@ def advance(state: State) -> tuple[np.uint64, State]:
 
 
 @part
-def load(states: np.ndarray, path: int) -> State:
-    return states[0, path], states[1, path], states[2, path], states[3, path]
+def load_lanes(states: np.ndarray, first: int) -> State:
+    a, b = load(states, (0, first)), load(states, (1, first))
+    return a, b, load(states, (2, first)), load(states, (3, first))
 
 
 @part
-def store(states: np.ndarray, path: int, state: State) -> None:
-    states[0, path], states[1, path], states[2, path], states[3, path] = state
+def store_lanes(states: np.ndarray, first: int, state: State) -> None:
+    for i in range(4):
+        store(states, (i, first), state[i])
 
 
 @part
 def next_word(states: np.ndarray, path: int) -> np.uint64:
-    word, state = advance(load(states, path))
-    store(states, path, state)
+    word, state = advance((states[0, path], states[1, path], states[2, path], states[3, path]))
+    states[0, path], states[1, path], states[2, path], states[3, path] = state
     return word
 
 
 @part
 def fill(states: np.ndarray, words: np.ndarray) -> None:
-    for path in range(len(words)):
-        words[path] = next_word(states, path)
+    for first in range(0, len(words), LANES):
+        word, state = advance(load_lanes(states, first))
+        store_lanes(states, first, state)
+        store(words, first, word)
 
 
 def _ziggurat() -> np.ndarray:

@@ -13,8 +13,9 @@ from ...core.normals import Normals
 from ...core.progress import Report
 from ...core.threads import run_jobs, thread_count
 from ...products.pair import Pair
-from . import coin_kernel, normal_kernel, table_kernel
+from . import coin_kernel, narrow_kernel, normal_kernel, wide_kernel
 from .generator import ZIGGURAT, seeded
+from .lanes import LANES
 
 ROUND = 2**17  # paths at a time, which bounds the memory
 PATHS = 4096  # enough to repay each coordinate's tables, and few enough to stay in cache
@@ -46,14 +47,15 @@ class _Walker:
         threads = thread_count() if count * self.coordinates > THREADED_STEPS else 1
 
         def job(paths: np.ndarray, sign: float) -> Iterator[float]:
+            steps, paths = len(paths), _padded(paths)
             state = states.take(paths, axis=1)
-            steps, lean, total = len(paths), np.zeros(len(paths)), np.zeros(len(paths))  # line 2
+            lean, total = np.zeros(len(paths)), np.zeros(len(paths))  # line 2
             for kernel, arrays in self.stages:
                 if (is_sure := np.abs(lean) == 1).any():  # U stays there, and every C is 0
                     result[paths[is_sure]] = total[is_sure]
-                    paths, state, lean, total = (
-                        x.compress(~is_sure, -1) for x in (paths, state, lean, total)
-                    )
+                    kept = _padded(np.flatnonzero(~is_sure))
+                    paths, lean, total = paths[kept], lean[kept], total[kept]
+                    state = state.take(kept, axis=1)
                 if len(paths):
                     kernel(*map(np.ascontiguousarray, arrays), sign, state, lean, total)
                 yield steps * len(arrays[0])
@@ -70,6 +72,11 @@ class _Walker:
         return torch.from_numpy(result)
 
 
+def _padded(paths: np.ndarray) -> np.ndarray:
+    """The kernels take whole sets of lanes. A path that is repeated gives the same draw again."""
+    return np.append(paths, paths[-1:].repeat(-len(paths) % LANES))
+
+
 def _stages(block: Block) -> Iterator[Stage]:
     if isinstance(block, Normals):
         columns = block.sign, block.shift, block.log_scale, block.ratio, block.shrink
@@ -81,11 +88,11 @@ def _stages(block: Block) -> Iterator[Stage]:
     mass, bias = block.mass.numpy(), block.bias.numpy()
     if block.width == 2:
         yield coin_kernel.walk, (mass, bias)
-        return
-    if block.width > table_kernel.DIRECT_WIDTH:
+    elif block.width <= narrow_kernel.WIDTH:
+        yield narrow_kernel.walk, (mass, bias)
+    else:
         order = _order(bias) + np.arange(0, bias.size, block.width)[:, None]
-        mass, bias = mass.take(order), bias.take(order)
-    yield table_kernel.walk, (mass, bias)
+        yield wide_kernel.walk, (mass.take(order), bias.take(order))
 
 
 def _order(bias: np.ndarray) -> np.ndarray:
