@@ -122,6 +122,11 @@ def test_a_mean_field_disguise_may_have_any_size():
         lambda x: x + x.flip(0),  # singular
         lambda x: x + torch.rand(2),
         lambda x: x + x.detach(),
+        lambda x: x + 1e-5 * x.data,
+        lambda x: x + torch.no_grad()(torch.mul)(x, 1e-5),
+        lambda x: x + 1e-5 * x.to(torch.int64),
+        lambda x: x + 1e-5 * torch.full_like(x, x[0].data),
+        lambda x: x + torch.div(1e-9, x),
         lambda x: dist.transforms.AbsTransform()(x),
         lambda x: dist.transforms.ExpTransform()(x).clamp_(max=1e9),
     ],

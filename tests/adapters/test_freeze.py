@@ -2,7 +2,10 @@
 
 import copy
 import math
+import os
 import pickle
+import sys
+import types
 
 import numpy as np
 import pyro
@@ -163,11 +166,43 @@ def test_a_backward_pass_that_is_under_way_goes_on():
     assert slope.grad == 6 and slope.grad.dtype == torch.float32
 
 
-def test_a_change_that_could_not_be_copied_is_refused():
-    settings = {"slope": 1.0}
-    program = tv.freeze(lambda: chain(settings["slope"]))
-    kept = tv.freeze(chain, args=(settings["slope"],))
-    settings["slope"] = 1.001
+RARE = 1.0
+
+
+def test_all_that_a_rare_branch_can_reach_is_kept_and_put_back(monkeypatch):
+    class Settings:
+        __slots__, shared = ("own",), 1.0
+
+        def total(self):
+            return self.own + self.shared
+
+    cell, table, array, tensor = 1.0, {"rows": [1.0]}, np.ones(1), torch.ones(())
+    settings, options, module = Settings(), types.SimpleNamespace(x=1.0), types.ModuleType("config")
+    settings.own = module.x = 1.0
+
+    def guide(more):
+        mean = 0.0
+        if 3 < pyro.sample("a", dist.Normal(0.0, 1.0)) < 3.001:
+            mean = RARE + cell + table["rows"][0] + array.item() + tensor + settings.total()
+            mean = mean + options.x + module.x + more["x"]
+        pyro.sample("b", dist.Normal(mean, 1.0))
+
+    program = tv.freeze(poutine.scale(guide, 1.0), args=(more := {"x": 1.0},))
+    monkeypatch.setattr(sys.modules[__name__], "RARE", 2.0)
+    cell = table["rows"][0] = array[0] = settings.own = Settings.shared = 2.0
+    options.x = module.x = more["x"] = 2.0
+    tensor += 1
+    a, b = torch.tensor([[3.0005], [10.0]], dtype=torch.float64)
+    assert density(program, {"a": a, "b": b}) == pytest.approx(stats.norm.logpdf([a[0], 0]).sum())
+    now = RARE, cell, table["rows"][0], array[0], tensor.item(), options.x, module.x, more["x"]
+    assert set(now) == {2.0} and settings.total() == 4
+
+
+def test_a_change_that_could_not_be_copied_is_refused(monkeypatch):
+    monkeypatch.setenv("SLOPE", "1")
+    program = tv.freeze(lambda: chain(float(os.environ["SLOPE"])))
+    kept = tv.freeze(chain, args=(float(os.environ["SLOPE"]),))
+    monkeypatch.setenv("SLOPE", "1.001")
     with pytest.raises(ValueError, match="changed since, for the density of 'b' has moved"):
         program.draw(2, seed=0)
     a, b = (values := kept.draw(2, seed=0)).values()
@@ -180,15 +215,39 @@ def test_a_change_that_could_not_be_copied_is_refused():
         lambda a: a.sum(),
         lambda a: 1.0 if a > 0 else 0.0,
         lambda a: a + (a > 20).any(),  # only a batch with a rare value shows it
+        lambda a: a.clamp(max=20) + 1 if a.max() > 20 else a,
+        lambda a: a + max(np.max(a.numpy()), 20) - 20,
+        lambda a: a + a[a > 20].sum(),
     ],
 )
 def test_a_program_that_mixes_its_draws_is_run_one_by_one(mean):
     program = tv.freeze(
         lambda: pyro.sample("b", dist.Normal(mean(pyro.sample("a", dist.Normal(0.0, 1.0))), 1.0))
     )
+    assert not program.is_vectorised
     a, b = torch.tensor([[25.0, -1.0, 2.0], [0.0, 0.5, 0.0]], dtype=torch.float64)
     truth = stats.norm.logpdf(a) + stats.norm([float(mean(x)) for x in a]).logpdf(b)
     np.testing.assert_allclose(density(program, {"a": a, "b": b}), truth, rtol=1e-8)
+
+
+def test_what_mixes_no_draws_into_a_site_stays_vectorised():
+    def guide():
+        a = pyro.sample("a", dist.Normal(torch.zeros(2), 1.0, validate_args=True).to_event(1))
+        pyro.deterministic("largest", a.max())
+        mean = torch.where(a > 4, 0.0, a).repeat_interleave(2, -1).sum(-1)
+        pyro.sample("b", dist.Normal(mean, mean.exp(), validate_args=True))
+
+    assert tv.freeze(guide).is_vectorised
+
+
+def test_a_batch_that_a_running_total_spoils_is_run_again():
+    def guide():
+        a = pyro.sample("a", dist.Normal(0.0, 1.0))
+        pyro.sample("b", dist.Normal((a > 20).cumsum(0).reshape(a.shape).to(a), 1.0))
+
+    a, b = torch.tensor([[25.0, -1.0, 2.0], [1.0, 0.0, 0.0]], dtype=torch.float64)
+    truth = stats.norm.logpdf(a) + stats.norm.logpdf(0)
+    np.testing.assert_allclose(density(tv.freeze(guide), {"a": a, "b": b}), truth, rtol=1e-8)
 
 
 def test_a_program_that_cannot_run_in_float64_is_scored_within_its_rounding():

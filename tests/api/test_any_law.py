@@ -382,3 +382,29 @@ def test_numpyro_objects_are_told_what_to_do():
         tv.as_product(lookalike())
     tv.as_product.register(lookalike)(lambda d: dist.Normal(0.0, 1.0))
     assert tv.tv_distance(lookalike(), stats.norm()).high == 0
+
+
+@pytest.mark.parametrize(
+    ("make", "name"),
+    [
+        (lambda x: dist.Gumbel(x, 1.0), "loc"),
+        (lambda x: dist.StudentT(x), "df"),
+        (lambda x: dist.Kumaraswamy(x, 2.0), "concentration1"),
+        (lambda x: dist.LKJCholesky(2, x), "concentration"),
+    ],
+)
+def test_a_parameter_that_the_sampler_does_not_follow_is_refused(make, name):
+    stale = make(t(1.0)).expand([2])
+    assert tv.tv_distance(stale, make(t(1.0)).expand([2])).high == 0
+    setattr(stale, name, torch.full((2,), 1.001))
+    with pytest.raises(ValueError, match=f"{name}.* was changed after it was built.*Build a new"):
+        tv.as_product(stale)
+
+
+def test_a_normal_is_read_with_the_matrix_that_it_draws_with():
+    full = dist.MultivariateNormal(torch.zeros(2), 4 * torch.eye(2))
+    low_rank = dist.LowRankMultivariateNormal(torch.zeros(2), torch.zeros(2, 1), t([4.0, 4.0]))
+    full.covariance_matrix, low_rank.cov_diag = torch.eye(2), torch.ones(2)
+    for d in full, low_rank:
+        assert d.sample([2000]).std() == pytest.approx(2, abs=0.1)
+        assert tv.tv_distance(d, dist.Normal(torch.zeros(2), 2.0)).high < 1e-9

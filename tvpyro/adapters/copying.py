@@ -20,7 +20,7 @@ from torch import distributions as td
 from ..laws.plans import CONSTRAINTS, Call, Kept, Plan, Same, State, is_library
 from . import injectivity
 from .dispatch import copy64
-from .torch_parameters import gaussian_matrix, probs_or_logits
+from .torch_parameters import check_current, gaussian_matrix, probs_or_logits
 
 # Where an argument is kept, if under neither its own name nor that with an underscore.
 ALIASES = {"base_distribution": "base_dist", "tseq": "transforms"}
@@ -94,6 +94,7 @@ class _Copier:
             self.is_derived = True
         try:
             if arguments is not None:
+                check_current(x, arguments)
                 return Call(type(x), kwargs={key: self.plan(v) for key, v in arguments.items()})
             label = len(self.labels)
             self.labels[id(x)] = label, x

@@ -166,7 +166,8 @@ def _multivariate_normal(d: td.MultivariateNormal) -> Site:
 
 @family(td.LowRankMultivariateNormal)
 def _low_rank_normal(d: td.LowRankMultivariateNormal) -> Site:
-    params = {"loc": copy64(d.loc), "root": copy64(d.cov_factor), "diagonal": copy64(d.cov_diag)}
+    root, diagonal = internals.low_rank_parts(d)
+    params = {"loc": copy64(d.loc), "root": copy64(root), "diagonal": copy64(diagonal)}
     return Site("gaussian", _name(d), tuple(d.batch_shape), params)
 
 

@@ -1,6 +1,10 @@
-"""Which of a torch distribution's cached parameterisations is the one that the user gave."""
+"""Which of the parameters that a torch distribution has kept are those that it draws with."""
 
 from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,6 +13,8 @@ from torch.distributions.utils import logits_to_probs, probs_to_logits
 
 from ..core import internals
 from ..core.site import compact
+from ..laws import plans
+from ..laws.measures import NoDensityError
 
 
 def probs_or_logits(d: td.Distribution, binary: bool = True) -> dict[str, Tensor]:
@@ -52,6 +58,49 @@ def gaussian_matrix(d: td.MultivariateNormal) -> dict[str, Tensor]:
         if name == "scale_tril":
             break
         key, factorise = forms[name]
-        if len(cached) == 1 or (factorise(compact(stored[name].detach())) == tril).all():
+        again = factorise(compact(stored[name].detach()))
+        if (again == tril).all() or len(cached) == 1 and _is_rounding_of(again, tril):
             return {key: stored[name]}
     return {"root": tril.expand(d.batch_shape + tril.shape[-2:])}
+
+
+def _is_rounding_of(a: Tensor, b: Tensor) -> bool:
+    return torch.allclose(a.double(), b.double(), 16 * torch.finfo(b.dtype).eps, 0, equal_nan=True)
+
+
+def check_current(d: Any, arguments: Mapping[str, Any]) -> None:
+    """Refuse a distribution whose parts were made from other values than its `arguments` now.
+
+    A Gumbel draws from a base distribution, which does not follow a later `d.loc = ...`.
+    """
+    given = {id(x) for x in arguments.values()}
+    names = [key for key in arguments if isinstance(vars(d).get(key), Tensor)]
+    parts = [x for x in vars(d).values() if isinstance(x, Tensor | td.Distribution)]
+    if not names or all(id(x) in given for x in parts):
+        return
+    is_stale = False
+    with suppress(Exception), plans.unchecked():  # what cannot be built is refused later
+        memory = {internals.memory_of(x) for x in arguments.values() if isinstance(x, Tensor)}
+        for new, old in _side_by_side(type(d)(**arguments), d):
+            slack = 0.0 if internals.memory_of(new) in memory else 1e-5
+            is_stale |= not torch.allclose(new.double(), old.double(), slack, slack, equal_nan=True)
+    if is_stale:
+        name = type(d).__name__
+        raise NoDensityError(
+            f"the {' or '.join(names)} of {name} was changed after it was built, and its draws "
+            f"still follow the old value. Build a new {name} from the values that you mean."
+        )
+
+
+def _side_by_side(a: Any, b: Any) -> Iterator[tuple[Tensor, Tensor]]:
+    """The tensors that two distributions hold in the same place."""
+    if isinstance(a, Tensor) and isinstance(b, Tensor):
+        yield a, b
+    elif isinstance(a, list) and isinstance(b, list):
+        for pair in zip(a, b, strict=False):
+            yield from _side_by_side(*pair)
+    elif type(a) is type(b) and isinstance(a, td.Distribution | td.Transform):
+        for key in vars(a):
+            is_alias = vars(a)[key] is internals.main_parameter(a)  # of probs or logits
+            if key in vars(b) and not (internals.is_incidental(key) or is_alias):
+                yield from _side_by_side(vars(a)[key], vars(b)[key])

@@ -190,6 +190,12 @@ def sampling_factor(d: td.MultivariateNormal) -> Tensor:
     return vars(d)["_unbroadcasted_scale_tril"]
 
 
+def low_rank_parts(d: td.LowRankMultivariateNormal) -> tuple[Tensor, Tensor]:
+    """The `cov_factor` and `cov_diag` that it samples with, whatever those are set to later."""
+    factor, diagonal = d._unbroadcasted_cov_factor, d._unbroadcasted_cov_diag
+    return factor.expand(*d.loc.shape, -1), diagonal.expand(d.loc.shape)
+
+
 def factor_of_precision(precision: Tensor) -> Tensor:
     """Bit for bit the `sampling_factor` of a Normal with this precision matrix."""
     return td.multivariate_normal._precision_to_scale_tril(precision)

@@ -131,7 +131,8 @@ def _roots(d: Any) -> Tensor:
     if isinstance(d, td.MultivariateNormal):
         root = internals.sampling_factor(d).double().expand(*d.loc.shape, -1)
     else:
-        root = torch.cat([d.cov_factor.double(), d.cov_diag.double().sqrt().diag_embed()], -1)
+        factor, diagonal = internals.low_rank_parts(d)
+        root = torch.cat([factor.double(), diagonal.double().sqrt().diag_embed()], -1)
     return root.detach().reshape(-1, *root.shape[-2:])
 
 
@@ -171,7 +172,8 @@ class _Run(Messenger):
             self.steps.setdefault(id(y), (step, x, y))
             return y
 
-        with self.tracker, internals.intercepted(td.Transform, "__call__", transform):
+        followed = internals.intercepted(td.Transform, "__call__", transform)
+        with torch.enable_grad(), self.tracker, followed:
             self.box.run(self)
         return self
 

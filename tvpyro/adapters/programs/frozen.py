@@ -19,6 +19,7 @@ from ...laws import plans
 from ...laws.measures import NoDensityError
 from ..dispatch import adapt
 from .memory import Memory
+from .mixing import mixes_draws
 from .sandbox import Sandbox, reopened
 from .scorer import Form, Scorer
 from .survey import Survey
@@ -28,8 +29,8 @@ TRIAL_DRAWS = 7
 WITNESSES = 3  # of those, how many are scored on each use if that takes a run each
 CHANGED = (
     "the frozen program reads something that could not be copied and has changed since, for {}. "
-    "Tensors, parameters and modules are copied, but not Python numbers, arrays or which object a "
-    "name refers to. Pass those in args=, or put them back, or freeze the program again."
+    "Files, the environment and other packages' objects are not copied. Pass such a value in "
+    "args=, or put it back, or freeze the program again."
 )
 UNSTEADY = (
     "{} scores one value differently each time, so something is random outside any site, and there "
@@ -190,13 +191,14 @@ class FrozenProgram(Joint):
         with self._open() as box:
             with suppress(Exception):
                 together = self._together(box, TRIAL_DRAWS, self._trial.values)
-                if not _differing(self._trial.scores, together.scores, self._tolerance):
+                is_alike = not _differing(self._trial.scores, together.scores, self._tolerance)
+                if is_alike and not mixes_draws(box, self._given, depth):
                     self._trial = together
                     return
             self._depth = None
 
     def _run(self, box: Sandbox, count: int, values: Values | None = None) -> Draws:
-        """A program may mix the draws only in some batches, so each is tried on a plain run."""
+        """A `sort` or `cumsum` along the draws keeps their axis, so a plain run tries a batch."""
         if self._depth is not None and count > 1:
             run = Scorer(box, self._given, self._form, values)
             found = Draws(run.values, run.scores)  # as far as the run gets

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 from typing import Any
 
+import torch
 from torch import Tensor
 
+from ..computation import tensors_in
 from .dependence import CURVED, Sources, Tracker
 
 LINEAR = frozenset(
@@ -28,11 +30,19 @@ class Linearity(Tracker):
     def is_affine(self, x: Tensor) -> bool:
         return CURVED not in self.sources([x])
 
+    def label(self, tensor: Tensor, sources: Sources, is_view: bool = False) -> None:
+        """Slopes are read by autograd, which misses `.data` and all under `no_grad`."""
+        if sources and not (tensor.requires_grad and torch.is_grad_enabled()):
+            sources |= {CURVED}
+        super().label(tensor, sources, is_view)
+
     def _propagate(
         self, name: str, args: Any, kwargs: Any, inputs: list[Tensor], result: Any, sources: Sources
     ) -> None:
         random = [x for x in inputs if self.sources([x])]
-        is_scaling = name == "div" and not kwargs and not self.sources(inputs[1:])
+        is_scaling = name == "div" and not kwargs and not self.sources(tensors_in(args[1:]))
         if not (name in LINEAR or name in PRODUCTS and len(random) == 1 or is_scaling):
             sources |= {CURVED}
+        if name == "register_hook":  # which can change a slope
+            self.label(inputs[0], sources)
         super()._propagate(name, args, kwargs, inputs, result, sources)

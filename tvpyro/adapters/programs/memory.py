@@ -13,6 +13,7 @@ from torch.nn.parameter import is_lazy
 from ...core import internals
 from .keeper import containers_of, refill, set_class
 from .sandbox import Sandbox
+from .surroundings import Surroundings
 
 
 class Memory:
@@ -27,7 +28,9 @@ class Memory:
         self._store: Any = {"params": dict(values), "constraints": dict(rules)}
         self._owners = [(x, type(x)) for x in (keeper.owners | keeper.modules).values()]
         self._containers = [(x, copy.copy(x)) for y, _ in self._owners for x in containers_of(y)]
+        self._surroundings = Surroundings(box.call)
         held: list[Any] = [*values.values(), *box.watcher.read.values()]
+        held += self._surroundings.tensors
         for owner, _ in self._owners:
             held += vars(owner).values()
             if isinstance(owner, Module) and internals.is_constructed(owner):
@@ -41,6 +44,7 @@ class Memory:
         for owner, cls in self._owners:
             (keeper.keep_module if isinstance(owner, Module) else keeper.keep_attributes)(owner)
             set_class(owner, cls)
+        self._surroundings.lend(keeper.undo)
         for container, contents in self._containers:
             keeper.undo.callback(refill, container, copy.copy(container))
             refill(container, contents)
