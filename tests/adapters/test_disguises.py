@@ -91,6 +91,29 @@ def test_an_autoregressive_guide_of_one_latent_is_an_affine_normal(prior):
     assert result.delta == 0 and result.estimate == pytest.approx(2 * stats.norm.cdf(0.5) - 1)
 
 
+@pytest.mark.parametrize("form", ["covariance_matrix", "precision_matrix", "scale_tril"])
+def test_an_autoregressive_guide_of_one_correlated_latent_is_an_affine_normal(form):
+    matrix = torch.tensor([[2.1, 0.7], [0.7, 1.3]])
+    matrix = matrix.tril() if form == "scale_tril" else matrix
+    prior = dist.MultivariateNormal(torch.tensor([0.3, 1e-9]), **{form: matrix})
+    guide = autoguide.AutoRegressiveMessenger(lambda: pyro.sample("a", prior), init_scale=0.7)
+    shake(guide)
+    loc, scale = guide.locs.a.detach(), guide.scales.a.detach()
+    same = dist.MultivariateNormal(
+        loc + scale * prior.loc, None, None, scale[:, None] * prior.scale_tril
+    )
+    result, truth = (tv.tv_distance(x, prior, 1e-4) for x in (guide, same))
+    assert result.delta == 0 and result.estimate == pytest.approx(truth.estimate, rel=3e-4)
+
+
+def test_an_affine_step_whose_rounding_would_matter_is_not_taken_into_a_normal():
+    matrix = torch.tensor([[1, 1 - 1e-12], [1 - 1e-12, 1]], dtype=torch.float64)
+    thin = dist.MultivariateNormal(matrix[0] * 0, matrix)
+    scaled = dist.TransformedDistribution(thin, dist.transforms.AffineTransform(0.0, 1.1))
+    with pytest.raises(ValueError, match="likelihood_ratio"):
+        tv.tv_distance(scaled, thin, method="certified")
+
+
 SCRIPT = torch.jit.CompilationUnit("def clamped(x): return x.clamp(max=50.0)\n")
 
 

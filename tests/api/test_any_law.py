@@ -19,6 +19,8 @@ from scipy import integrate, stats
 from torch import tensor as t
 
 import tvpyro as tv
+from tvpyro.products.joints import as_law
+from tvpyro.products.product import sites_of
 
 LR = {"method": "likelihood_ratio", "seed": 0}
 PLANE = dist.Normal(torch.zeros(2), 1.0).to_event(1)
@@ -211,6 +213,40 @@ def test_flows_are_frozen_and_compared():
     flow.unnormalized_widths.data += torch.arange(8.0)
     frozen.save("flow.npz")
     holds(tv.tv_distance(tv.Product.load("flow.npz"), d.base_dist, seed=0), truth, 1e-3)
+
+
+CONTEXT = t([0.5])
+FLOWS = {
+    "affine_autoregressive": lambda: T.affine_autoregressive(2),
+    "stable": lambda: T.affine_autoregressive(2, stable=True),
+    "affine_coupling": lambda: T.affine_coupling(2),
+    "spline_coupling": lambda: T.spline_coupling(2),
+    "spline_autoregressive": lambda: T.spline_autoregressive(2),
+    "iterated": lambda: T.iterated(2, T.affine_coupling, 2),
+    "conditional_spline": lambda: T.conditional_spline(2, 1).condition(CONTEXT),
+    "conditional_coupling": lambda: T.conditional_affine_coupling(2, 1).condition(CONTEXT),
+}
+
+
+@pytest.mark.parametrize("make", FLOWS.values(), ids=FLOWS)
+def test_pyros_flows_are_saved_with_their_networks(make):
+    flow, x = make(), torch.randn(5, 2)
+    laplace = dist.Laplace(torch.zeros(2), 1.0).to_event(1)
+    flows = {"normal": Transformed(PLANE, [flow]), "laplace": Transformed(laplace, [flow])}
+    tv.as_product(flows).save("flow.npz")
+    for name, site in sites_of(tv.Product.load("flow.npz")).items():
+        found = as_law(site).law.score(x.double()).low
+        assert found.tolist() == pytest.approx(flows[name].log_prob(x).tolist(), abs=1e-3)
+
+
+def test_a_law_with_your_own_network_says_so_and_writes_nothing():
+    class Net(pyro.nn.DenseNN):
+        pass
+
+    flow = T.AffineCoupling(1, Net(1, [4], [1, 1]))
+    with pytest.raises(TypeError, match="a Net, which cannot be saved"):
+        tv.as_product(Transformed(dist.Laplace(torch.zeros(2), 1.0), [flow])).save("own.npz")
+    assert not list(Path().iterdir())
 
 
 class Shifted(torch.distributions.Distribution):

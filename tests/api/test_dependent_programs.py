@@ -152,3 +152,37 @@ def test_sides_that_share_no_density_are_refused():
     guide()
     with pytest.raises(ValueError, match="site 'mu' is a point mass"):
         tv.tv_distance(hierarchy, guide)
+
+
+def under(prior, child=lambda tau: dist.Normal(0.0, tau**-0.5)):
+    return lambda: pyro.sample("x", child(pyro.sample("tau", prior)))
+
+
+@pytest.mark.parametrize(
+    "child", [lambda tau: dist.Normal(0.0, tau**-0.5), lambda tau: dist.Normal(0.0, tau)]
+)
+def test_a_vague_prior_whose_draws_underflow_is_answered(child):
+    p, q = (under(dist.Gamma(shape, 0.001), child) for shape in (0.002, 0.02))
+    truth = tv.tv_distance(dist.Gamma(0.002, 0.001), dist.Gamma(0.02, 0.001), 1e-4).estimate
+    assert_holds(tv.tv_distance(p, q, seed=0), truth)
+
+
+def test_two_priors_that_underflow_alike_say_so_and_the_advice_works():
+    p, q = (under(dist.Gamma(shape, 0.001)) for shape in (0.002, 0.001))
+    result = tv.tv_distance(p, q, seed=0)
+    assert result.low < 0.25 < result.high and "vague prior: compare such a site alone" in str(
+        result
+    )
+    alone = tv.tv_distance(*(tv.snapshot(x, sites=["tau"]) for x in (p, q)), 1e-3)
+    assert alone.estimate == pytest.approx(0.25, abs=1e-3)
+
+
+def test_draws_too_extreme_to_score_are_blamed_and_the_advice_works():
+    with pytest.raises(ValueError, match="too extreme for floating point.*less vague"):
+        tv.tv_distance(dist.StudentT(0.001), dist.StudentT(0.002), seed=0)
+    vague = under(dist.InverseGamma(0.001, 0.001), dist.Poisson)
+    with pytest.raises(ValueError, match="too large to draw with.*less vague"):
+        tv.freeze(vague)
+    assert tv.tv_distance(tv.freeze(vague, given={"tau": 2.0}), dist.Poisson(2.0)).high == 0
+    narrower = (under(dist.LogNormal(loc, 1.0), dist.Poisson) for loc in (0.0, 1.0))
+    assert_holds(tv.tv_distance(*narrower, seed=0), shifted(1))

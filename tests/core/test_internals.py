@@ -252,6 +252,17 @@ def test_what_distributions_keep():
     normal = dist.MultivariateNormal(probs, precision_matrix=precision)
     assert torch.equal(internals.sampling_factor(normal), internals.factor_of_precision(precision))
     assert "scale_tril" not in vars(normal)
+    low_rank = dist.LowRankMultivariateNormal(probs, precision[:, :1], probs)
+    assert all(map(torch.equal, internals.low_rank_parts(low_rank), (precision[:, :1], probs)))
+
+
+def test_pyros_flows_keep_the_methods_that_a_plan_may_name():
+    flows, context = dist.transforms, torch.zeros(1)
+    stable = vars(flows.affine_autoregressive(2, stable=True))
+    kept = [stable[name] for name in internals.REBOUND]
+    kept += [vars(flows.conditional_spline(2, 1).condition(context))["_params"].func]
+    kept += [flows.conditional_householder(2, 1).condition(context).u_unnormed.func]
+    assert {x.__name__ for x in kept} == internals.FLOW_METHODS
 
 
 def test_hooks_and_writes_are_seen():

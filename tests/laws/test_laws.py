@@ -76,6 +76,14 @@ def test_lkj_draws_have_the_known_marginals():
     assert (draws[:, rows, columns].var(0) - 0.2).abs().max() < 0.008
 
 
+def test_small_shapes_leave_no_atom_inside_the_support():
+    with seeded(0):
+        beta, gamma = (law(d).draw(4000) for d in (dist.Beta(1e-3, 3e-3), dist.Gamma(2e-3, 1e-20)))
+    for x, truth in (beta, stats.beta(1e-3, 3e-3)), (gamma, stats.gamma(2e-3, scale=1e20)):
+        for point in 1e-295, 1e-100, 0.4, 0.6:
+            assert (x < point).double().mean() == pytest.approx(truth.cdf(point), abs=0.025)
+
+
 def test_a_flow_is_copied_whole_and_left_alone():
     flow = T.affine_autoregressive(2)
     d = dist.TransformedDistribution(PLANE, [flow.inv, T.spline(2)])
@@ -127,7 +135,10 @@ def test_a_plan_survives_json():
     [
         {"call": "builtins.print", "args": [], "kwargs": {}},
         {"call": "torch.load", "args": [], "kwargs": {}},
-        {"state": "torch.Linear", "label": 0, "attributes": {}},
+        {"state": "torch.DataParallel", "label": 0, "attributes": {}},
+        {"call": "torch.Linear", "args": [1, 1], "kwargs": {}},
+        {"state": "torch.Linear", "label": 0, "attributes": {"forward": 1}},
+        {"call": "method", "args": ["text", "format"], "kwargs": {}},
         {"state": "torch.Normal", "label": 0, "attributes": {"log_prob": 1}},
         {"call": "scipy univariate", "args": ["describe", [], 0, 1], "kwargs": {}},
         {"pickle": ""},

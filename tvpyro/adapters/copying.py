@@ -17,6 +17,7 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
+from ..core.internals import FLOW_METHODS
 from ..laws.plans import CONSTRAINTS, Call, Kept, Plan, Same, State, is_library
 from . import injectivity
 from .dispatch import copy64
@@ -66,10 +67,13 @@ class _Copier:
         if type(x) is td.transforms._InverseTransform:
             return Call("inverse", [self.plan(x.inv)])
         if isinstance(x, MethodType):
+            name, own = x.__name__, getattr(type(x.__self__), x.__name__, None)
+            if name in FLOW_METHODS and own is x.__func__:
+                return Call("method", [self.plan(x.__self__), name])
             return Call(MethodType, [Kept(x.__func__), self.plan(x.__self__)])
         if isinstance(x, functools.partial):
             kwargs = {key: self.plan(value) for key, value in x.keywords.items()}
-            return Call(functools.partial, self.plan([x.func, *x.args]), kwargs)
+            return Call("partial", self.plan([x.func, *x.args]), kwargs)
         if type(x).__name__ == "_Context" and is_library(type(x)):
             return Kept(_Asleep())
         if id(x) in self.labels:

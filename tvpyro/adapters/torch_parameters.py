@@ -100,7 +100,7 @@ def _side_by_side(a: Any, b: Any) -> Iterator[tuple[Tensor, Tensor]]:
         for pair in zip(a, b, strict=False):
             yield from _side_by_side(*pair)
     elif type(a) is type(b) and isinstance(a, td.Distribution | td.Transform):
-        for key in vars(a):
-            is_alias = vars(a)[key] is internals.main_parameter(a)  # of probs or logits
+        for key, x in vars(a).items():
+            is_alias = isinstance(a, td.Distribution) and x is internals.main_parameter(a)
             if key in vars(b) and not (internals.is_incidental(key) or is_alias):
-                yield from _side_by_side(vars(a)[key], vars(b)[key])
+                yield from _side_by_side(x, vars(b)[key])

@@ -155,6 +155,9 @@ def prototypes_behind(guide: Module, name: str) -> dict[str, Any]:
 # Distributions and transforms
 
 COSINE_CACHE = "_weight_cache"  # None until a DiscreteCosineTransform has run
+# The bound methods that Pyro's flows keep as attributes, and the methods that these may hide.
+FLOW_METHODS = {"_call_stable", "_inverse_stable", "_params", "_u_unnormed"}
+REBOUND = "_call", "_inverse"
 _INCIDENTAL = {"_inv", "_event_dim", "_validate_args", "_pyro_context", "_pyro_name"}
 _INCIDENTAL |= vars(Module()).keys() - {"_parameters", "_buffers", "_modules"}
 

@@ -10,15 +10,28 @@ from typing import Any
 
 import pyro.distributions as pd
 import torch
+from pyro.distributions.transforms.block_autoregressive import MaskedBlockLinear
+from pyro.nn import (
+    AutoRegressiveNN,
+    ConditionalAutoRegressiveNN,
+    ConditionalDenseNN,
+    DenseNN,
+    MaskedLinear,
+)
 from pyro.ops.gamma_gaussian import GammaGaussian
 from pyro.ops.gaussian import AffineNormal, Gaussian
 from torch import Tensor
 from torch import distributions as td
 
+from ..core.internals import REBOUND
 from .measures import FLAWED
-from .plans import MAKERS, Call, Kept, Plan, Same, State
+from .plans import MAKERS, Call, Kept, Plan, Same, State, is_library
 
 DTYPES = {"float": torch.float64, "int": torch.int64, "bool": torch.bool}
+LAYERS = {
+    f"torch.nn.modules.{kind}"
+    for kind in ("linear", "activation", "container", "dropout", "normalization", "batchnorm")
+}
 
 
 @functools.cache
@@ -28,6 +41,15 @@ def _classes() -> dict[str, type]:
     for cls in found:
         found += [sub for sub in cls.__subclasses__() if _is_listed(sub)]
     return {_name(cls): cls for cls in [*found, Gaussian, AffineNormal, GammaGaussian]}
+
+
+@functools.cache
+def _networks() -> dict[str, type]:
+    """What Pyro's flows are made of. Their constructors allocate, so a file cannot call them."""
+    layers = [x for x in vars(torch.nn).values() if getattr(x, "__module__", "") in LAYERS]
+    own = [AutoRegressiveNN, ConditionalAutoRegressiveNN, DenseNN, ConditionalDenseNN]
+    own += [MaskedLinear, MaskedBlockLinear, *pd.ConditionalTransformModule.__subclasses__()]
+    return {_name(cls): cls for cls in layers + own if is_library(cls)}
 
 
 def _is_listed(cls: type) -> bool:
@@ -44,7 +66,7 @@ def encode(plan: Plan, store: Callable[[Tensor], None]) -> Any:
     """`store` is given each tensor in turn."""
 
     def named(cls: type) -> str:
-        if _classes().get(_name(cls)) is not cls:
+        if _networks().get(_name(cls), _classes().get(_name(cls))) is not cls:
             raise _unsaved(cls.__name__)
         return _name(cls)
 
@@ -92,7 +114,7 @@ def decode(data: Any, take: Callable[[tuple[int, ...]], Tensor]) -> Plan:
             maker = maker if maker in MAKERS else _classes()[maker]
             return Call(maker, decode(args, take), each(kwargs))
         case {"state": name, "label": int(label), "attributes": attributes}:
-            cls = _classes()[name]
+            cls = _networks().get(name) or _classes()[name]
             if any(inspect.isroutine(getattr(cls, key, None)) for key in _checked(attributes, cls)):
                 raise ValueError("an attribute would replace a method")
             return State(cls, label, each(attributes))
@@ -108,4 +130,6 @@ def decode(data: Any, take: Callable[[tuple[int, ...]], Tensor]) -> Plan:
 def _checked(attributes: dict[str, Any], cls: type) -> list[str]:
     """The names that could hide a method. A lazy property is meant to be replaced by its value."""
     lazy = td.utils.lazy_property
-    return [key for key in attributes if not isinstance(getattr(cls, key, None), lazy)]
+    is_rebound = cls is pd.transforms.AffineAutoregressive  # as `stable=True` does
+    keys = [key for key in attributes if not (is_rebound and key in REBOUND)]
+    return [key for key in keys if not isinstance(getattr(cls, key, None), lazy)]

@@ -57,6 +57,11 @@ class Law:
             self._allowance = self._rounding()
             self._recorded = self.score(self._trial)
             if (self._recorded.low == -math.inf).all() and size:
+                if any((x.isfinite() & (x > 1e18)).any() for x in tensors):
+                    raise NoDensityError(
+                        f"{name} has a parameter above 1e18, too large to draw with. "
+                        f"{measures.LESS_VAGUE}"
+                    )
                 raise NoDensityError(
                     f"the draws and log_prob of {name} disagree, for it cannot score its own "
                     "draws. Check its parameters, and call .eval() on any dropout or batch norm."

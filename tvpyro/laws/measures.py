@@ -26,6 +26,10 @@ SURFACES = {
     type(constraints.positive_semidefinite): "a density of symmetric matrices",
     type(constraints.symmetric): "a density of symmetric matrices",
 }
+LESS_VAGUE = (
+    "Use a less vague prior, such as HalfNormal or LogNormal, or fix its site with "
+    "freeze(fn, given={...})."
+)
 _ROUNDED = "draws rounded values, but scores them as unrounded. Compare the {} that it relaxes"
 # Those whose draws and log_prob are known to describe different things.
 FLAWED = {

@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field, replace
+from types import MethodType
 from typing import Any
 
 import numpy as np
@@ -22,6 +23,7 @@ from torch import distributions as td
 from ..core import internals
 from ..core.threads import GLOBAL_STATE
 from . import measures, scipy_laws
+from .small_shapes import SAMPLERS, SMALL_SHAPE
 
 Plan = Any
 
@@ -61,12 +63,22 @@ class Kept:
 CONSTRAINTS = {
     name: x for name, x in vars(constraints).items() if isinstance(x, constraints.Constraint)
 }
+
+
+def _method(owner: Any, name: str) -> MethodType:
+    if name not in internals.FLOW_METHODS:
+        raise ValueError(f"A plan cannot name the method {name!r}.")
+    return MethodType(getattr(type(owner), name), owner)
+
+
 MAKERS: dict[str, Callable[..., Any]] = {
     "tuple": lambda *items: items,
     "size": lambda *sizes: torch.Size(sizes),
     "set": lambda *items: set(items),
     "dict": lambda *pairs: dict(pairs),
     "slice": slice,
+    "method": _method,
+    "partial": functools.partial,
     "array": lambda x: x.cpu().numpy(),
     "constraint": CONSTRAINTS.__getitem__,
     "inverse": lambda step: step.inv,
@@ -135,8 +147,13 @@ def _mended(x: Any) -> Any:
         # with first shape k/2. torch has k - 1/2, so its draws do not follow its density.
         k = torch.arange(x.dim, device=x.concentration.device).clamp(min=1)
         internals.set_onion(x, td.Beta(k / 2, x.concentration[..., None] + (x.dim - 1 - k) / 2))
-    elif isinstance(x, td.TransformedDistribution):
+    elif type(x) in SAMPLERS and (x.concentration < SMALL_SHAPE).any():
+        vars(x)["rsample"] = functools.partial(SAMPLERS[type(x)], x)
+    if isinstance(x, td.TransformedDistribution):
         _mended(x.base_dist)
+    elif isinstance(x, td.Distribution) and is_library(type(x)):
+        for part in vars(x).values():
+            _mended(part)
     return x
 
 

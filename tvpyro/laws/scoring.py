@@ -52,7 +52,7 @@ def _plain(d: Any, x: Tensor, keep: int) -> Score:
     inside = x.new_ones((), dtype=torch.bool) if is_free else _all(support.check(x), lead)
     if not (is_all_inside := bool(inside.all())):
         x = torch.where(_padded(inside, x), x, d.sample().to(x.dtype))
-    raw = d.log_prob(x)
+    raw = _normal(d, x) if type(d).log_prob is td.Normal.log_prob else d.log_prob(x)
     relative = ROUNDING if raw.dtype == torch.float64 else 2.0**-18
     raw, absolute = raw.double().expand(x.shape[:lead]), _approximation(d)
     if width is None and is_all_inside and keep < lead:  # the usual case, in two passes
@@ -66,6 +66,12 @@ def _plain(d: Any, x: Tensor, keep: int) -> Score:
         narrowest = width.reshape(*x.shape[:lead], -1).amin(-1)
         found = _unsure(found, narrowest.isfinite() & (found.high + narrowest.log() > NEGLIGIBLE))
     return found if is_all_inside else only(found, inside)
+
+
+def _normal(d: td.Normal, x: Tensor) -> Tensor:
+    """torch squares the scale, which overflows at one that a vague prior may well draw."""
+    z = (x - d.loc) / d.scale
+    return z.square_().mul_(-0.5).sub_(d.scale.log() + math.log(2 * math.pi) / 2)
 
 
 def _approximation(d: Any) -> float:

@@ -17,12 +17,13 @@ from ...core.errors import NotProductError, listing
 from ...core.joint import Joint, Score, Space, Values, seeded
 from ...laws import plans
 from ...laws.measures import NoDensityError
+from ...laws.scoring import UNKNOWN
 from ..dispatch import adapt
 from .memory import Memory
 from .mixing import mixes_draws
 from .sandbox import Sandbox, reopened
 from .scorer import Form, Scorer
-from .survey import Survey
+from .survey import Survey, Trial
 
 Scores = Mapping[str, Score]
 TRIAL_DRAWS = 7
@@ -70,7 +71,9 @@ class FrozenProgram(Joint):
         self._depth: int | None = None  # of the program's batch dimensions, if it can be vectorised
         self._in_float64, self._tolerance = False, 1e-4
         with self._open() as box:
-            native = self._one_by_one(box, TRIAL_DRAWS)
+            native = _gathered(
+                [Trial(box, self._given, self._form).run() for _ in range(TRIAL_DRAWS)]
+            )
             again = self._one_by_one(box, WITNESSES, native.values)
         if unsteady := _differing(native[:WITNESSES].scores, again.scores, 0.0):
             raise NoDensityError(UNSTEADY.format(listing(unsteady)))
@@ -127,8 +130,13 @@ class FrozenProgram(Joint):
             return self._allowing(self._run(box, len(values[self.sites[0]]), values).scores)
 
     def _allowing(self, scores: Scores) -> Scores:
-        allowances = self._allowances
-        return {k: Score(x.low - allowances[k], x.high + allowances[k]) for k, x in scores.items()}
+        """A value on an edge stands for many, so no later site can rule the draw out."""
+        found, is_unsure = {}, torch.tensor(False)
+        for name, x in scores.items():
+            high = torch.where(is_unsure, x.high.clamp(min=0), x.high)
+            found[name] = Score(x.low - self._allowances[name], high + self._allowances[name])
+            is_unsure = is_unsure | (x.high > UNKNOWN / 2)
+        return found
 
     def __repr__(self) -> str:
         parts = [f"{name!r}: {list(x.shape)}" for name, x in list(self._spaces.items())[:6]]
@@ -229,10 +237,7 @@ class FrozenProgram(Joint):
             Scorer(box, self._given, self._form, values and _rows(values, slice(i, i + 1))).run()
             for i in range(count)
         ]
-        return Draws(
-            {name: torch.cat([run.values[name] for run in runs]) for name in runs[0].values},
-            {name: _joined([run.scores[name] for run in runs]) for name in runs[0].scores},
-        )
+        return _gathered(runs)
 
 
 @adapt.register(FrozenProgram)
@@ -245,6 +250,13 @@ def _no_product(program: FrozenProgram) -> NoReturn:
 
 def _rows(values: Values, rows: slice) -> dict[str, Tensor]:
     return {name: x[rows] for name, x in values.items()}
+
+
+def _gathered(runs: Sequence[Scorer]) -> Draws:
+    return Draws(
+        {name: torch.cat([run.values[name] for run in runs]) for name in runs[0].values},
+        {name: _joined([run.scores[name] for run in runs]) for name in runs[0].scores},
+    )
 
 
 def _joined(scores: Sequence[Score]) -> Score:

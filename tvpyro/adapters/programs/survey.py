@@ -19,7 +19,24 @@ from .sandbox import Sandbox
 from .scorer import Scorer
 
 
-class Survey(Scorer):
+class Trial(Scorer):
+    """A run in the program's own precision, which cannot hold every float64 draw.
+
+    Most draws of Gamma(0.001, 0.001) would become 0, so a site with an edge draws for itself.
+    """
+
+    def _pyro_sample(self, msg: Any) -> None:
+        if messages.is_variable(msg) and not (
+            msg["is_observed"] or msg["infer"].get("is_auxiliary")
+        ):
+            has_edge = hasattr(messages.support_of(msg["fn"]), "lower_bound")
+            if has_edge and msg["name"] not in self.derived and messages.unmasked(msg)[1] is None:
+                self.wanted = {msg["name"]: msg["fn"](*msg["args"], **msg["kwargs"]).double()[None]}
+        super()._pyro_sample(msg)
+        self.wanted = None
+
+
+class Survey(Trial):
     def __init__(self, box: Sandbox, given: Mapping[str, Tensor]) -> None:
         super().__init__(box, given)
         self.spaces: dict[str, Space] = {}

@@ -19,6 +19,8 @@ from .drawing import Outcome
 METHOD = "likelihood_ratio"
 REMARKS = {
     "budget": "the draws ran out before eps was met",
+    "edge": "floating point cannot score the draws nearest an edge or infinity, as with a very "
+    "vague prior: compare such a site alone, with snapshot(fn, sites=[...]), or narrow it",
     "agree": "the two agree on every draw",
     "decided": "stopped once the verdict was sure",
 }

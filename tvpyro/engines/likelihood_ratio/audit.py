@@ -11,6 +11,7 @@ from torch import Tensor
 
 from ...core.errors import listing, site_label
 from ...core.joint import DENSITY, POINT, Joint, Score, Values
+from ...laws.measures import LESS_VAGUE
 
 FALSE_ALARM = 1e-12  # for each test, over a whole run
 _STAKES = 0.75 * 0.5 ** np.arange(16)[:, None]
@@ -44,15 +45,32 @@ def check_spaces(p: Joint, q: Joint) -> None:
             )
 
 
-def check_scores(side: str, scores: Mapping[str, Score], own: slice) -> None:
+def _fault(values: Values, where: str, cause: str) -> ValueError:
+    """Where draws come near the ends of float64, that is likelier than a fault in the law."""
+    for name, x in values.items():
+        size = x.abs()
+        if (is_extreme := (size > 1e18) | (size < 1e-150) & (size > 0)).any():
+            return ValueError(
+                f"{site_label(name)} has draws such as {x[is_extreme][0]:.0e}, too extreme for "
+                f"floating point to score them and what depends on them. {LESS_VAGUE}"
+            )
+    return ValueError(f"{where}: {cause}. {_FIX}")
+
+
+def check_scores(
+    side: str, scores: Mapping[str, Score], own: slice, values: Values | None = None
+) -> None:
     """A density is a number everywhere, and is positive at the law's own draws."""
+    values = values or {}
     for name, score in scores.items():
         if not ((score.low < math.inf) & (score.low <= score.high)).all():
-            raise ValueError(f"{site_label(name)}: log_prob in {side} gives nan or +inf. {_FIX}")
-        if (score.high[own] == -math.inf).any():
-            raise ValueError(
-                f"{site_label(name)}: the draws and log_prob of {side} disagree, for it draws "
-                f"values to which it gives no probability. {_FIX}"
+            raise _fault(values, site_label(name), f"log_prob in {side} gives nan or +inf")
+        if (is_impossible := score.high[own] == -math.inf).any():
+            raise _fault(
+                {key: x[own][is_impossible] for key, x in values.items()},
+                site_label(name),
+                f"the draws and log_prob of {side} disagree, for it draws values to which it gives "
+                "no probability",
             )
 
 
@@ -71,9 +89,11 @@ def check_atoms(side: str, law: Joint, values: Values, sure: Tensor) -> None:
             distinct, repeats = np.unique(column, return_counts=True)
             value = distinct[repeats.argmax()]
             if (np.abs(distinct - value) <= 2**-16 * abs(value)).sum() == 1:
-                raise ValueError(
-                    f"{site_label(name)}: the draws and log_prob of {side} disagree, for the value "
-                    f"{value:g} is drawn again and again, so it has no density. {_FIX}"
+                raise _fault(
+                    {name: torch.tensor([value], device="cpu")},
+                    site_label(name),
+                    f"the draws and log_prob of {side} disagree, for the value {value:g} is drawn "
+                    "again and again, so it has no density",
                 )
 
 
@@ -117,7 +137,9 @@ class Audit:
             tested = zip(names * 2, failed[2:], strict=True)
             suspects = list(dict.fromkeys(name for name, bad in tested if bad)) or list(values)
             where = site_label(suspects[0]) if len(suspects) == 1 else f"one of {listing(suspects)}"
-            raise ValueError(
-                f"{where}: the draws and log_prob disagree on one side, as they do when a density "
-                f"is not normalised or when something is random outside any site. {_FIX}"
+            raise _fault(
+                values,
+                where,
+                "the draws and log_prob disagree on one side, as they do when a density is not "
+                "normalised or when something is random outside any site",
             )

@@ -29,7 +29,7 @@ OVERHEAD = 8e-7  # seconds for each draw, beside the laws' own
 PATIENCE = 1 / 32  # the part of that budget spent on laws that agree on every draw
 AGREEMENT = 1e-6  # the mean of X that counts as that: float32's rounding, and beyond the budget
 
-Ending = Literal["met", "decided", "rounding", "agree", "budget"]
+Ending = Literal["met", "decided", "rounding", "edge", "agree", "budget"]
 
 
 @dataclass(frozen=True)
@@ -69,6 +69,8 @@ def run(
     stride = min(max(p.least_batch, q.least_batch), largest) if p.cost + q.cost < 1e-4 else 1
     goal, widest, started = min(max(FIRST_BATCH, stride), budget), 0.0, time.monotonic()
 
+    unknown = 0  # draws that could hardly be scored at all
+
     def spent(part: float) -> bool:
         if max_samples:
             return least.count >= max_samples
@@ -82,6 +84,7 @@ def run(
         below, above = _signed(p, q, from_p, count - from_p, stream, auditor)
         surely = torch.maximum(below, -above).clamp(min=0).cpu().numpy()
         widest = max(widest, surely.max())
+        unknown += int((above - below > 0.5).sum())
         least.add(surely)
         most.add(torch.maximum(-below, above).cpu().numpy())
         report(count)
@@ -98,8 +101,8 @@ def run(
             ending = "met"
         elif threshold is not None and not low <= threshold < high:
             ending = "decided"
-        elif high - low < 1.1 * blur:
-            ending = "rounding"
+        elif high - low < 1.1 * blur or spent(1.0) and blur > eps * (high + low):
+            ending = "edge" if unknown > blur * done / 2 else "rounding"
         elif agree and spent(1.0 if threshold else PATIENCE):
             ending, low = "agree", 0.0
         elif spent(1.0):
@@ -125,7 +128,7 @@ def _signed(
     totals = []
     for side, law, own in ("p", p, slice(from_p)), ("q", q, slice(from_p, None)):
         scores = law.score(values)
-        audit.check_scores(side, scores, own)
+        audit.check_scores(side, scores, own, values)
         total = _total(scores)
         drawn = {name: x[own] for name, x in values.items()}
         audit.check_atoms(side, law, drawn, (total.high - total.low)[own] < 1)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any
 from uuid import uuid4
@@ -45,18 +46,41 @@ def _scaled(site: Site, scale: Tensor, shift: Tensor) -> Site | None:
 
 
 def _scaled_rows(site: Site, scale: Tensor, shift: Tensor) -> Site | None:
-    """A rounded matrix can move the distance by its condition number, so nothing may round."""
     moved, loc_error = _line(site.first, scale, shift)
-    params, is_exact = {"loc": moved}, bool((loc_error == 0).all())
+    params, is_exact = {"loc": moved}, True
     row, column = scale[..., None], scale[..., None, :] if scale.dim() else scale
     factors = {"root": [row], "diagonal": [scale, scale], "covariance": [row, column]}
+    factors["precision"] = [1 / row, 1 / column]
+    if "precision" in site.params:
+        is_exact = bool((scale.frexp().mantissa.abs() == 0.5).all())
     for name, x in list(site.params.items())[1:]:
-        if name not in factors:
-            return None
         for factor in factors[name]:
             x, is_exact = x * factor, is_exact and bool(_is_exact(x, factor).all())
         params[name] = x
-    return replace(site, params=params) if is_exact else None
+    if is_exact and not loc_error.any():
+        return replace(site, params=params)
+    blur = _blur(params, loc_error) if site.kind == "gaussian" else math.inf
+    return replace(site, params=params, blur=site.blur + blur) if blur < 1e-6 else None
+
+
+def _blur(params: dict[str, Tensor], loc_error: Tensor) -> float:
+    """How far rounding can have moved correlated Normals, given that of their means.
+
+    Scale the covariance or the precision to a unit diagonal, and let e be its least eigenvalue.
+    Each entry is then off by at most 8 units, so the whitened error has norm at most 8 n / e units.
+    TV moves by less than that plus the whitened error of the mean.
+    """
+    matrix = params.get("covariance", params.get("precision"))
+    if matrix is None:
+        diagonal = params.get("diagonal", torch.zeros_like(loc_error))
+        matrix = params["root"] @ params["root"].mT + diagonal.diag_embed()
+    size = matrix.diagonal(dim1=-2, dim2=-1).sqrt()
+    unit = matrix / size[..., None] / size[..., None, :]
+    if not (unit.isfinite().all() and (size > 1e-140).all()):
+        return math.inf
+    least = torch.linalg.eigvalsh(unit)[..., :1].clamp(min=0)
+    mean = loc_error * size if "precision" in params else loc_error / size / least.sqrt()
+    return (mean + 8 * UNIT / least).sum().item()
 
 
 def _correlated(site: Site, root: Tensor, shift: Tensor) -> Site | None:
