@@ -162,8 +162,8 @@ def under(prior, child=lambda tau: dist.Normal(0.0, tau**-0.5)):
     "child", [lambda tau: dist.Normal(0.0, tau**-0.5), lambda tau: dist.Normal(0.0, tau)]
 )
 def test_a_vague_prior_whose_draws_underflow_is_answered(child):
-    p, q = (under(dist.Gamma(shape, 0.001), child) for shape in (0.002, 0.02))
-    truth = tv.tv_distance(dist.Gamma(0.002, 0.001), dist.Gamma(0.02, 0.001), 1e-4).estimate
+    p, q = (under(dist.Gamma(shape, 0.001), child) for shape in (0.002, 0.05))
+    truth = tv.tv_distance(dist.Gamma(0.002, 0.001), dist.Gamma(0.05, 0.001), 1e-4).estimate
     assert_holds(tv.tv_distance(p, q, seed=0), truth)
 
 
