@@ -15,7 +15,7 @@ import saved_inputs
 import torch
 import zoo
 from pyro.infer.autoguide import AutoMultivariateNormal, AutoNormal
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 from torch import tensor as t
 
 import tvpyro as tv
@@ -329,7 +329,7 @@ def test_compare_mixes_closed_forms_with_quadrature():
     normals = [stats.norm(loc) for loc in (0, 2, 0)]
     truths = [by_quadrature(stats.cauchy(), x) + stats.cauchy.sf(30) for x in normals]
     assert report.marginal_tv["w"].tolist() == pytest.approx(truths, abs=3e-4)
-    assert report.marginal_tv["c"].isnan().all() and "nan" not in repr(report)
+    assert report.marginal_tv["c"].isnan().all() and repr(report).count("nan") == 1  # in a note
 
     def divergence(x):
         return -math.log(
@@ -340,6 +340,74 @@ def test_compare_mixes_closed_forms_with_quadrature():
     assert (first.site, first.index) == ("w", (1,))
     ratio = divergence(normals[1]) / divergence(normals[0])
     assert first.share / second.share == pytest.approx(ratio, rel=1e-3)
+
+
+U = np.sinh(np.linspace(-12, 12, 20_001))  # ln x or logit x, where no mass is out of reach
+
+
+def on_logs(shape, rate, u=U):
+    return stats.loggamma(shape, -math.log(rate)).pdf(u.clip(max=700))
+
+
+def on_logits(a, b):
+    return np.exp(a * special.log_expit(U) + b * special.log_expit(-U) - special.betaln(a, b))
+
+
+@pytest.mark.parametrize(
+    ("p", "q", "densities"),
+    [
+        (
+            dist.Gamma(0.002, 1.0),
+            dist.InverseGamma(0.001, 1.0),
+            (on_logs(0.002, 1), on_logs(0.001, 1, -U)),
+        ),
+        (
+            dist.Gamma(0.002, 1.0),
+            dist.LogNormal(0.0, 500.0),
+            (on_logs(0.002, 1), stats.norm.pdf(U, 0, 500)),
+        ),
+        (
+            stats.beta(0.01, 0.02),
+            dist.Kumaraswamy(1.0, 0.03),
+            (on_logits(0.01, 0.02), on_logits(1, 0.03)),
+        ),
+        (
+            dist.Beta(0.001, 0.001),
+            dist.Uniform(0.0, 1.0),
+            (on_logits(0.001, 0.001), on_logits(1, 1)),
+        ),
+        (
+            Transformed(dist.Normal(0.0, 30.0), T.SigmoidTransform()),
+            dist.Beta(0.03, 0.03),
+            (stats.norm.pdf(U, 0, 30), on_logits(0.03, 0.03)),
+        ),
+        (
+            *(dist.RelaxedBernoulli(t(0.05), logits=t(x)) for x in (0.0, 1.0)),
+            [stats.logistic.pdf(U, x, 20) for x in (0, 20)],
+        ),
+    ],
+)
+def test_a_scalar_site_is_right_though_its_mass_lies_beyond_float64(p, q, densities):
+    truth = integrate.trapezoid(abs(densities[0] - densities[1]), U) / 2
+    assert tv.compare(p, q, 0.9, seed=0).marginal_tv[""].item() == pytest.approx(truth, abs=3e-4)
+
+
+def test_a_heavy_tail_of_counts_spoils_no_other_draw():
+    k = np.arange(1, 1000)  # the first is the likelier beyond these
+    truth = (stats.zipf(1.5).pmf(k) - stats.zipf(1.2).pmf(k)).clip(min=0).sum()
+    holds(result := tv.tv_distance(stats.zipf(1.2), stats.zipf(1.5), 0.1, seed=0), truth)
+    assert result.eps == 0.1
+
+
+def test_a_report_says_why_a_coordinate_has_no_distance_and_its_advice_works():
+    p = {"c": dist.LKJ(2, 1.0), "w": dist.Weibull(1.0, 0.002)}
+    q = {"c": dist.LKJ(2, 4.0), "w": dist.Weibull(1.0, 0.004)}
+    said = " ".join(str(tv.compare(p, q, 0.9, seed=0)).split())
+    assert "nan in 'c', since only the whole site has a density" in said
+    assert "nan in 'w', since quadrature cannot account for all the mass" in said
+    drawn = tv.compare({"c": p["c"]}, tv.from_samples({"c": q["c"].sample([8000])}), seed=0)
+    truth = by_quadrature(stats.uniform(), stats.beta(4, 4), 0, 1)
+    assert drawn.marginal_tv["c"][1, 0].item() == pytest.approx(truth, abs=0.03)
 
 
 def test_assert_close_stops_at_a_sure_verdict():

@@ -45,6 +45,7 @@ def score(d, x):
         (dist.FoldedDistribution(dist.Pareto(2.0, 1.0)), 1.0),
         (dist.TransformedDistribution(dist.Gamma(1.0, 1.0), T.AffineTransform(1.0, -2.0)), 2.0),
         (dist.TransformedDistribution(dist.Normal(0.0, 30.0), T.SigmoidTransform()), 1.5),
+        (dist.TransformedDistribution(dist.Normal(0.0, 30.0), T.SigmoidTransform()), -1e-9),
         (dist.MixtureSameFamily(dist.Categorical(t([0.5, 0.5])), dist.Pareto(t([2, 3.0]), 1)), 1.0),
         (dist.ZeroInflatedPoisson(t(1.0), gate=t(0.5)), 0.5),
     ],

@@ -237,6 +237,7 @@ class Comparison:
             suggestion=suggestion(self._matched, shares, self._device) if is_far else None,
             moved=self.moved,
             log_overlap=log_overlap,
+            unknown={k: x.unknown for k, x in self._coordinates.integrated.items() if x.unknown},
         )
 
     @cached_property

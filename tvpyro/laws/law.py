@@ -23,6 +23,10 @@ from .plans import Call, Plan
 from .scipy_laws import ScipyLaw
 
 TRIAL_DRAWS = 16
+CANCELLED = 2.0**-48  # what a sum keeps of a large term's size, as rounding
+USUAL_COUNT = (
+    1e6  # a larger one is charged for its own rounding, so that a heavy tail spoils no other
+)
 # For each number drawn and scored, where that is far more than usual.
 SECONDS = {pd.Stable: 3e-4, pd.hmm.HiddenMarkovModel: 5e-6, ScipyLaw: 2e-7}
 
@@ -86,6 +90,11 @@ class Law:
         with self._running("score a value"):
             found = self._score(self._d, x, 1 if summed else None)
         allowance = self._allowance.sum() if summed else self._allowance
+        if self.measure == COUNT and x.numel() and x.max() > USUAL_COUNT:
+            sizes = x.abs().nan_to_num(0.0, 0.0).reshape(*found.low.shape, -1)
+            allowance = allowance + (CANCELLED * sizes * sizes.log1p()).sum(-1).clamp(
+                max=scoring.UNKNOWN
+            )
         return Score(found.low - allowance, found.high + allowance)
 
     def _score(self, d: Any, x: Tensor, keep: int | None = None) -> Score:
@@ -141,9 +150,9 @@ class Law:
             base = self._score(self._d, self._trial)
         shape = self._d.largest_shape if isinstance(self._d, ScipyLaw) else 0.0
         if self.measure == COUNT and self._trial.numel():
-            shape = max(shape, self._trial.abs().max().item())
+            shape = max(shape, min(self._trial.abs().max().item(), USUAL_COUNT))
         cancelled = max(watch.largest, shape * math.log1p(shape))
-        allowance = torch.full_like(base.low[0], 2.0**-48 * cancelled)
+        allowance = torch.full_like(base.low[0], CANCELLED * cancelled)
         others = []
         with self._running("score a value"):
             if self.measure != COUNT:  # a draw is itself rounded

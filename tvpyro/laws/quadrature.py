@@ -2,10 +2,12 @@
 
 Draws show where the mass lies, so nothing but `draw` and `score` is needed. Each density must then
 integrate to 1. Mass that only one side is short of is apart from the other, and counts in full.
+Where both are short, `slivers.py` looks for it at their edges.
 """
 
 from __future__ import annotations
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -13,6 +15,7 @@ import torch
 from torch import Tensor
 
 from ..core.joint import COUNT
+from . import slivers
 from .measures import WITH_ZEROS
 from .rows import Rows
 
@@ -31,15 +34,11 @@ class Marginals(NamedTuple):
 
 def integrate(p: Rows, q: Rows) -> Marginals:
     """Call it under `seeded`."""
-    for count in 32, 2048:
-        draws = torch.cat([p.draw(count), q.draw(count)]).clamp(-1e300, 1e300).sort(0).values
-        sums = (_summed if p.law.measure == COUNT else _integrated)(p, q, draws)
-        if p.law.measure == WITH_ZEROS:
-            sums += _terms(p, q, torch.zeros_like(draws[:1]))[:, 0]
-        short = 1 - sums[:2]
-        is_sound = short.amin(0).abs() < 5 * TOLERANCE
-        if is_sound.all():
-            break
+    sums, is_sound = _attempt(p, q, 32)
+    if not is_sound.all():
+        again, is_mended = _attempt(p, q, 2048)
+        sums, is_sound = sums.where(is_sound, again), is_sound | is_mended
+    short = 1 - sums[:2]
     apart = (short[0] - short[1]).abs()
     distance = ((sums[2] + apart) / 2).clamp(max=1)
     hellinger = (sums[3] + apart * (apart > TOLERANCE)) / 2
@@ -47,11 +46,46 @@ def integrate(p: Rows, q: Rows) -> Marginals:
     return Marginals(*(torch.where(is_sound, x, math.nan) for x in (distance, divergence)))
 
 
+def _attempt(p: Rows, q: Rows, count: int) -> tuple[Tensor, Tensor]:
+    """The sums of `_terms`, and whether they account for the mass. Many draws also show edges."""
+    sides = [x.draw(count).clamp(-1e300, 1e300) for x in (p, q)]
+    draws = torch.cat(sides).sort(0).values
+    edges = slivers.Slivers(*sides) if count > 32 and p.law.measure != COUNT else None
+    sums = _summed(p, q, draws) if p.law.measure == COUNT else _integrated(p, q, draws, edges)
+    if p.law.measure == WITH_ZEROS:
+        sums += _terms(p, q, torch.zeros_like(draws[:1]))[:, 0]
+    is_sound = (1 - sums[:2]).amin(0).abs() < 5 * TOLERANCE
+    if edges is None:
+        return sums, is_sound
+    fits = (_inside(law, edges, 1 - mass).unbind(1) for law, mass in ((p, sums[0]), (q, sums[1])))
+    halves = (_combined(*map(slivers.log_masses, pair)).sum(1) for pair in zip(*fits, strict=True))
+    whole = sums + sum(halves)
+    is_whole = (1 - whole[:2]).abs().amax(0) < 5 * TOLERANCE
+    return whole.where(is_whole, sums), is_sound | is_whole
+
+
+def _log_density(law: Rows, x: Tensor) -> Tensor:
+    s = law.score(x)
+    return torch.where(s.high - s.low < 1, s.high / 2 + s.low / 2, s.low)
+
+
 def _terms(p: Rows, q: Rows, x: Tensor) -> Tensor:
     """p, q, |p - q|, (sqrt p - sqrt q)^2 and sqrt(pq) at each point, along a new first axis."""
-    scores = p.score(x), q.score(x)
-    a, b = ((torch.where(s.high - s.low < 1, s.high + s.low, 2 * s.low) / 4).exp() for s in scores)
+    return _combined(_log_density(p, x), _log_density(q, x))
+
+
+def _combined(log_p: Tensor, log_q: Tensor) -> Tensor:
+    a, b = (log_p / 2).exp(), (log_q / 2).exp()
     return torch.stack([a * a, b * b, (a * a - b * b).abs(), (a - b) ** 2, a * b])
+
+
+def _inside(law: Rows, edges: slivers.Slivers, missing: Tensor) -> Tensor:
+    """A law's fits in the slivers: lines, unless parabolas come nearer to its missing mass."""
+    curved = edges.continued(functools.partial(_log_density, law))
+    forms = slivers.straightened(curved), curved
+    masses = (sum(slivers.log_masses(x).exp().sum(0) for x in fits.unbind(1)) for fits in forms)
+    line, parabola = ((mass - missing).abs() for mass in masses)
+    return curved.where(parabola < line, forms[0])
 
 
 def _summed(p: Rows, q: Rows, draws: Tensor) -> Tensor:
@@ -74,13 +108,16 @@ def _summed(p: Rows, q: Rows, draws: Tensor) -> Tensor:
     return torch.where(exact[:2].amax(0) > 1 - TOLERANCE, exact, rough)
 
 
-def _integrated(p: Rows, q: Rows, draws: Tensor) -> Tensor:
+def _integrated(p: Rows, q: Rows, draws: Tensor, edges: slivers.Slivers | None) -> Tensor:
     """Simpson's rule on panels between the draws, halving those with the largest errors."""
     reach = (draws[-1] - draws[0]) * 8 ** torch.arange(-1, 9, device=draws.device)[:, None].double()
     near_zero = draws.new_tensor([[-1e-300], [1e-300]]).expand(2, draws.shape[1])
     knots = torch.cat([draws[0] - reach, draws, draws[-1] + reach, near_zero])
+    knots = knots if edges is None else torch.cat([knots, edges.knots()])
     knots = knots.clamp(-1e300, 1e300).sort(0).values
     left, right = knots[:-1].clone(), knots[1:].clone()
+    if edges is not None:
+        right = right.where(~edges.hold(left / 2 + right / 2), left)
     parts, errors = _panels(p, q, left, right)
     for _ in range(ROUNDS):
         sizes = parts.sum(1, keepdim=True).clamp(max=1)

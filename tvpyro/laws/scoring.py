@@ -160,14 +160,17 @@ def pulled_back(
             swallowed.append(is_small)
         if type(step) is not td.AffineTransform:
             # An inverse may clamp, so only going forward again shows that it is the true one.
-            error = (step(x) - y).abs() / (y.abs() + 0.1)
+            again, region = step(x), measures.elementwise(step.codomain)
+            error = (again - y).abs() / (y.abs() + 0.1)
             missed = ~(error < 1e-6)
+            if hasattr(region, "lower_bound"):  # a sigmoid's takes -1e-9 for 0
+                missed |= region.check(again) & ~region.check(y)
             if not is_count:
                 terms.append(
                     Score.around(torch.zeros_like(y), 16 * error.nan_to_num().clamp(max=1))
                 )
             if missed.any():
-                beyond = _padded(~measures.elementwise(step.codomain).check(y), missed) & missed
+                beyond = _padded(~region.check(y), missed) & missed
                 outside.append(beyond)
                 lost.append(missed)
         if not is_count:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -78,6 +78,7 @@ class Summary:
     moved: tuple[str, ...] = ()
     log_overlap: tuple[float, float] | None = None  # bounds, near 1
     drawn: tuple[int, float] | None = None  # how many draws gave the coordinates, and their error
+    unknown: Mapping[str, str] = field(default_factory=dict)  # why a site's coordinates have no TV
 
     @property
     def distance(self) -> TVResult:

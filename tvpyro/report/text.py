@@ -84,6 +84,12 @@ def _notes(report: Summary) -> list[str]:
             f"Coordinates are measured on {count:,} draws of each side. {noise} A site's TV is "
             "that of its furthest coordinate."
         )
+    for cause in dict.fromkeys(report.unknown.values()):
+        sites = [shown(name, 16) for name, own in report.unknown.items() if own == cause]
+        notes.append(
+            f"marginal_tv is nan in {listing(sites, 4)}, since {cause}. For figures from draws, "
+            "pass tvpyro.from_samples({name: draws}) as one side."
+        )
     if report.correlated:
         notes.append("Coordinates and shares come from the marginals, and ignore correlations.")
     return notes
