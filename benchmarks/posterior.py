@@ -123,31 +123,45 @@ def schools(effects: torch.Tensor, errors: torch.Tensor) -> None:
         pyro.sample("effect", dist.Normal(mu + tau * offset, errors), obs=effects)
 
 
-def speed(quick: bool) -> Iterator[list[str]]:
+def fitted(dtype: torch.dtype, steps: int) -> tuple[AutoNormal, tuple[torch.Tensor, ...]]:
     data = torch.tensor([[28.0, 8, -3, 7, -1, 1, 18, 12], [15.0, 10, 16, 11, 9, 11, 10, 18]])
     pyro.clear_param_store()
     pyro.set_rng_seed(0)
-    guide = AutoNormal(schools)
+    guide, args = AutoNormal(schools), tuple(data.to(dtype))
     svi = SVI(schools, guide, pyro.optim.Adam({"lr": 0.02}), Trace_ELBO())
-    for _ in range(2 if quick else 1000):
-        svi.step(*data)
-    for count in [None] if quick else [None, 10**4, 10**5, 10**6]:
-        options = {} if count is None else {"max_samples": count, "eps": 1e-9}
-        ours = functools.partial(tv.tv_to_posterior, schools, guide, tuple(data), seed=0, **options)
-        first = once(ours)
-        draws = first.value.num_samples
-        theirs = functools.partial(
-            psis_diagnostic, schools, guide, *data, num_particles=draws, max_plate_nesting=1
-        )
-        a, b = seconds(ours), seconds(theirs)
-        label = f"{draws:,}" + " (the defaults)" * (count is None)
-        memory = figure(first.megabytes), figure(once(theirs).megabytes)
-        yield [label, duration(a), duration(b), figure(a / b), *memory]
+    for _ in range(steps):
+        svi.step(*args)
+    return guide, args
+
+
+def speed(quick: bool, dtype: torch.dtype, validates: bool) -> Iterator[list[str]]:
+    """`tv_to_posterior` works in float64 and without validation, whatever these settings are."""
+    before = torch.get_default_dtype()
+    try:
+        torch.set_default_dtype(dtype)
+        guide, args = fitted(dtype, 2 if quick else 1000)
+        for count in [None] if quick else [10**4, None, 10**6]:
+            options = {} if count is None else {"max_samples": count, "eps": 1e-9}
+            ours = functools.partial(tv.tv_to_posterior, schools, guide, args, seed=0, **options)
+            with pyro.validation_enabled(validates):
+                first = once(ours)
+                draws = first.value.num_samples
+                theirs = functools.partial(
+                    psis_diagnostic, schools, guide, *args, num_particles=draws, max_plate_nesting=1
+                )
+                a, b = seconds(ours), seconds(theirs)
+                memory = figure(first.megabytes), figure(once(theirs).megabytes)
+            label = f"{draws:,}" + " (the defaults)" * (count is None)
+            yield [label, duration(a), duration(b), figure(a / b), *memory]
+    finally:
+        torch.set_default_dtype(before)
 
 
 def run(quick: bool) -> None:
     head = ["Draws", "tv_to_posterior", "psis_diagnostic", "Ratio", "Our peak MB", "Its peak MB"]
-    print_table("A mean-field guide of the eight schools", head, speed(quick))
+    title = "A mean-field guide of the eight schools"
+    print_table(f"{title}, at Pyro's defaults", head, speed(quick, torch.float32, True))
+    print_table(f"{title}, in float64 without validation", head, speed(quick, torch.float64, False))
 
 
 if __name__ == "__main__":

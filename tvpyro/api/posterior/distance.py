@@ -170,7 +170,7 @@ class _Drawn:
                 report(count)
                 return found
 
-            first = drawing.FIRST_LOOK if fit.is_vectorised else FEWEST_DRAWS
+            first = max(fit.batch, drawing.FIRST_LOOK) if fit.is_vectorised else FEWEST_DRAWS
             yield from drawing.looks(weights, source, budget, fit.batch, self.seed, first)
 
     def _result(

@@ -6,7 +6,7 @@ import functools
 import math
 import operator
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import ExitStack, contextmanager, suppress
+from contextlib import ExitStack, contextmanager, nullcontext, suppress
 from dataclasses import dataclass
 from typing import Any
 
@@ -27,9 +27,10 @@ from ...core.joint import Score, Values
 from ...laws import plans, scoring
 from ...laws.measures import NoDensityError
 from .elimination import eliminate
-from .log_terms import float64_log_prob, padded, unwrapped
+from .log_terms import Unexpanded, float64_log_prob, padded, unwrapped
 
 PLATE = "tvpyro draws"
+MANY = 256  # draws, from which arithmetic costs more than Python does
 ROUNDING = 2.0**-40  # relative, of an observation's log_prob in float64
 VARYING = (
     "{} is not there with one shape in every run of the model, so the posterior and the guide "
@@ -149,7 +150,8 @@ class Factors(Messenger):
         if name not in self.met and any(mask is False for mask, _ in masks):
             return
         with blaming(site_label(name)), self._box.parameters.keeper.paused(), plans.in_float64():
-            found = self._latent(name, base, msg) if name in self.met else _observed(base, msg)
+            with Unexpanded() if self.count >= MANY else nullcontext():
+                found = self._latent(name, base, msg) if name in self.met else _observed(base, msg)
             self.cells += found.low.numel()
             for mask, axes in masks:
                 if mask is not None:
@@ -207,9 +209,14 @@ class Factors(Messenger):
                 low,
                 low if found.high is found.low else found.high.reshape(self.count, -1).sum(1),
             ]
-        is_nan = ~(ends[1] < math.inf)
-        low, high = (x.masked_fill(is_nan, -math.inf) for x in ends)
+        low, high = ends
         entries = found.low.numel() / max(low.numel(), 1)
+        if not is_joined and high.sum().isfinite():  # the usual case, with nothing to record
+            margin = high.abs().add_(entries).mul_(ROUNDING)
+            self._sums.append(Score(low - margin, high + margin))
+            return
+        is_nan = ~(high < math.inf)
+        low, high = (x.masked_fill(is_nan, -math.inf) for x in ends)
         margin = ROUNDING * (high.abs().nan_to_num(0.0, 0.0) + entries)
         found = Score(low - margin, high + margin)
         if is_joined:

@@ -8,26 +8,22 @@ import operator
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
-from ...adapters.programs import snapshot
-from ...adapters.programs.freezing import frozen_program
-from ...adapters.programs.frozen import FrozenProgram
-from ...core.errors import LimitError, NotProductError, blaming, listing
+from ...core.errors import LimitError, blaming, listing
 from ...core.joint import COUNT, Score, Values
 from ...core.request import Request
 from ...core.results import TVResult
 from ...engines.likelihood_ratio import audit
-from ...laws.measures import SURFACES, NoDensityError
-from ...products.joints import Independent
-from ...products.product import sites_of
+from ...laws.measures import SURFACES
 from ..distance import tv_distance
 from .exact import exact_posterior
+from .guides import read_guide
 from .log_joint import LogJoint
 
 BATCH_CELLS, MAX_BATCH, SLOW_BATCH = 2**20, 2**15, 256
@@ -41,31 +37,6 @@ NORMS = {  # the norm in which each row of a value has length 1
 Bounds = tuple[np.ndarray, np.ndarray]
 
 
-class _ProductGuide(Independent):
-    """A product in the place of a frozen program."""
-
-    masks: Mapping[str, Tensor] = {}
-    is_vectorised = True
-
-    def scored_draws(self, count: int, seed: int) -> tuple[Values, Mapping[str, Score]]:
-        values = self.draw(count, seed)
-        return values, self.score(values)
-
-
-def _scorable(
-    guide: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any] | None
-) -> FrozenProgram:
-    try:
-        return frozen_program(guide, args, kwargs)
-    except NoDensityError:  # a Gaussian in disguise has Deltas for sites, but a snapshot sees it
-        with suppress(NotProductError):
-            sites = sites_of(snapshot(guide, args, kwargs))
-            if all(site.mask is None for site in sites.values()):
-                device = next(iter(sites.values())).first.device
-                return cast(FrozenProgram, _ProductGuide(sites, device))
-        raise
-
-
 class Fit:
     def __init__(
         self,
@@ -74,9 +45,9 @@ class Fit:
         args: Sequence[Any],
         kwargs: Mapping[str, Any] | None,
     ) -> None:
-        self._programs = model, guide, args, kwargs
+        self._model = model, args, kwargs
         with blaming("guide"):
-            self.guide = _scorable(guide, args, kwargs)
+            self.guide, self._product = read_guide(guide, args, kwargs)
         self.joint = joint = LogJoint(model, args, kwargs, self.guide)
         self.shapes = {name: x.shape for name, x in self.guide.spaces.items()}
         self.is_finite = all(x.support is not None for x in joint.unknowns.values()) and all(
@@ -165,13 +136,11 @@ class Fit:
 
     def as_products(self, request: Request) -> TVResult | None:
         """The certified distance, if the posterior and the guide are both products."""
-        model, guide, args, kwargs = self._programs
-        if self.joint.summed:
+        if (q := self._product) is None or self.joint.summed:
             return None
         with suppress(ValueError), warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # reading the two has given each warning already
-            q = snapshot(guide, args, kwargs)
-            p = exact_posterior(model, args, kwargs)
+            warnings.simplefilter("ignore")  # reading the model has given each warning already
+            p = exact_posterior(*self._model)
             options: Any = {"seed": request.seed, "progress": request.progress}
             with suppress(LimitError):
                 return tv_distance(p, q, request.eps, request.delta, method="certified", **options)

@@ -12,17 +12,17 @@ from torch import Tensor
 from torch.distributions import transform_to
 
 from ...adapters.programs import messages
-from ...adapters.programs.frozen import FrozenProgram
 from ...adapters.programs.sandbox import Sandbox
 from ...core.errors import listing, site_label
 from ...core.joint import COUNT, DENSITY, POINT
 from ...laws import measures
 from .factors import Unknown, support_of
+from .guides import Guide
 from .log_terms import unwrapped
 
 
 class Latents(Messenger):
-    def __init__(self, box: Sandbox, guide: FrozenProgram) -> None:
+    def __init__(self, box: Sandbox, guide: Guide) -> None:
         super().__init__()
         self.box, self.guide = box, guide
         self.unknowns: dict[str, Unknown] = {}

@@ -9,7 +9,6 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ...adapters.programs.frozen import FrozenProgram
 from ...adapters.programs.memory import Memory
 from ...adapters.programs.sandbox import Sandbox, reopened, sandbox
 from ...core.errors import listing
@@ -17,6 +16,7 @@ from ...core.joint import COUNT, Score, Values
 from ...laws import plans
 from .elimination import Bounded
 from .factors import Factors
+from .guides import Guide
 from .latents import Latents
 
 TRIALS = 5
@@ -41,7 +41,7 @@ class LogJoint:
         model: Callable[..., Any],
         args: Sequence[Any],
         kwargs: Mapping[str, Any] | None,
-        guide: FrozenProgram,
+        guide: Guide,
     ) -> None:
         with sandbox(model, args, kwargs) as box, plans.unchecked():
             latents = Latents(box, guide).run()
@@ -59,12 +59,15 @@ class LogJoint:
                 f"The guide leaves {listing(self.summed)} to enumeration, but {error}. Write the "
                 "model as TraceEnum_ELBO needs it, or sample those sites in the guide."
             ) from error
-        plain = self._in_best_precision(trial)
-        if not _agree(plain, self(trial), 1e-12):
+        plain, nudged = self._in_best_precision(trial), _nudged(trial, guide)
+        around = self._together(nudged, plain)
+        self.is_vectorised = around is not None
+        # A run under the plate that repeats the plain ones has shown the model steady too.
+        is_repeated = around is not None and _agree(plain, _middle(around), 1e-12)
+        if not is_repeated and not _agree(plain, self(trial), 1e-12):
             raise ValueError(UNSTEADY)
-        with suppress(Exception), self._open() as box:
-            self.is_vectorised = _agree(plain, self._run(box, trial, self.summed), self._tolerance)
-        self._allowance = self._roughness(trial, guide)
+        if any(x.measure != COUNT for x in guide.spaces.values()):
+            self._allowance = _roughness(around or self(nudged))
 
     @property
     def cost(self) -> float:
@@ -125,17 +128,13 @@ class LogJoint:
         self._in_float64 = False
         return self(trial)
 
-    def _roughness(self, trial: Values, guide: FrozenProgram) -> float:
-        """What float32 inside the model does to it. A smooth function has no fourth difference."""
-        smooth = [name for name, x in guide.spaces.items() if x.measure != COUNT]
-        if not smooth:
-            return 0.0
-        nudged = {
-            name: torch.cat([x * (1 + k * NUDGE * (name in smooth)) for k in range(-2, 3)])
-            for name, x in trial.items()
-        }
-        differences = self(nudged).low.reshape(5, -1).diff(4, dim=0)
-        return differences.abs().nan_to_num(0.0, 0.0).max().item()
+    def _together(self, nudged: Values, plain: Score) -> Score | None:
+        """The scores from one run under a plate, if it gives what plain runs give."""
+        with suppress(Exception), self._open() as box:
+            found = self._run(box, nudged, self.summed)
+            if _agree(plain, _middle(found), self._tolerance):
+                return found
+        return None
 
     def _check_sum(self, summed: Collection[str]) -> None:
         """A model may run under enumeration and still be wrong there, as when it sums over a plate.
@@ -162,6 +161,24 @@ class LogJoint:
         assert support is not None
         choice = torch.randint(len(support), (example.numel() // support[0].numel(),))
         return (support[choice] if k else example.double()).reshape(1, *example.shape)
+
+
+def _nudged(trial: Values, guide: Guide) -> Values:
+    """Five copies of the draws, a small step apart. The middle one is unmoved."""
+    steps = {name: NUDGE * (x.measure != COUNT) for name, x in guide.spaces.items()}
+    return {
+        name: torch.cat([x * (1 + k * steps[name]) for k in range(-2, 3)])
+        for name, x in trial.items()
+    }
+
+
+def _middle(around: Score) -> Score:
+    return Score(around.low.reshape(5, -1)[2], around.high.reshape(5, -1)[2])
+
+
+def _roughness(around: Score) -> float:
+    """What float32 inside the model does to it. A smooth function has no fourth difference."""
+    return around.low.reshape(5, -1).diff(4, dim=0).abs().nan_to_num(0.0, 0.0).max().item()
 
 
 def _count(values: Values) -> int:

@@ -15,7 +15,7 @@ from ...adapters.dispatch import read_site
 from ...adapters.programs import messages
 from ...core.internals import is_inverse, mask_of
 from ...core.numerics import log_sigmoid
-from ...core.site import Site, stack
+from ...core.site import Site, compact, stack
 from ...families.shared import tables
 from ...laws.plans import is_library
 
@@ -97,6 +97,17 @@ class _InFloat64(TorchFunctionMode):
         kwargs = {name: _widened(x) for name, x in (kwargs or {}).items()}
         # Results are widened too, or a later write into one would go to a copy.
         return _widened(func(*_widened(args), **kwargs))
+
+
+class Unexpanded(TorchFunctionMode):
+    """A plate repeats a parameter for each draw, and its logarithm would cost most of a score."""
+
+    SLOW = {getattr(owner, name) for owner in (torch, Tensor) for name in ("log", "lgamma")}
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if func in self.SLOW and not kwargs and type(x := args[0]) is Tensor:
+            return func(compact(x)).expand(x.shape).contiguous()
+        return func(*args, **(kwargs or {}))
 
 
 def _widened(x: Any) -> Any:

@@ -34,12 +34,13 @@ class Weights:
 
     def add(self, low: np.ndarray, high: np.ndarray) -> None:
         self.count += len(low)
-        self._highs.append(high)
         self._blur += _blur(low, high).sum()
+        low, high = np.sort(low), np.sort(high)  # a tally takes them several times faster in order
+        self._highs.append(high)
         if self._log_evidence is not None:
             self._least.add(_shortfall(high, self._log_evidence[0]))
             self._most.add(_shortfall(low, self._log_evidence[1]))
-        top = low.max()
+        top = low[-1]
         if top > -math.inf:
             self._shift = top if self._shift is None else self._shift
             self._log_sum = np.logaddexp(self._log_sum, top + np.log(np.exp(low - top).sum()))
@@ -82,7 +83,7 @@ class Weights:
 
     def _gap(self, theirs: np.ndarray) -> float:
         cuts = np.sort(theirs)
-        below = sum(np.searchsorted(np.sort(own), cuts) for own in self._highs) / self.count
+        below = sum(np.searchsorted(own, cuts) for own in self._highs) / self.count
         return max(float((below - np.searchsorted(cuts, cuts) / len(cuts)).max()), 0.0)
 
     def pareto_k(self) -> float | None:
@@ -90,8 +91,8 @@ class Weights:
         size = math.ceil(min(0.2 * self.count, 3 * math.sqrt(self.count))) + 1
         top = np.zeros(0)
         for high in self._highs:
-            top = np.concatenate([top, high[high <= self._ceiling]])
-            top = np.partition(top, -size)[-size:] if len(top) > size else top
+            tail = high[: np.searchsorted(high, self._ceiling, "right")][-size:]
+            top = np.sort(np.concatenate([top, tail]))[-size:]
         if self.are_all_zero or not len(top):
             return None
         weights = np.exp(top - top.max())
