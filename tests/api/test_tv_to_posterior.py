@@ -1,5 +1,6 @@
 """`tv_to_posterior` against closed forms, quadrature and enumeration."""
 
+import copy
 import itertools
 import math
 import pickle
@@ -11,6 +12,7 @@ import pytest
 import torch
 from pyro import poutine
 from pyro.infer import autoguide
+from pyro.infer.mcmc.util import initialize_model
 from scipy import stats
 
 import tvpyro as tv
@@ -264,15 +266,15 @@ def test_latents_left_to_enumeration():
     assert "'z' summed out" in repr(result)
 
 
-def test_a_scaled_site_that_is_summed_out_warns():
-    def model():
-        mean = pyro.sample("mean", dist.Normal(0.0, 1.0))
-        z = pyro.sample("z", dist.Bernoulli(0.5), infer={"enumerate": "parallel"})
-        pyro.sample("y", dist.Normal(mean + z, 1.0), obs=T(1.0))
-
-    guide = guide_of(mean=dist.Normal(0.0, 1.0))
+def test_a_scaled_site_that_is_summed_out_counts_as_it_does_for_nuts():
+    marked = mixture({"enumerate": "parallel"})
+    model, guide = poutine.scale(marked, 3.0), guide_of(mu=dist.Normal(1.0, 1.0))
+    potential, grid = initialize_model(model, max_plate_nesting=1)[1], np.linspace(-5, 7, 121)
+    density = np.exp([-potential({"mu": T(x).float()}).item() for x in grid])
     with pytest.warns(UserWarning, match="'z' is scaled.*TraceEnum_ELBO"):
-        tv.tv_to_posterior(poutine.scale(model, 5.0), guide, max_samples=100, seed=0)
+        result = tv.tv_to_posterior(model, guide, **DRAWS)
+    assert_sees(result, by_quadrature(lambda _: density, stats.norm(1, 1).pdf, grid))
+    assert "scale counts" in repr(result)
 
 
 def test_factors_that_disagree_sharply_do_not_underflow():
@@ -421,3 +423,74 @@ def test_gaussian_guides_in_disguise(name):
     result = tv.tv_to_posterior(model, guide, seed=0)
     assert result.estimate == pytest.approx(truth.estimate, abs=0.04)
     assert 0.8 * result.estimate < result.low
+
+
+def tilted():
+    pyro.factor("tilt", pyro.sample("bias", dist.Beta(1.0, 1.0)).log())
+
+
+@pytest.mark.filterwarnings("ignore:pyro.factor")
+@pytest.mark.parametrize(
+    "model, guide, sign",
+    [
+        (coin, guide_of(bias=BETA), "guide observes 'heads'"),
+        (tilted, guide_of(bias=BETA), "guide observes 'tilt'"),
+        (mixture({"enumerate": "parallel"}), guide_of(mu=BETA), "guide observes 'y'"),
+        (coin, autoguide.AutoNormal(coin), "class AutoNormal"),
+    ],
+)
+def test_a_swapped_model_and_guide_are_refused(model, guide, sign):
+    with pytest.raises(ValueError, match=f"swapped.*{sign}"):
+        tv.tv_to_posterior(guide, model)
+
+
+def test_a_model_may_stand_for_its_own_prior():
+    truth = by_quadrature(stats.beta(8, 4).pdf, stats.uniform.pdf, UNIT)
+    assert_sees(tv.tv_to_posterior(coin, coin, **DRAWS), truth)
+
+
+@pytest.mark.filterwarnings("error")
+def test_an_earlier_autoguide_keeps_its_own_fit_unless_params_are_given():
+    model, guides = guide_of(z=dist.Normal(0.0, 1.0)), []
+    for loc in 1.0, 2.0:
+        pyro.clear_param_store()
+        start = autoguide.init_to_value(values={"z": T(loc)})
+        guides.append(autoguide.AutoNormal(model, init_loc_fn=start, init_scale=1.0))
+        guides[-1]()
+    first, store = guides[0], pyro.get_param_store()
+    assert_sees(tv.tv_to_posterior(model, first, **DRAWS), math.erf(0.125**0.5))
+    store.set_state(copy.deepcopy(store.get_state()))  # as loading a file does
+    with pytest.warns(UserWarning, match="other values.*pass params=pyro.get_param_store"):
+        assert_sees(tv.tv_to_posterior(model, first, **DRAWS), math.erf(0.125**0.5))
+    assert_sees(tv.tv_to_posterior(model, first, params=store, **DRAWS), math.erf(0.5**0.5))
+
+
+@pytest.mark.filterwarnings("error")
+def test_params_reach_the_model_too():
+    def program(name):
+        def run():
+            with pyro.plate("rows", 20):
+                pyro.sample("z", dist.Bernoulli(logits=pyro.param(name, T(0.0))))
+
+        return run
+
+    pyro.clear_param_store()
+    pyro.param("prior", T(0.5)), pyro.param("fit", T(0.2))
+    saved = copy.deepcopy(pyro.get_param_store().get_state())
+    pyro.clear_param_store()
+    result = tv.tv_to_posterior(program("prior"), program("fit"), params=saved, seed=0)
+    p, q = (stats.binom.pmf(np.arange(21), 20, stats.logistic.cdf(x)) for x in (0.5, 0.2))
+    assert result.low <= np.abs(p - q).sum() / 2 <= result.high < 1.2 * result.low
+
+
+def test_a_guide_that_is_a_product_runs_no_more_for_more_draws():
+    runs = []
+
+    def guide():
+        runs.append(pyro.sample("bias", BETA))
+
+    counts = []
+    for draws in 100, 40_000:
+        tv.tv_to_posterior(coin, guide, max_samples=draws, eps=1e-6, seed=0)
+        counts.append(len(runs))
+    assert counts[1] == 2 * counts[0]

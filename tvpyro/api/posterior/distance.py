@@ -41,6 +41,7 @@ def tv_to_posterior(
     kwargs: Mapping[str, Any] | None = None,
     *,
     samples: Any = None,
+    params: Any = None,
     eps: float = 0.05,
     delta: float = 0.01,
     max_samples: int | None = None,
@@ -57,6 +58,7 @@ def tv_to_posterior(
         guide: Likewise. It is the guide itself, and not a snapshot.
         samples: Draws of the posterior: a Pyro `MCMC`, or a dict of arrays whose first axis is the
             draw. The bounds then rest on their effective sample size, and on convergence.
+        params: Read both programs with this param store, its state, or the path of a saved one.
         eps: The relative error at which to stop drawing.
         delta: The chance allowed that a bound is wrong.
         max_samples: The most draws of the guide. None allows 131,072 for a lower bound and eight
@@ -69,7 +71,7 @@ def tv_to_posterior(
 
     Raises:
         ValueError: The guide is a point mass, its sites or those of `samples` are not the model's,
-            or a density is nan.
+            a density is nan, or the model and the guide are swapped.
 
     >>> def model():
     ...     bias = pyro.sample("bias", dist.Beta(1.0, 1.0))
@@ -82,7 +84,7 @@ def tv_to_posterior(
     """
     request = Request(eps, delta, seed=seed, progress=progress, max_samples=max_samples)
     samples = None if samples is None else from_samples(samples)
-    fit = Fit(model, guide, args, kwargs)
+    fit = Fit(model, guide, args, kwargs, params)
     if samples is not None:
         samples = Samples(samples.shaped(fit.shapes, "the guide"), samples.chains)
     notes = fit.notes

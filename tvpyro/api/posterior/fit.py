@@ -22,6 +22,7 @@ from ...core.results import TVResult
 from ...engines.likelihood_ratio import audit
 from ...laws.measures import SURFACES
 from ..distance import tv_distance
+from . import order
 from .exact import exact_posterior
 from .guides import read_guide
 from .log_joint import LogJoint
@@ -44,11 +45,19 @@ class Fit:
         guide: Callable[..., Any],
         args: Sequence[Any],
         kwargs: Mapping[str, Any] | None,
+        params: Any = None,
     ) -> None:
         self._model = model, args, kwargs
-        with blaming("guide"):
-            self.guide, self._product = read_guide(guide, args, kwargs)
-        self.joint = joint = LogJoint(model, args, kwargs, self.guide)
+        order.check_is_no_autoguide(model)
+        try:
+            with blaming("guide"):
+                self.guide, self._product = read_guide(guide, args, kwargs, params)
+            self.joint = joint = LogJoint(model, args, kwargs, self.guide, params)
+        except ValueError:
+            order.check_who_observes(model, guide, args, kwargs)
+            raise
+        if not joint.has_data:
+            order.check_who_observes(model, guide, args, kwargs)
         self.shapes = {name: x.shape for name, x in self.guide.spaces.items()}
         self.is_finite = all(x.support is not None for x in joint.unknowns.values()) and all(
             x.measure == COUNT for x in self.guide.spaces.values()
@@ -136,7 +145,7 @@ class Fit:
 
     def as_products(self, request: Request) -> TVResult | None:
         """The certified distance, if the posterior and the guide are both products."""
-        if (q := self._product) is None or self.joint.summed:
+        if (q := self._product) is None or self.joint.summed or self.joint.uses_saved:
             return None
         with suppress(ValueError), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # reading the model has given each warning already
@@ -151,8 +160,8 @@ class Fit:
         """Rounding leaves a draw just off its simplex, where a transform has no inverse."""
         found = dict(samples)
         for name, x in samples.items():
-            if order := NORMS.get(self.guide.spaces[name].measure):
-                norm = torch.linalg.vector_norm(x, order, -1, keepdim=True)
+            if power := NORMS.get(self.guide.spaces[name].measure):
+                norm = torch.linalg.vector_norm(x, power, -1, keepdim=True)
                 found[name] = (x / norm).where((norm - 1).abs() < 1e-5, x)
         return found
 

@@ -38,17 +38,17 @@ Guide = ProductGuide | FrozenProgram
 
 
 def read_guide(
-    guide: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any] | None
+    guide: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any] | None, params: Any
 ) -> tuple[Guide, Product | None]:
     """Also its snapshot, if it is a product."""
     product = None
     with suppress(NotProductError):
-        product = snapshot(guide, args, kwargs)
+        product = snapshot(guide, args, kwargs, params=params)
     if product is None:
-        return frozen_program(guide, args, kwargs), None
+        return frozen_program(guide, args, kwargs, params=params), None
     sites = sites_of(product).values()
     if all(x.size and x.mask is None and family_of(x).measure != POINT for x in sites):
         return ProductGuide(product), product
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # the snapshot has given each already
-        return frozen_program(guide, args, kwargs), product
+        return frozen_program(guide, args, kwargs, params=params), product

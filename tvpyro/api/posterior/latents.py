@@ -19,6 +19,7 @@ from ...laws import measures
 from .factors import Unknown, support_of
 from .guides import Guide
 from .log_terms import unwrapped
+from .order import is_data
 
 
 class Latents(Messenger):
@@ -27,6 +28,7 @@ class Latents(Messenger):
         self.box, self.guide = box, guide
         self.unknowns: dict[str, Unknown] = {}
         self.scaled: list[str] = []
+        self.has_data = False
         self.depth = 0  # of the model's batch dimensions
 
     def run(self) -> Latents:
@@ -47,6 +49,7 @@ class Latents(Messenger):
 
     def _pyro_sample(self, msg: Any) -> None:
         name, fn = msg["name"], msg["fn"]
+        self.has_data |= is_data(msg)
         if not messages.is_variable(msg):
             return
         messages.check_rows(msg, self.box)

@@ -42,11 +42,15 @@ class LogJoint:
         args: Sequence[Any],
         kwargs: Mapping[str, Any] | None,
         guide: Guide,
+        params: Any = None,
     ) -> None:
-        with sandbox(model, args, kwargs) as box, plans.unchecked():
+        self.uses_saved = params is not None and _has_parameters(model, args, kwargs, guide)
+        params = params if self.uses_saved else None
+        with sandbox(model, args, kwargs, params) as box, plans.unchecked():
             latents = Latents(box, guide).run()
             self._call, self._memory = box.call, Memory(box)
         self.unknowns, self.scaled, self._depth = latents.unknowns, latents.scaled, latents.depth
+        self.has_data = latents.has_data
         self.summed = [name for name in self.unknowns if name not in guide.spaces]
         self.cells, self.has_fixed_supports, self._opened = 1, True, 0
         self.ruled_out: dict[str, None] = {}  # the sites that have given a draw no mass
@@ -161,6 +165,15 @@ class LogJoint:
         assert support is not None
         choice = torch.randint(len(support), (example.numel() // support[0].numel(),))
         return (support[choice] if k else example.double()).reshape(1, *example.shape)
+
+
+def _has_parameters(
+    model: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any] | None, guide: Guide
+) -> bool:
+    """A sandbox refuses `params` for a program that has none."""
+    with plans.unchecked(), sandbox(model, args, kwargs) as box:  # in this order, it cannot warn
+        Latents(box, guide).run()
+        return bool(box.parameters.asked)
 
 
 def _nudged(trial: Values, guide: Guide) -> Values:
