@@ -13,9 +13,10 @@ import torch
 from pyro.infer import SVI, Trace_ELBO
 from pyro.infer.autoguide import AutoNormal
 from pyro.infer.importance import psis_diagnostic
-from scipy import stats
+from scipy import signal, stats
 
 import tvpyro as tv
+from tvpyro.engines import chains, empirical
 from tvpyro.engines.importance import drawing
 from tvpyro.engines.importance.weights import Weights
 
@@ -55,6 +56,10 @@ class MeanField(NamedTuple):
         self, random: np.random.Generator, count: int, of_p: bool = False
     ) -> np.ndarray:
         squares = random.chisquare([1, self.size - 1], (count, 2)) / (self.ratios if of_p else 1)
+        return self.at(squares)
+
+    def at(self, squares: np.ndarray) -> np.ndarray:
+        """The log-weight, from squared lengths along and across, in the guide's own units."""
         return self._offset + squares @ (1 - self.ratios) / 2
 
 
@@ -77,6 +82,75 @@ CASES: dict[str, MeanField | RareMode] = {
     "10 dimensions, 0.9": MeanField(10, 0.9),
     "A mode that is rarely drawn": RareMode(),
 }
+
+
+class Autoregressive(NamedTuple):
+    """A chain in the posterior of `MeanField(2, 0.9)`, with this correlation at each step."""
+
+    memory: float
+    length: int
+    case = MeanField(2, 0.9)
+
+    def draws(self, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        """With their log-weights."""
+        steps = random.standard_normal((self.length, 2))
+        steps[1:] *= (1 - self.memory**2) ** 0.5
+        z = signal.lfilter([1], [1, -self.memory], steps, axis=0)
+        return z, self.case.at(z**2 / self.case.ratios)
+
+
+class MissedMode(NamedTuple):
+    """The posterior is N(0, 1), but for a share `truth` at N(20, 1). The guide is N(0.01, 1)."""
+
+    truth: float
+
+    def at(self, z: np.ndarray) -> np.ndarray:
+        modes = np.log1p(-self.truth) - z**2 / 2, np.log(self.truth) - (z - 20) ** 2 / 2
+        return np.logaddexp(*modes) + (z - 0.01) ** 2 / 2
+
+    def log_weights(self, random: np.random.Generator, count: int) -> np.ndarray:
+        return self.at(random.normal(0.01, 1, count))
+
+
+class Sticky(NamedTuple):
+    """A chain that is quick within a mode, and picks its mode afresh with chance 1 - `memory`."""
+
+    memory: float
+    length: int
+    case: MissedMode
+
+    def draws(self, random: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        is_fresh = random.random(self.length) > self.memory
+        is_far = (random.random(self.length + 1) < self.case.truth)[is_fresh.cumsum()]
+        z = random.standard_normal(self.length) + 20 * is_far
+        return z[:, None], self.case.at(z)
+
+
+CHAINS: dict[str, Autoregressive | Sticky] = {
+    "AR(1) at 0.5": Autoregressive(0.5, 1000),
+    "AR(1) at 0.9": Autoregressive(0.9, 1000),
+    "AR(1) at 0.99": Autoregressive(0.99, 4000),
+    "AR(1) at -0.9": Autoregressive(-0.9, 1000),
+    "Two equal modes, 5 switches": Sticky(0.99, 1000, MissedMode(0.5)),
+    "A mode of 10%, 4 visits": Sticky(0.99, 4000, MissedMode(0.1)),
+    "A mode of 5%, 4 visits": Sticky(0.995, 16_000, MissedMode(0.05)),
+}
+
+
+def chain_calibration(chain: Autoregressive | Sticky, runs: int) -> tuple[float, float, float]:
+    """The median worth, and the shares of runs whose interval misses or passes the noise floor."""
+    random, truth, found = np.random.default_rng(0), chain.case.truth, []
+    for _ in range(runs):
+        weights, x = Weights(), chain.case.log_weights(random, 8 * DRAWS)
+        weights.add(x, x)
+        z, y = chain.draws(random)
+        z, fresh = torch.from_numpy(z), torch.from_numpy(chain._replace(memory=0).draws(random)[0])
+        worth = chains.worth([z, torch.from_numpy(y)], 1)
+        _, low, high = weights.against(y, y, worth, DELTA)
+        floor = empirical.error((chains.worth([z], 1), len(fresh)), z.shape[1], DELTA)
+        found.append([worth, not low <= truth <= high, empirical.gaps(z, fresh).max() > floor])
+    worths, misses, alarms = np.array(found, dtype=float).T
+    return float(np.median(worths)), misses.mean(), alarms.mean()
 
 
 def calibration(runs: int) -> Iterator[tuple[str, float, np.ndarray]]:
@@ -112,7 +186,17 @@ def calibrate(runs: int) -> bool:
         ["Instance", "TV", "Draws alone", "Evidence known", "With samples"],
         ([name, f"{truth:.3f}", *(f"{x:.2%}" for x in misses)] for name, truth, misses in rows),
     )
-    return all(misses.max() <= DELTA for *_, misses in rows)
+    found = {name: chain_calibration(chain, runs) for name, chain in CHAINS.items()}
+    print_table(
+        "With the draws of a Markov chain",
+        ["Chain", "Draws", "Median worth", "Interval misses", "Noise floor passed"],
+        (
+            [name, f"{CHAINS[name].length:,}", figure(worth), *(f"{x:.2%}" for x in shares)]
+            for name, (worth, *shares) in found.items()
+        ),
+    )
+    shares = [x for *_, misses in rows for x in misses] + [max(x[1:]) for x in found.values()]
+    return max(shares) <= DELTA
 
 
 def schools(effects: torch.Tensor, errors: torch.Tensor) -> None:

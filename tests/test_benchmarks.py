@@ -96,6 +96,12 @@ def test_the_bounds_on_a_guides_distance_keep_their_guarantee():
     assert misses.mean(0).max() <= posterior.DELTA
 
 
+@pytest.mark.parametrize("name, runs", [("AR(1) at 0.9", 20), ("A mode of 10%, 4 visits", 100)])
+def test_the_bounds_from_a_slow_chain_keep_their_guarantee(name, runs):
+    worth, *shares = posterior.chain_calibration(posterior.CHAINS[name], runs)
+    assert 10 < worth < 55 and max(shares) <= posterior.DELTA
+
+
 @pytest.mark.parametrize(
     "size, correlation, truth, bound",
     [
