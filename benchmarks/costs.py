@@ -16,7 +16,8 @@ from scipy import optimize
 import tvpyro as tv
 from tvpyro.core.request import Request
 from tvpyro.engines import exact, filtered, solve, spectral, tree
-from tvpyro.engines.base import Engine, Unfinished
+from tvpyro.engines.base import LOADING, Engine, Pass, Unfinished
+from tvpyro.engines.spectral import short
 from tvpyro.products.matching import align
 from tvpyro.products.pair import Pair
 from tvpyro.products.product import sites_of
@@ -24,7 +25,7 @@ from tvpyro.products.product import sites_of
 from .instances import close_tables
 from .measure import best, duration, figure, print_table
 
-MODULES = exact, filtered, spectral, tree
+MODULES = exact, filtered, short, spectral, tree
 LONGEST = 0.5  # seconds; an engine that expects to take longer is not timed
 
 
@@ -61,25 +62,29 @@ def main() -> None:
             try:
                 if module.cost(pair := make(), request) < LONGEST:
                     times[module] = _seconds(module.ENGINE, make, request, fresh=True)
-                    if module is not spectral or pair.rough_bits <= spectral.FEW_BITS:
+                    if spectral.has_few_rows(pair) if module is spectral else module is not short:
                         alone = _seconds(module.ENGINE, make, request, fresh=False)
                         samples[module].append(np.array(module.work(pair, request)) / alone)
-            except (ValueError, Unfinished):
+            except (ValueError, Pass, Unfinished):
                 continue
         auto = _seconds(Engine("auto", spectral.cost, solve), make, request, fresh=True)
         winner = min(times, key=times.__getitem__, default=None)
         if winner:
-            choices.append((auto / times[winner], name, auto, winner.__name__.split(".")[-1]))
+            choices.append((auto, times[winner], name, winner.__name__.split(".")[-1]))
     for module, rows in samples.items():  # least squares of the relative error
         scale = np.maximum(np.max(rows, 0), 1e-300)
         fitted = optimize.nnls(np.array(rows) / scale, np.ones(len(rows)))[0] / scale
         print(f"{module.__name__}.SECONDS = ({', '.join(f'{x:.2g}' for x in fitted)})")
-    choices.sort(reverse=True)
-    over = sum(ratio > 2 for ratio, *_ in choices)
+    slow = sorted((x for x in choices if x[0] > 2 * x[1]), key=lambda x: x[1] - x[0])
+    beyond = sum(auto > 2 * least + LOADING for auto, least, *_ in slow)
     print_table(
-        f"Auto against the best engine: over twice its time in {over} of {len(choices)} cells",
+        f"Auto takes over twice the best engine's time in {len(slow)} of {len(choices)} cells, "
+        f"and in {beyond} by more than the {duration(LOADING)} charged for loading numba",
         ["Problems × n × q", "Auto", "The best", "Ratio"],
-        ([name, duration(auto), who, f"{figure(x)}×"] for x, name, auto, who in choices[:20]),
+        (
+            [name, duration(a), f"{who}, {duration(b)}", f"{figure(a / b)}×"]
+            for a, b, name, who in slow
+        ),
     )
 
 

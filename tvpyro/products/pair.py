@@ -153,18 +153,19 @@ class Pair:
                     roots[owner] = group.family.root_divergence(p, q)
         return roots
 
-    def table_cells(self) -> float:
-        """Rows times the most classes, if the sides are tables with the same values; else inf."""
-        rows = width = 0
-        for p, q in self.matched.values():
+    @cached_property
+    def table_shapes(self) -> list[tuple[int, int]]:
+        """Rows and classes of each group, if all are tables with the same values on both sides."""
+        (groups, tied), shapes = self._sorted, []
+        for _, _, p, q, _ in groups:
             labels = family_of(p).labels(p)
-            if labels is None or labels != family_of(q).labels(q):
-                return math.inf
-            rows, width = rows + p.size, max(width, len(labels))
-        return rows * width
+            if tied or labels is None or labels != family_of(q).labels(q):
+                return []
+            shapes.append((p.size, len(labels)))
+        return shapes
 
     def tables(self) -> Iterator[list[Tensor]]:
-        """P and Q of some rows at a time, as they round. Only where `table_cells` is finite."""
+        """P and Q of some rows at a time, as they round. Only if it has `table_shapes`."""
         for group in self._sorted[0]:
             yield [cast(Tensor, family_of(x).probabilities(x)) for x in (group.p, group.q)]
 

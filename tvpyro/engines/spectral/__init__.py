@@ -11,27 +11,35 @@ from ...core.errors import LimitError
 from ...core.request import Request
 from ...products.pair import Pair
 from .. import exact, tree
-from ..base import Answers, Engine, Unfinished
+from ..base import LOADING, Answers, Engine, Unfinished
 from .evaluation import Budget, Evaluator
 from .search import MAX_POINTS, POINT_WORK, Search
 
 FEW_BITS = 20  # up to here, enumeration or one coordinate's own distance may be quicker
+FEW_ROWS = 256  # in one problem
 FIRST_WORK, MAX_WORK = 2**21, 2**30  # cells times points
 # For each part of `work`, as `python -m benchmarks.costs` fits them.
-SECONDS = (6.3e-3, 3.7e-5, 3.7e-6, 2.2e-8)
+SECONDS = (2e-3, 1.5e-5, 3e-6, 1.3e-7, 2.5e-8)
 
 
 def cost(pair: Pair, request: Request) -> float:
-    """On a long product it takes less than to prepare the pair for any other engine."""
+    """Mostly it is done before the pair could be prepared for any other engine. The tree gains
+    only on tables with few rows, where the series do not apply."""
     if pair.size > MAX_POINTS / 16:
         return 1e3
-    return 0.0 if pair.rough_bits > FEW_BITS else float(np.dot(SECONDS, work(pair, request)))
+    seconds = float(np.dot(SECONDS, work(pair, request)))
+    has_rival = pair.rough_bits <= FEW_BITS or has_few_rows(pair) and seconds > LOADING
+    return seconds if has_rival else 0.0
+
+
+def has_few_rows(pair: Pair) -> bool:
+    return 0 < sum(rows for rows, _ in pair.table_shapes) <= FEW_ROWS * pair.size
 
 
 def work(pair: Pair, request: Request) -> list[float]:
-    """A short product needs more points than a long one, about as 1/eps does."""
-    bits = pair.rough_bits * pair.size
-    return [1, pair.size, bits, bits / request.eps]
+    """Without series, every cell is computed at a number of points that grows as 1/sqrt(eps)."""
+    cells = sum(rows * width for rows, width in pair.table_shapes) or pair.rough_bits * pair.size
+    return [1, *(x * y for x in (pair.size, cells) for y in (1, request.eps**-0.5))]
 
 
 def _budgets(pair: Pair, request: Request, k: Evaluator) -> Iterator[float]:

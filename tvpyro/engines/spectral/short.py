@@ -19,16 +19,18 @@ from ..base import Answers, Engine, Pass, Unfinished
 from . import choices, enclosure
 
 FEW_BITS = 16  # up to here, enumeration is about as quick
-MAX_CELLS, MAX_WORK = 2**13, 2**20  # the second is cells times points
+MAX_CELLS, MAX_WORK = 2**14, 2**20  # the second is cells times points
 SPARE_WORK = 2**13  # which costs less than a second round
 NEGLIGIBLE = 1e-100  # a class with less on either side is not common to them
 LANES = 16  # rows come in multiples of this, so that their product need not be one long chain
 
 
 def cost(pair: Pair, request: Request) -> float:
-    if pair.size > 1 or pair.device.type != "cpu" or pair.table_cells() > MAX_CELLS:
+    if pair.size > 1 or pair.device.type != "cpu" or not pair.table_shapes:
         raise Pass
-    if pair.rough_bits <= FEW_BITS and request.method == "auto":
+    rows, widths = zip(*pair.table_shapes, strict=True)
+    is_tiny = request.method == "auto" and pair.rough_bits <= FEW_BITS
+    if is_tiny or max(sum(rows), LANES) * max(widths) > MAX_CELLS:
         raise Pass
     return 0.0
 
@@ -109,7 +111,7 @@ class Common:
     def is_left_to_others(self, tables: np.ndarray) -> bool:
         """One row that differs has an exact distance. A row of zeros has overflowed."""
         if self.half > self.noise:
-            return np.count_nonzero(self.log) <= len(self.log)
+            return int(np.count_nonzero(self.log)) <= len(self.log)
         return not tables.sum(1).min() > 0.5
 
     def scales(self) -> tuple[float, float]:
