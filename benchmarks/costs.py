@@ -81,10 +81,7 @@ def main() -> None:
         f"Auto takes over twice the best engine's time in {len(slow)} of {len(choices)} cells, "
         f"and in {beyond} by more than the {duration(LOADING)} charged for loading numba",
         ["Problems × n × q", "Auto", "The best", "Ratio"],
-        (
-            [name, duration(a), f"{who}, {duration(b)}", f"{figure(a / b)}×"]
-            for a, b, name, who in slow
-        ),
+        ([x, duration(a), f"{who}, {duration(b)}", f"{figure(a / b)}×"] for a, b, x, who in slow),
     )
 
 

@@ -57,3 +57,15 @@ def test_shapes_that_do_not_fit():
         tv.batched_tv_distance(coin.expand([2]), coin.expand([3]))
     with pytest.raises(ValueError, match="event shape.*to_event"):
         tv.batched_tv_distance(coin.expand([3]).to_event(1), coin.expand([3]))
+
+
+def test_enumeration_takes_problems_of_unlike_shapes_at_once():
+    """Rows that agree are dropped, so the entries differ in their rows of each width."""
+    random = np.random.default_rng(0)
+    p, q = ([random.dirichlet(np.ones(k), (40, 3)) for k in (2, 5)] for _ in range(2))
+    for a, b in zip(p, q, strict=True):
+        same = random.random((40, 3)) < 0.4
+        b[same], b[7] = a[same], a[7]
+    result = tv.batched_tv_distance(p, q, method="exact")
+    truth = [enumerated([*p[0][k], *p[1][k]], [*q[0][k], *q[1][k]]) for k in range(40)]
+    assert result.estimate.tolist() == pytest.approx(truth, rel=1e-12, abs=0)

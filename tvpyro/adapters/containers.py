@@ -55,7 +55,7 @@ def _check_sums(probs: Tensor, dtype: torch.dtype) -> None:
     """Rows may miss 1 by the rounding of their dtype, or of float32 if they were upcast."""
     unit = max(torch.finfo(dtype).eps if dtype.is_floating_point else 0, 2**-23)
     tolerance = 2 * unit + 2**-23 * (8 + probs.shape[-1] ** 0.5)
-    sums = probs @ probs.new_ones(probs.shape[-1])
+    sums = probs @ probs.new_ones(probs.shape[-1])  # quicker than a sum along a short axis
     if Range(1 - tolerance, 1 + tolerance, "1").holds(sums):
         return
     wrong = (sums - 1).abs() > tolerance

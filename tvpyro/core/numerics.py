@@ -97,4 +97,4 @@ def row_logsumexp(x: Tensor) -> Tensor:
 
 def narrow_first(x: Tensor) -> Tensor:
     """The same matrix, stored by columns if it has few: torch is slow along a short last axis."""
-    return x.T.contiguous().T if x.shape[1] <= 16 else x
+    return x.T.contiguous().T if x.shape[1] <= 16 < x.shape[0] else x

@@ -8,7 +8,6 @@ import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
 from pathlib import Path
 from typing import ParamSpec, TypeVar
 
@@ -53,42 +52,34 @@ def thread_count() -> int:
 def fork_safe(function: Callable[P, T]) -> Callable[P, T]:
     """Keep torch to one thread for a call in a forked child, where its OpenMP pool would hang.
 
-    Also let Ctrl-C out as itself: numba wraps one that meets a kernel's return in `SystemError`.
+    Also suspend `torch.set_flush_denormal`, under which a parameter of 1e-310 would read as 0, and
+    let Ctrl-C out as itself: numba wraps one that meets a kernel's return in `SystemError`.
     """
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         limits = os.getpid() != _HOME and not _outer.threads
+        flushes = not sys.float_info.min / 2
         try:
+            if flushes:
+                torch.set_flush_denormal(False)
             if limits:
                 _outer.threads = torch.get_num_threads()
                 torch.set_num_threads(1)
-            with _keeping_denormals():
-                return function(*args, **kwargs)
+            return function(*args, **kwargs)
         except SystemError as error:
             cause: BaseException = error
             while isinstance(cause, SystemError) and cause.__cause__:
                 cause = cause.__cause__
             raise cause from None
         finally:
+            if flushes:
+                torch.set_flush_denormal(True)
             if limits:
                 torch.set_num_threads(_outer.threads)
                 _outer.threads = 0
 
     return call
-
-
-@contextmanager
-def _keeping_denormals() -> Iterator[None]:
-    """Suspend `torch.set_flush_denormal`, under which a parameter of 1e-310 would read as 0."""
-    if sys.float_info.min / 2:
-        yield
-        return
-    torch.set_flush_denormal(False)
-    try:
-        yield
-    finally:
-        torch.set_flush_denormal(True)
 
 
 def run_jobs(

@@ -3,21 +3,27 @@
 from __future__ import annotations
 
 import math
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import cast
 
 import numpy as np
 import torch
 
-from ..core.blocks import Atoms, Block, slices
+from ..core.blocks import Atoms, slices
 from ..core.errors import LimitError
 from ..core.progress import Report
 from ..core.request import Request
+from ..core.site import concatenate
 from ..products.pair import Pair
 from .base import Answers, Engine
 
 MAX_LOG2_STATES = 30
-FEW_BITS = 10  # up to 2**FEW_BITS states are always enumerated
+FEW_BITS = 16  # up to 2**FEW_BITS states are always enumerated
+STATES_AT_ONCE = 2**17
+CROSSED = np.array([[0, 1], [1, 0]])
 # For each part of `work`, as `python -m benchmarks.costs` fits them.
-SECONDS = (1.7e-4, 8.5e-5, 3.2e-9)
+SECONDS = (1e-4, 1e-6, 1.1e-9)
 
 
 def cost(pair: Pair, request: Request) -> float:
@@ -35,37 +41,59 @@ def cost(pair: Pair, request: Request) -> float:
 
 
 def work(pair: Pair, request: Request) -> list[float]:
-    return [pair.size, pair.bounds.coordinates.sum(), (2 ** pair.bits()).sum()]
+    bits = pair.bits()
+    return [len(set(bits.tolist())), pair.size, (2**bits).sum()]
 
 
 def run(pair: Pair, request: Request) -> Answers:
+    distance = np.zeros(pair.size)
     with request.clock.bar("state") as report:
-        distance = np.array([_distance(x, pair.device, report) for x in pair.problems()])
+        for problems, rows in _alike(pair):
+            distance[problems] = _distances(len(problems), rows, pair.device, report)
     return Answers.of_blocks(pair, distance, distance, request.eps, "exact")
 
 
-def _distance(blocks: list[Block], device: torch.device, report: Report) -> float:
-    rows = [row for x in blocks if isinstance(x, Atoms) for row in _factors(x)]
-    halves = [np.array([[1.0], [0.0]])] * 2
-    for row in sorted(rows, key=lambda row: -row.shape[-1]):
-        halves.sort(key=lambda half: half.shape[1])
-        halves[0] = (halves[0].T @ row).reshape(2, -1)
-    left, right = (torch.from_numpy(x).to(device) for x in (halves[0].T, halves[1][[1, 0]]))
-    # One array for all sums: small ones kept between the large temporaries would pin the heap.
-    sums = left.new_empty(left.shape[0])
-    for part in slices(left.shape[0], right.shape[1], 2**17):
-        sums[part] = (left[part] @ right).abs_().sum(1)
-        report(2**17)
-    return math.fsum(sums.cpu().numpy())
+def _alike(pair: Pair) -> Iterator[tuple[list[int], list[np.ndarray]]]:
+    """Problems with the same widths of rows, some at a time, and their rows from the widest down.
 
-
-def _factors(atoms: Atoms) -> np.ndarray:
-    """[[m, d], [d, m]] for each row, where m = (P + Q)/2 and d = (P - Q)/2.
-
-    The product of two rows has m m' + d d' and m d' + d m'.
+    A row is [[m, d], [d, m]] for each problem, with m = (P + Q)/2 and d = (P - Q)/2 by class.
     """
-    m, d = atoms.mass.cpu().numpy(), (atoms.mass * atoms.bias).cpu().numpy()
-    return np.array([[m, d], [d, m]]).transpose(2, 0, 1, 3)
+    by_width = defaultdict(list)
+    for block in cast(list[Atoms], pair.blocks):
+        by_width[block.width].append(block)
+    tables, counts = [], np.zeros((pair.size, len(by_width)), int)
+    for k, (_, blocks) in enumerate(sorted(by_width.items(), reverse=True)):
+        owner = concatenate([x.owner for x in blocks]).cpu().numpy()
+        rows = concatenate([torch.stack([x.mass, x.mass * x.bias], 1) for x in blocks])
+        tables.append(rows.cpu().numpy()[owner.argsort(kind="stable")])
+        counts[:, k] = np.bincount(owner, minlength=pair.size)
+    starts, kinds = counts.cumsum(0) - counts, defaultdict(list)
+    for problem, kind in enumerate(map(tuple, counts.tolist())):
+        kinds[kind].append(problem)
+    for kind, problems in kinds.items():
+        states = math.prod(x.shape[2] ** n for x, n in zip(tables, kind, strict=True))
+        for part in slices(len(problems), states, STATES_AT_ONCE):
+            places = zip(tables, starts[problems[part]].T, kind, strict=True)
+            found = (x[start + np.arange(n)[:, None]].take(CROSSED, 2) for x, start, n in places)
+            yield problems[part], [row for x in found for row in x]
+
+
+def _distances(
+    count: int, rows: list[np.ndarray], device: torch.device, report: Report
+) -> np.ndarray:
+    """The sum of |d| over all states, which pair the states of two halves of the rows."""
+    small = large = np.array([[[[1.0], [0.0]]]]).repeat(count, 0)
+    for row in rows:  # the product of two rows has m m' + d d' and m d' + d m'
+        small = (small.swapaxes(2, 3) @ row).reshape(count, 1, 2, -1)
+        small, large = (small, large) if small.size <= large.size else (large, small)
+    left, right = large[:, 0].swapaxes(1, 2), small[:, 0].take(CROSSED[1], 1)
+    # One array for all sums: small ones kept between the large temporaries would pin the heap.
+    sums, other = np.empty(left.shape[:2]), torch.from_numpy(right).to(device)
+    for part in slices(left.shape[1], count * right.shape[2], STATES_AT_ONCE):
+        states = torch.from_numpy(left[:, part]).to(device) @ other
+        sums[:, part] = states.abs_().sum(2).cpu().numpy()
+        report(states.numel())
+    return sums.sum(1)
 
 
 ENGINE = Engine("exact", cost, run)

@@ -77,7 +77,7 @@ class Group(NamedTuple):
 def _differs(p: Site, q: Site) -> Tensor | None:
     """Which rows differ, or None if all do. Their first numbers usually show that."""
     a, b = (x.first if x.first.dim() == 1 else x.first.flatten(1)[:, 0] for x in (p, q))
-    if (a - b).abs_().min() > 0:
+    if (a - b).abs_().min().item() > 0:
         return None
     changed = [(x != q.params[name]).reshape(p.size, -1) for name, x in p.params.items()]
     differs = (changed[0] if len(changed) == 1 else torch.cat(changed, 1)).any(1)

@@ -205,6 +205,6 @@ class Pair:
 
 def _vetted(block: Block) -> Block:
     """Every block passes here, so that an overflow in any family ends in a refusal."""
-    if math.isnan((block.distance + block.hellinger + block.noise).sum() + block.precision):
+    if math.isnan(float((block.distance + block.hellinger + block.noise).sum()) + block.precision):
         raise LimitError(BEYOND_FLOAT64)
     return block

@@ -15,10 +15,10 @@ import numpy as np
 from ...core.numerics import UNIT
 from ...core.request import Request
 from ...products.pair import Pair
+from .. import exact
 from ..base import Answers, Engine, Pass, Unfinished
 from . import choices, enclosure
 
-FEW_BITS = 16  # up to here, enumeration is about as quick
 MAX_CELLS, MAX_WORK = 2**14, 2**20  # the second is cells times points
 SPARE_WORK = 2**13  # which costs less than a second round
 NEGLIGIBLE = 1e-100  # a class with less on either side is not common to them
@@ -29,7 +29,7 @@ def cost(pair: Pair, request: Request) -> float:
     if pair.size > 1 or pair.device.type != "cpu" or not pair.table_shapes:
         raise Pass
     rows, widths = zip(*pair.table_shapes, strict=True)
-    is_tiny = request.method == "auto" and pair.rough_bits <= FEW_BITS
+    is_tiny = request.method == "auto" and pair.rough_bits <= exact.FEW_BITS
     if is_tiny or max(sum(rows), LANES) * max(widths) > MAX_CELLS:
         raise Pass
     return 0.0

@@ -169,9 +169,9 @@ def _heaviest(p: Tensor, q: Tensor) -> Tensor:
 def _from_probs(p: Tensor, q: Tensor, owner: Tensor) -> Atoms:
     p_sum, q_probs, difference = row_sum(p), q / row_sum(q), p - q
     gap = _normalised_gap(difference, p_sum, q_probs)
-    total = p / p_sum + q_probs
+    total = torch.addcdiv(q_probs, p, p_sum)
     # Where rows differ mostly in their sums, first scale p to meet q exactly on a heavy class.
-    cancelled = difference.sum(1).abs() > 16 * gap.abs().sum(1)
+    cancelled = difference.sum(1).abs_() > gap.abs().sum(1).mul_(16.0)
     if cancelled.any():
         p, q = p[cancelled], q[cancelled]
         heavy = _heaviest(p, q)
