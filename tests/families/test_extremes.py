@@ -80,7 +80,7 @@ def test_nan_in_a_block_is_refused(monkeypatch):
 
 
 def test_nan_from_an_engine_is_refused(monkeypatch):
-    monkeypatch.setattr(exact, "_distance", lambda *args: math.nan)
+    monkeypatch.setattr(exact, "_distances", lambda *args: math.nan)
     with pytest.raises(LimitError, match="overflow float64"):
         tv.tv_distance(*close_tables(3, 2), method="exact")
 
