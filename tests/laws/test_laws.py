@@ -95,6 +95,11 @@ def test_a_flow_is_copied_whole_and_left_alone():
     assert score(frozen, [[0.3, 0.4]])[0].item() == pytest.approx(expected, abs=1e-4)
 
 
+def test_a_flows_weights_do_not_shrink_its_batches():
+    flow = T.affine_autoregressive(2, hidden_dims=[40, 40])
+    assert law(dist.TransformedDistribution(PLANE, [flow])).cells == 40
+
+
 def test_a_copied_pyro_module_never_turns_to_the_param_store():
     class Shift(PyroModule):
         def __init__(self):

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pyro.distributions as pd
 import torch
+from pyro.nn import ConditionalAutoRegressiveNN
 from torch import Tensor
 from torch import distributions as td
 from torch.overrides import TorchFunctionMode
@@ -23,6 +24,7 @@ from .plans import Call, Plan
 from .scipy_laws import ScipyLaw
 
 TRIAL_DRAWS = 16
+NETWORKS = torch.nn.Linear, ConditionalAutoRegressiveNN  # the second keeps its masks too
 CANCELLED = 2.0**-48  # what a sum keeps of a large term's size, as rounding
 USUAL_COUNT = (
     1e6  # a larger one is charged for its own rounding, so that a heavy tail spoils no other
@@ -49,13 +51,15 @@ class Law:
             size = math.prod(self.batch_shape + self.event_shape)
             # A mixture or a chain works on all its parameters for each draw, a matrix on few.
             held = min(max((x.numel() for x in tensors), default=0), 1024 * size)
+            kept = min(_widest(plan), held)
             trials = (
                 d.total_count * math.prod(d.batch_shape) if isinstance(d, td.Multinomial) else 0
             )
-            self.cells = max(size, held * (getattr(d, "duration", None) or 1), trials, 1)
+            steps = getattr(d, "duration", None) or 1
+            self.cells = max(size, kept * steps, trials, 1)
             check_cells(max(size, trials))
             slow = max((x for cls, x in SECONDS.items() if isinstance(d, cls)), default=0.0)
-            self.cost = 1e-7 * self.cells + slow * size
+            self.cost = 1e-7 * max(self.cells, held * steps) + slow * size
             self._trial = self.draw(min(max(2**18 // self.cells, 2), TRIAL_DRAWS))
             self.measure = COUNT if self._is_index else self.measure
             self._allowance = self._rounding()
@@ -221,6 +225,19 @@ def _check_parameters(d: Any) -> None:
                     f"the {name} of {type(d).__name__} at index {index}{shown} is out of range. "
                     "Check whether the fit diverged."
                 )
+
+
+def _widest(plan: Plan) -> int:
+    """The size of its largest tensor. For each draw a network's layer holds only its outputs."""
+
+    def narrowed(node: Plan) -> Plan:
+        if not (isinstance(node, plans.State) and issubclass(node.cls, NETWORKS)):
+            return node
+        tensors = (x for x in plans.nodes(node) if isinstance(x, Tensor) and x.dim())
+        return torch.empty(max((max(x.shape) for x in tensors), default=0), device="meta")
+
+    nodes = plans.nodes(plans.mapped(plan, narrowed))
+    return max((x.numel() for x in nodes if isinstance(x, Tensor)), default=0)
 
 
 def _is_rounded(node: Plan) -> bool:
