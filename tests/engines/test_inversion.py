@@ -74,7 +74,7 @@ def test_a_gamma_along_any_line(shape, step):
 def test_a_wide_law_against_a_narrow_one():
     """They cross z deviations from the narrow one's mean, where the wide one is flat."""
     for p, q, height in [
-        (dist.Gamma(f64(1.0), 1.0), dist.Gamma(f64(1e8), 1e8), 1e-4 / math.e),
+        (dist.Gamma(f64(1.0), 1.0), dist.Gamma(f64(1e10), 1e10), 1e-5 / math.e),
         (dist.Beta(f64(1.0), 1.0), dist.Beta(f64(1e10), 1e10), 8e10**-0.5),
     ]:
         z = math.sqrt(-math.log(2 * math.pi * height**2))

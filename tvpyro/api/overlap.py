@@ -69,12 +69,13 @@ def _by_distance(pair: Pair, eps: float, most: float) -> tuple[float, float]:
 @fork_safe
 def enclose(matched: Matched, eps: float, work: int = overlap.MAX_WORK) -> LogOverlap:
     pair = Pair(matched, torch.device("cpu"), progress=Progress(None))
+    swapped = replace(pair, matched={name: (q, p) for name, (p, q) in matched.items()})
     with pair.progress.bar("cell") as report:
         search = overlap.Search(pair.overlap_sources(), eps, Budget(work, report))
         most = math.sqrt(-math.expm1(2 * min(search.log_affinity, 0.0)))
         if search.is_open:
             search.narrow(*_by_distance(pair, eps, most))
-        search.run()
+        search.run(swapped.overlap_sources)
     if search.is_open and (nearer := -math.expm1(search.low)) < most:
         search.narrow(*_by_distance(pair, eps, nearer))
     if search.high > max(search.low + 1, -40):  # badly rounded coordinates may hide the others

@@ -8,7 +8,7 @@ that law is centred on l = 0, so what matters has probability near 1 instead of 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 
 import numpy as np
@@ -26,24 +26,28 @@ MAX_WORK = 2**31  # cells times points
 MAX_POINTS, MAX_ROUNDS = 2**22, 12
 MAX_BLUR = 2.0  # beyond this, the bound on what it costs is far too large
 FEW_PRODUCTS, MAX_PRODUCTS = 2**17, 2**22  # in one join: as a first try, and as the last
+Sources = Iterable[tuple[Source, Tensor]]
 
 
 class Search:
     """`low` and `high` hold ln(1 - TV) at all times."""
 
-    def __init__(
-        self, sources: Iterable[tuple[Source, Tensor]], eps: float, budget: Budget
-    ) -> None:
-        self.parts, self.eps, self.budget = [], eps, budget
-        for rows, times in sources:
-            self.parts.append(Part(rows, times))
-            budget.report(len(rows) * rows.width)
+    def __init__(self, sources: Sources, eps: float, budget: Budget) -> None:
+        self.eps, self.budget = eps, budget
+        self.parts = self._read(sources)
         self.low, self.high, self.rounding = -math.inf if self.parts else 0.0, 0.0, 0.0
         self.log_affinity = real(self.parts, 0.5)[0]
         if math.isnan(self.log_affinity):
             raise LimitError(BEYOND_FLOAT64)
         if self.log_affinity < -1e280:  # Normals are cut off at shifts of 1e150
             self.high = -math.inf if self._is_disjoint() else -1e280
+
+    def _read(self, sources: Sources) -> list[Part]:
+        parts = []
+        for rows, times in sources:
+            parts.append(Part(rows, times))
+            self.budget.report(len(rows) * rows.width)
+        return parts
 
     def _is_disjoint(self) -> bool:
         return any(part.at(0.5)[0].isneginf().any() for part in self.parts)
@@ -62,18 +66,23 @@ class Search:
         """A nan is ignored."""
         self.low, self.high = max(self.low, low - slack), min(self.high, high + slack)
 
-    def run(self) -> None:
+    def run(self, swapped: Callable[[], Sources] | None = None) -> None:
+        """`swapped` gives Q against P, which has the same overlap and may round far less."""
         if not self.is_open:
             return
         with np.errstate(all="ignore"):
             k = Inversion(self.parts, self.budget)
+            if swapped and k.error > self.eps / 100:
+                with suppress(LimitError):
+                    other = Inversion(self._read(swapped()), self.budget)
+                    k = min(k, other, key=lambda x: x.line.allowance + x.error)
             self.rounding = k.line.allowance + k.error
             self.narrow(-math.inf, k.chernoff(), k.line.allowance)
-            self.narrow(*enumeration.bounds(self.parts, FEW_PRODUCTS), self.rounding)
+            self.narrow(*enumeration.bounds(k.parts, FEW_PRODUCTS), self.rounding)
             with suppress(OutOfWork):
                 self._invert(k)
             if self.is_open:
-                self.narrow(*enumeration.bounds(self.parts, MAX_PRODUCTS), self.rounding)
+                self.narrow(*enumeration.bounds(k.parts, MAX_PRODUCTS), self.rounding)
             if self.is_open:
                 self.narrow(k.jensen(), math.inf, k.line.allowance)
 

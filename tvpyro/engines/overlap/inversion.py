@@ -1,4 +1,4 @@
-"""The overlap from K along the line Re z = s. docs/certified.md has the proof.
+"""The overlap from K along the line Re z = s. docs/proofs/certified.md has the proof.
 
 The bounds hold for every s, blur, period and count of points, so a poor choice costs only time.
 """
