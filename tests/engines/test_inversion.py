@@ -11,7 +11,7 @@ from scipy import special, stats
 from truth import f64
 
 import tvpyro as tv
-from benchmarks import overlaps
+from benchmarks import closed_forms, overlaps
 from tvpyro.api.pairs import read_pair
 from tvpyro.core import progress
 from tvpyro.core.request import Request
@@ -34,7 +34,7 @@ def assert_meets(p, q, truth, eps=0.05):
 @pytest.mark.parametrize("family", overlaps.FAMILIES)
 def test_closed_forms_with_good_rules_and_bad(family):
     for seed in range(5):
-        p, q, truth, eps = overlaps.case(family, seed)
+        p, q, truth, eps = closed_forms.case(family, seed, far=True)
         assert_meets(p, q, truth, eps)
         low, high = overlaps.forced(p, q, seed)
         assert low <= truth <= high
@@ -86,7 +86,7 @@ def test_a_wide_law_against_a_narrow_one():
 def test_many_narrow_gammas():
     shape, step = np.full(1000, 2.0**33), 2.0**-16
     with mp.workdps(40):
-        truth = float(mp.log(overlaps._rates(shape.sum(), 1 + step)))
+        truth = float(mp.log(closed_forms.rates(shape.sum(), 1 + step)))
     assert_meets(*(dist.Gamma(f64(shape), f64(x)) for x in (1.0, 1 + step)), truth, 1e-3)
 
 
@@ -112,7 +112,7 @@ def test_scales_whose_ratio_overflows():
 def test_counts_with_too_many_values_between_them():
     with mp.workdps(40):
         first = mp.floor(1e8 / mp.log(2)) + 1
-        tails = (overlaps._gamma_tail(first, mp.mpf(x), x > first) for x in (1e8, 2e8))
+        tails = (closed_forms.gamma_tail(first, mp.mpf(x), x > first) for x in (1e8, 2e8))
         truth = float(mp.log(sum(tails)))
     assert_meets(dist.Poisson(f64(1e8)), dist.Poisson(f64(2e8)), truth)
 

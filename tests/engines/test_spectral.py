@@ -242,7 +242,7 @@ def test_families_mix_freely(no_tree):
         normal, beta = dist.Normal(0.0, ones / math.sqrt(x)), dist.Beta(3 * x * ones, 1.0)
         return {"a": normal, "b": dist.Gamma(2 * ones, x), "c": beta}
 
-    truth = closed_forms._rates(100 + 400 + 200, ratio)
+    truth = 1 - closed_forms.rates(100 + 400 + 200, ratio)
     assert_holds(tv.tv_distance(side(1.0), side(ratio), 1e-6), float(truth), 1e-6, slack=1e-12)
 
 
