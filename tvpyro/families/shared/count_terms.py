@@ -20,11 +20,19 @@ class Linear:
     offset: Tensor | float = 0.0
     power: int = 1
 
+    def value(self) -> Tensor:
+        return (self.parameter + self.offset).pow_(self.power)
+
     def log(self) -> Tensor:
         return self.power * (self.parameter + self.offset).log()
 
     def log_over(self, other: Linear) -> Tensor:
-        difference = (self.parameter - other.parameter) + (self.offset - other.offset)
+        difference = self.parameter - other.parameter
+        if self.offset is other.offset:  # the same as below, in far fewer passes over a window
+            least = torch.minimum(self.parameter, other.parameter) + self.offset
+            if (log := (difference.abs() / least).log1p_()).sum().isfinite():
+                return log.mul_(self.power * difference.sign())
+        difference = difference + (self.offset - other.offset)
         top, bottom = self.parameter + self.offset, other.parameter + other.offset
         return self.power * log_ratio(top, bottom, difference)
 
@@ -34,6 +42,9 @@ class Odds:
     """The term exp(logit)."""
 
     logit: Tensor
+
+    def value(self) -> Tensor:
+        return self.logit.exp()
 
     def log(self) -> Tensor:
         return self.logit
@@ -47,6 +58,9 @@ class Chance:
     """The term sigmoid(logit)."""
 
     logit: Tensor
+
+    def value(self) -> Tensor:
+        return sigmoid(self.logit)
 
     def log(self) -> Tensor:
         return log_sigmoid(self.logit)

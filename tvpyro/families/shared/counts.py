@@ -20,6 +20,7 @@ from ...core.site import Site
 from ...core.spectrum import Spectrum
 from ...laws.plans import Call, Plan
 from . import tables
+from .close_counts import CloseCounts
 from .count_terms import Count
 from .ratios import Ratios
 from .tables import Law
@@ -27,7 +28,7 @@ from .tables import Law
 MAX_WINDOW = 2**25
 MAX_KEPT = 2**23  # cells; the spectral engine has more than these made a few at a time,
 MAX_STREAMED = 2**30  # and up to so many
-FEW_CELLS = 2**12
+FEW_CELLS, MANY_CELLS, MANY_ROWS = 2**12, 2**18, 2**10
 MARGIN = 32.0  # tails hold at most exp(-MARGIN) times the quantity that is asked for
 DEPTH = 46.0  # the first try, which is deep enough if that quantity exceeds 1e-6
 Windows = Iterator[tuple[Tensor, Tensor]]
@@ -57,7 +58,10 @@ class Counts(tables.Discrete):
         if _alike(p, q) and self.closed_form(p.take(slice(1)), q.take(slice(1)), owner[:1]):
             return self._streamed(p, q, owner, slices(p.size, 2))
         low, high = _window(_as_count(q), q.first.new_full((q.size,), DEPTH))
-        return None if (high - low).sum() < MAX_KEPT else self._streamed(p, q, owner, [slice(None)])
+        cells = (high - low).sum()
+        if cells < MANY_CELLS or (cells < MAX_KEPT and not _seem_close(p, q, owner)):
+            return None
+        return self._streamed(p, q, owner, [slice(None)])
 
     def _streamed(
         self, p: Site, q: Site, owner: Tensor, runs: Iterable[slice]
@@ -67,7 +71,7 @@ class Counts(tables.Discrete):
             if _alike(p, q) and (spectrum := self.closed_form(*part)):
                 yield spectrum
             else:
-                yield from map(Ratios.of, atoms(*part, limit=MAX_STREAMED))
+                yield from _on_windows(*part)
 
     def spectrum_of(self, block: Block) -> Spectrum:
         return Ratios.of(cast(Atoms, block))
@@ -230,6 +234,36 @@ def atoms(
             )
         if not shallow.all():
             yield replace(block, noise=block.noise + cut).take(~shallow)
+
+
+def _close(p: Site, q: Site, owner: Tensor) -> Iterator[tuple[Tensor, CloseCounts]]:
+    """The rows that need no atoms, some at a time, with their indices."""
+    if not _alike(p, q):
+        return
+    depth = p.first.new_full((p.size,), DEPTH)
+    for rows, values in _windows(p, q, depth, (~_apart(p, q, depth)).nonzero()[:, 0], MAX_STREAMED):
+        (a, shift), (b, _) = _count(p.take(rows)), _count(q.take(rows))
+        found, is_good = CloseCounts.of(a, b, values.sub_(shift), owner[rows], 8 * math.exp(-DEPTH))
+        if is_good.any():
+            yield rows[is_good], found if is_good.all() else found.take(is_good)
+
+
+def _seem_close(p: Site, q: Site, owner: Tensor) -> bool:
+    """Judged by eight rows. Atoms that are kept cost less than atoms made for each pass."""
+    if p.size < MANY_ROWS:
+        return False
+    some = slice(None, None, -(-p.size // 8))
+    return sum(len(rows) for rows, _ in _close(p.take(some), q.take(some), owner[some])) >= 7
+
+
+def _on_windows(p: Site, q: Site, owner: Tensor) -> Iterator[Spectrum]:
+    is_left = torch.ones_like(owner, dtype=torch.bool)
+    for rows, found in _close(p, q, owner):
+        is_left[rows] = False
+        yield found
+    if is_left.any():
+        rest = p.take(is_left), q.take(is_left), owner[is_left]
+        yield from map(Ratios.of, atoms(*rest, limit=MAX_STREAMED))
 
 
 def _is_cut(site: Site, values: Tensor) -> Tensor:
