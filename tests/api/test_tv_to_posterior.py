@@ -390,6 +390,7 @@ BETA = dist.Beta(2.0, 2.0)
     "model, guide, samples, message",
     [
         (coin, guide_of(bias=dist.Delta(T(0.5))), None, "point mass at 'bias'"),
+        (coin, guide_of(), None, "lacks the model's latent 'bias'"),
         (coin, guide_of(other=BETA), None, "lacks the model's latent site 'bias'"),
         (coin, guide_of(bias=BETA, more=BETA), None, "guide draws 'more'"),
         (coin, guide_of(bias=BETA.expand([2])), None, r"'bias' has shape \[\] in the model"),
@@ -494,3 +495,28 @@ def test_a_guide_that_is_a_product_runs_no_more_for_more_draws():
         tv.tv_to_posterior(coin, guide, max_samples=draws, eps=1e-6, seed=0)
         counts.append(len(runs))
     assert counts[1] == 2 * counts[0]
+
+
+@pytest.mark.parametrize("switch", [lambda z: float((z > 2).any()), lambda z: (z > 2).any()])
+def test_a_model_that_mixes_only_rare_draws_is_run_one_by_one(switch):
+    def model():
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        pyro.factor("nothing", -5.0 * ((z > 1) & (z < 1.9)) * switch(z))
+
+    result = tv.tv_to_posterior(model, guide_of(z=dist.Normal(0.0, 1.0)), max_samples=200, seed=0)
+    assert result.low == 0 and result.estimate < 1e-6
+
+
+def test_weights_that_tie_have_no_heavy_tail():
+    def model():
+        with pyro.plate("rows", 30):
+            a, b = (pyro.sample(name, dist.Bernoulli(0.3)) for name in "ab")
+            pyro.sample("y", dist.Normal(a + b, 3.0), obs=torch.ones(30))
+
+    law = dist.Bernoulli(0.31).expand([30])
+    assert tv.tv_to_posterior(model, guide_of(a=law, b=law), seed=0).pareto_k < 0.5
+
+
+def test_a_bare_distribution_is_no_guide():
+    with pytest.raises(TypeError, match=r"a Beta.*lambda \*args: pyro.sample"):
+        tv.tv_to_posterior(coin, BETA)

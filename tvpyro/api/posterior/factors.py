@@ -46,6 +46,11 @@ class Unknown:
     support: Tensor | None  # the values of one entry, if they are few
     is_flat: bool  # whether the guide draws entries that the model masks
 
+    def typed(self, x: Tensor) -> Tensor:
+        """A copy for the model, in the dtype that it expects."""
+        is_wide = self.example.is_floating_point() and torch.get_default_dtype() == torch.float64
+        return x.to(torch.float64 if is_wide else self.example.dtype, copy=True)
+
 
 def support_of(fn: Any) -> Tensor | None:
     base = unwrapped(fn)[0]
@@ -138,8 +143,7 @@ class Factors(Messenger):
             inside = padded(inside, fn.support.event_dim, x)
             if inside.dim() <= x.dim() and not inside.all():
                 x = x.where(inside, example)
-        is_wide = example.is_floating_point() and torch.get_default_dtype() == torch.float64
-        return x.to(torch.float64 if is_wide else example.dtype, copy=True)
+        return self.unknowns[name].typed(x)
 
     def _pyro_post_sample(self, msg: Any) -> None:
         name = msg["name"]

@@ -22,7 +22,7 @@ from ...core.results import TVResult
 from ...engines.likelihood_ratio import audit
 from ...laws.measures import SURFACES
 from ..distance import tv_distance
-from . import order
+from . import roles
 from .exact import exact_posterior
 from .guides import read_guide
 from .log_joint import LogJoint
@@ -48,16 +48,16 @@ class Fit:
         params: Any = None,
     ) -> None:
         self._model = model, args, kwargs
-        order.check_is_no_autoguide(model)
+        roles.check_kinds(model, guide)
         try:
             with blaming("guide"):
                 self.guide, self._product = read_guide(guide, args, kwargs, params)
             self.joint = joint = LogJoint(model, args, kwargs, self.guide, params)
         except ValueError:
-            order.check_who_observes(model, guide, args, kwargs)
+            roles.check_sites(model, guide, args, kwargs)
             raise
         if not joint.has_data:
-            order.check_who_observes(model, guide, args, kwargs)
+            roles.check_sites(model, guide, args, kwargs)
         self.shapes = {name: x.shape for name, x in self.guide.spaces.items()}
         self.is_finite = all(x.support is not None for x in joint.unknowns.values()) and all(
             x.measure == COUNT for x in self.guide.spaces.values()

@@ -19,7 +19,7 @@ from ...laws import measures
 from .factors import Unknown, support_of
 from .guides import Guide
 from .log_terms import unwrapped
-from .order import is_data
+from .roles import is_data
 
 
 class Latents(Messenger):

@@ -18,6 +18,7 @@ from .elimination import Bounded
 from .factors import Factors
 from .guides import Guide
 from .latents import Latents
+from .mixing import mixes_draws
 
 TRIALS = 5
 PINS = 6
@@ -116,7 +117,7 @@ class LogJoint:
         return Score(torch.cat([x.low for x in runs]), torch.cat([x.high for x in runs]))
 
     def _checked(self, box: Sandbox, values: Values) -> Score | None:
-        """A model may mix the draws only in some batches, so each is tried on a plain run."""
+        """A `sort` or `cumsum` along the draws keeps their axis, so a plain run tries a batch."""
         if self.is_vectorised:
             with suppress(Exception):  # if the plate is not at fault, a plain run raises it again
                 found = self._run(box, values, self.summed)
@@ -136,7 +137,8 @@ class LogJoint:
         """The scores from one run under a plate, if it gives what plain runs give."""
         with suppress(Exception), self._open() as box:
             found = self._run(box, nudged, self.summed)
-            if _agree(plain, _middle(found), self._tolerance):
+            is_alike = _agree(plain, _middle(found), self._tolerance)
+            if is_alike and not mixes_draws(box, self.unknowns, self._depth):
                 return found
         return None
 

@@ -96,12 +96,13 @@ class Weights:
         if self.are_all_zero or not len(top):
             return None
         weights = np.exp(top - top.max())
-        excess = weights - max(weights.min(), 1e-15)
-        if excess.max() <= 4 * self._blur / self.count + 1e-12:
+        excess, noise = weights - max(weights.min(), 1e-15), 4 * self._blur / self.count + 1e-12
+        if excess.max() <= noise:
             return None
-        if (excess > 0).sum() < FEWEST_IN_TAIL:
+        excess = excess[excess > noise * weights.min()]  # discrete latents tie, but for rounding
+        if len(excess) < FEWEST_IN_TAIL:
             return math.inf if weights.min() < 1e-15 and len(top) > FEWEST_IN_TAIL else None
-        k = float(fit_generalized_pareto(torch.from_numpy(excess[excess > 0]))[0])
+        k = float(fit_generalized_pareto(torch.from_numpy(excess))[0])
         return None if math.isnan(k) else k
 
 
