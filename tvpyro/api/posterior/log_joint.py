@@ -147,8 +147,10 @@ class LogJoint:
 
         So each of some states, picked out of the enumeration, must score as in a plain run.
         """
+        if not summed:
+            return
         with self._open() as box:
-            for k in range(PINS if summed else 0):
+            for k in range(PINS):
                 state = _row(self._trial, k % TRIALS)
                 state |= {x: self._any(x, k) for x in summed if k % 2 or x not in state}
                 plain = Factors(self.unknowns, self._depth, state).run(box)
