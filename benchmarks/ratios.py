@@ -11,6 +11,7 @@ from typing import Any
 import pyro
 import pyro.distributions as dist
 import torch
+from pyro.infer import autoguide
 
 import tvpyro as tv
 
@@ -85,16 +86,56 @@ def scalar_guide(sites: int, shift: float = 0.0) -> Callable[[], None]:
     return guide
 
 
+def guides(shrink: int) -> dict[str, Callable[[], Any]]:
+    data = torch.linspace(-1, 1, 100 * 20).reshape(100, 20)
+    encoder = torch.nn.Sequential(torch.nn.Linear(20, 50), torch.nn.Tanh(), torch.nn.Linear(50, 8))
+
+    def coin() -> None:
+        pyro.sample("z", dist.Bernoulli(0.3))
+
+    def normal() -> None:
+        scale = pyro.param("scale", torch.ones(()), dist.constraints.positive)
+        pyro.sample("z", dist.Normal(pyro.param("loc", torch.zeros(())), scale))
+
+    def amortised() -> None:
+        loc, log_scale = pyro.module("encoder", encoder)(data).chunk(2, -1)
+        with pyro.plate("rows", len(data)):
+            pyro.sample("z", dist.Normal(loc, log_scale.exp()).to_event(1))
+
+    def model() -> None:
+        weights = pyro.sample("weights", dist.Normal(torch.zeros(20), 1.0).to_event(1))
+        noise = pyro.sample("noise", dist.LogNormal(0.0, 1.0))
+        with pyro.plate("rows", len(data)):
+            pyro.sample("y", dist.Normal(data @ weights, noise), obs=data[:, 0])
+
+    kinds = "Delta", "Normal", "DiagonalNormal", "MultivariateNormal", "LowRankMultivariateNormal"
+    return {
+        "one fixed coin": coin,
+        "one Normal with two parameters": normal,
+        **{f"{n:,} scalar sites": scalar_guide(n) for n in (2, 50, 5000 // shrink)},
+        "an amortised guide": amortised,
+        **{
+            f"Auto{kind}": getattr(autoguide, f"Auto{kind}")(model)
+            for kind in (*kinds, "NormalMessenger", "Structured", "Gaussian")
+        },
+    }
+
+
+def snapshots(shrink: int) -> Iterator[Ratio]:
+    for label, guide in guides(shrink).items():
+        with pyro.get_param_store().scope():
+            guide()
+            calls = functools.partial(tv.snapshot, guide), pyro.poutine.trace(guide).get_trace
+            times = [*map(seconds, calls)]
+        yield f"A snapshot / a plain trace, {label}", times[0], times[1]
+
+
 def workflows(shrink: int) -> Iterator[Ratio]:
     p, q = latents(10_000 // shrink)
     rows = [[dist.Bernoulli(logits=row) for row in x.base_dist.logits] for x in (p, q)]
     loop = once(lambda: list(map(tv.tv_distance, *rows))).seconds
     batch = seconds(lambda: tv.batched_tv_distance(p, q))
     yield f"A loop / one batched call, {len(rows[0]):,} problems of 20 coins", loop, batch
-    for sites in 50, 5000 // shrink:
-        guide = scalar_guide(sites)
-        calls = functools.partial(tv.snapshot, guide), pyro.poutine.trace(guide).get_trace
-        yield f"A snapshot / a plain trace, {sites:,} scalar sites", *map(seconds, calls)
     tables = [close_tables(20, 3, seed, spread=0.03) for seed in range(500)]
     named = [{f"z{k}": x[side] for k, x in enumerate(tables)} for side in (0, 1)]
     coins = close_tables(10**6 // shrink, 2)
@@ -143,7 +184,7 @@ def _start_up() -> Iterator[list[str]]:
 
 def run(quick: bool) -> None:
     shrink = 20 if quick else 1
-    parts = algorithm_one, certified, growth, workflows
+    parts = algorithm_one, certified, growth, snapshots, workflows
     rows = (
         [label, duration(first), duration(second), f"{figure(first / second)}×"]
         for part in parts

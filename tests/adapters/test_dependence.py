@@ -1,17 +1,25 @@
 """Every route by which one site can depend on another is refused, and products are not."""
 
+import copy
+import ctypes
+import functools
 import pickle
 import random
+import sys
+import threading
+import types
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
+import scipy.stats
 import torch
 from pyro import poutine
 
 import tvpyro as tv
+from tvpyro.core import internals
 
 RATES = torch.tensor([0.2, 0.7])
 
@@ -72,12 +80,26 @@ def test_every_route_is_caught(route, parent):
             tv.snapshot(program, sites=sites)
 
 
-def test_a_tail_that_the_tracker_cannot_see_is_caught():
+def extension(x):
+    """Reads a tensor's memory as compiled code would, with no operation."""
+    with internals.unwatched():
+        return ctypes.c_float.from_address(x.data_ptr()).value
+
+
+@pytest.mark.parametrize("sign", [-1, 1])
+def test_a_tail_that_the_tracker_cannot_see_is_caught(sign):
     def program():
         a = pyro.sample("a", dist.Normal(0.0, 1.0))
-        with ThreadPoolExecutor(1) as pool:
-            loc = pool.submit(lambda: (a - 5).relu()).result()
-        pyro.sample("b", dist.Normal(loc, 1.0))
+        pyro.sample("b", dist.Normal(max(sign * extension(a) - 5, 0.0), 1.0))
+
+    with pytest.raises(tv.NotProductError, match="'b' changes from run to run"):
+        tv.snapshot(program)
+
+
+def test_a_rare_class_that_the_tracker_cannot_see_is_caught():
+    def program():
+        coins = pyro.sample("a", dist.Bernoulli(torch.full((20,), 1e-6)).to_event(1))
+        pyro.sample("b", dist.Normal(float(len({extension(x) for x in coins})), 1.0))
 
     with pytest.raises(tv.NotProductError, match="'b' changes from run to run"):
         tv.snapshot(program)
@@ -97,7 +119,72 @@ def gradient(a):
     return weight.grad
 
 
+def in_a_new_thread(work):
+    found = []
+    (thread := threading.Thread(target=lambda: found.append(work()))).start()
+    thread.join()
+    return found[0]
+
+
+def written_for_a_thread(a):
+    (box := torch.zeros(2))[1:].add_(window(a))
+    return in_a_new_thread(lambda: box.sum())
+
+
+def statistics(update):
+    def route(a):
+        update(torch.ones(2, 1, 2) * window(a), mean := torch.zeros(1), torch.ones(1))
+        return mean[0]
+
+    return route
+
+
+def through_a_layer(layer):
+    def route(a):
+        layer.reset_running_stats()
+        layer(torch.ones(2, 1, 2) * window(a))
+        return layer.running_mean[0]
+
+    return route
+
+
+def renormalised(a):
+    torch.nn.functional.embedding(window(a), table := torch.tensor([[0.0], [9.0]]), max_norm=1.0)
+    return table[1, 0]
+
+
+def into_an_array(a):
+    torch.from_numpy(array := np.zeros(1, "float32")).copy_(window(a))
+    return float(array[0])
+
+
+LIBRARY = torch.library.Library("tvpyro_tests", "DEF")
+LIBRARY.define("leak(Tensor x, Tensor target) -> Tensor")
+LIBRARY.impl("leak", lambda x, target: target.copy_(x).clone(), "CPU")
+
+
+def leaked(a):
+    torch.ops.tvpyro_tests.leak(window(a), target := torch.zeros(()))
+    return target
+
+
+def scripted_norm(x, mean, var):
+    return torch.batch_norm(x, None, None, mean, var, True, 0.1, 1e-5, False)
+
+
 UNSEEN = {
+    "thread": lambda a: in_a_new_thread(lambda: window(a)),
+    "number from a thread": lambda a: in_a_new_thread(lambda: window(a).item()),
+    "view in a thread": written_for_a_thread,
+    "batch norm": through_a_layer(torch.nn.BatchNorm1d(1)),
+    "instance norm": through_a_layer(torch.nn.InstanceNorm1d(1, track_running_stats=True)),
+    "statistics": statistics(lambda *args: torch.batch_norm_update_stats(*args, 0.1)),
+    "statistics in a script": statistics(lambda *args: torch.jit.script(scripted_norm)(*args)),
+    "embedding": renormalised,
+    "array": into_an_array,
+    "undeclared write": leaked,
+    "resize": lambda a: len(torch.zeros(1).resize_(window(a))),
+    "address": lambda a: window(torch.tensor(ctypes.c_float.from_address(a.data_ptr()).value)),
     "script": lambda a: torch.jit.script(window)(a),
     "branch in a script": lambda a: torch.jit.script(branch)(a),
     "backward": gradient,
@@ -235,17 +322,176 @@ def test_the_three_ways_out():
     assert list(tv.snapshot(program, assume_independent=True).sites) == ["a", "b"]
 
 
-def test_a_lone_site_takes_four_runs_which_still_find_private_noise():
-    runs, generator = [], np.random.default_rng(0)
+def test_a_lone_site_takes_three_runs_which_still_find_a_change():
+    runs = []
 
-    def guide(noise):
-        runs.append(noise)
-        pyro.sample("z", dist.Normal(noise * generator.random(), 1.0))
+    def guide(drift):
+        runs.append(drift)
+        pyro.sample("z", dist.Normal(drift * len(runs), 1.0))
 
     tv.snapshot(guide, (0.0,))
-    assert len(runs) == 4
+    assert len(runs) == 3
     with pytest.raises(tv.NotProductError, match="'z' changes from run to run"):
         tv.snapshot(guide, (1.0,))
+
+
+def test_a_program_that_settles_after_its_first_run_is_read_as_it_then_is():
+    runs = []
+
+    def guide():
+        runs.append(None)
+        pyro.sample("z", dist.Normal(float(len(runs) > 1), 1.0))
+
+    assert tv.snapshot(guide).marginals("z")["loc"] == 1
+
+
+def test_a_law_that_changes_out_of_its_own_sight_is_caught():
+    class Shifted(dist.Normal):
+        def sample(self, sample_shape=()):
+            return super().sample(sample_shape) + len(runs)
+
+        def log_prob(self, x):
+            return super().log_prob(x - len(runs))
+
+        has_rsample = False
+
+    def guide(make):
+        runs.append(None)
+        pyro.sample("z", make())
+
+    runs, loc = [], torch.zeros(4)
+    for make in (lambda: Shifted(0.0, 1.0), lambda: dist.Normal(loc[3:].add_(1)._base[1::2], 1.0)):
+        with pytest.raises(tv.NotProductError, match="'z' changes from run to run"):
+            tv.snapshot(guide, (make,))
+
+
+@pytest.fixture
+def pool():
+    with ThreadPoolExecutor(1) as pool:
+        pool.submit(int).result()
+        yield pool
+
+
+def test_a_thread_that_was_there_before(pool):
+    def program(work):
+        a = pyro.sample("a", dist.Normal(0.0, 1.0))
+        values.extend([a, copy.deepcopy(a.detach()).exp()])
+        pyro.sample("b", dist.Normal(pool.submit(work, a).result() * 1.0, 1.0))
+
+    values, generator = [], torch.Generator()
+    for work in (
+        lambda a: window(a),
+        lambda a: torch.rand(()) < 1e-6,
+        lambda a: torch.rand((), generator=generator) < 1e-6,
+    ):
+        with pytest.raises(tv.NotProductError, match="'b' may depend on"):
+            tv.snapshot(program, (work,))
+    assert tv.snapshot(program, (lambda a: RATES[0].exp().log(),)).sites == ("a", "b")
+    assert {type(x) for x in values} == {torch.Tensor}
+
+
+GENERATOR = np.random.default_rng(0)
+
+
+class Slotted:
+    __slots__ = ("generator",)
+    shared = random.Random(0)
+
+    def __init__(self):
+        self.generator = np.random.RandomState(0)
+
+    def draw(self):
+        return self.generator.rand()
+
+    def draw_shared(self):
+        return self.helper()
+
+    def helper(self):
+        return self.shared.random()
+
+
+def from_a_module():
+    sys.modules["tvpyro_tests_noise"] = module = types.ModuleType("tvpyro_tests_noise")
+    module.generator = np.random.default_rng(0)
+
+    def draw():
+        import tvpyro_tests_noise
+
+        return tvpyro_tests_noise.generator.random()
+
+    return draw
+
+
+def endless():
+    generator = random.Random(0)
+    while True:
+        yield generator.random()
+
+
+def spare_normal(generator):
+    generator.standard_normal()  # they come in pairs, and the second moves no bits
+    return lambda: generator.standard_normal() + 9
+
+
+PRIVATE = {
+    "global": lambda: lambda: GENERATOR.random(),
+    "method": lambda: np.random.default_rng(0).random,
+    "slot": lambda: Slotted().draw,
+    "class": lambda: Slotted().draw_shared,
+    "default": lambda: lambda held={"a": [random.Random(0)]}: held["a"][0].random(),  # noqa: B006, B008
+    "module": from_a_module,
+    "iterator": lambda: endless().__next__,
+    "scipy": lambda: functools.partial(scipy.stats.uniform.rvs, random_state=GENERATOR),
+    "cached": lambda: lambda get=functools.cache(np.random.default_rng): get(0).random(),  # noqa: B008
+    "spawned": lambda: lambda: GENERATOR.spawn(1)[0].random(),
+    "spare Normal": lambda: spare_normal(np.random.RandomState(0)),
+    "global spare Normal": lambda: lambda: np.random.randn() + 9,
+    "fresh numpy": lambda: lambda: np.random.default_rng().random(),
+    "fresh legacy": lambda: lambda: np.random.RandomState().rand(),
+    "fresh Python": lambda: lambda: random.Random().random(),
+    "system": lambda: random.SystemRandom().random,
+}
+
+
+@pytest.mark.parametrize("name", PRIVATE)
+def test_a_rare_draw_from_a_private_generator_is_caught(name):
+    draw = PRIVATE[name]()
+
+    def program():
+        pyro.sample("b", dist.Bernoulli(0.2 + (draw() < 1e-9) / 2))
+
+    with pytest.raises(tv.NotProductError, match="'b' may depend on draws from .* generator"):
+        tv.snapshot(program)
+    with pytest.raises(ValueError, match="no density"):
+        tv.freeze(program)
+
+
+@pytest.mark.parametrize(
+    "constant",
+    [
+        lambda: np.random.default_rng(0).random(),
+        lambda: np.random.RandomState(0).rand(),
+        lambda: random.Random(0).random(),
+        lambda: Slotted.shared.seed(0) or Slotted.shared.random(),
+        lambda: np.random.seed(0) or np.random.rand(),
+        lambda: GENERATOR and 0.5,
+    ],
+)
+def test_a_generator_that_is_idle_or_seeded_in_each_run_is_no_noise(constant):
+    read = tv.snapshot(lambda: pyro.sample("z", dist.Normal(constant(), 1.0)))
+    assert read.marginals("z")["loc"].item() == pytest.approx(constant())
+
+
+def test_a_value_may_feed_a_layer_that_no_site_reads():
+    layer, generator = torch.nn.BatchNorm1d(1), torch.Generator()
+
+    def model():
+        z = pyro.sample("z", dist.Normal(torch.zeros(2, 1), 1.0).to_event(2))
+        x = layer(z).relu_() + torch.rand((), generator=generator)
+        pyro.sample("x", dist.Normal(x, 1.0).to_event(2), obs=z * 0)
+        pyro.sample("w", dist.Normal(layer.weight[0], 1.0))
+
+    assert tv.snapshot(model).sites == ("z", "w")
 
 
 def test_sites_drawn_from_one_seed_are_not_independent():

@@ -1,6 +1,7 @@
 """A frozen program draws and scores as the program did when it was frozen."""
 
 import copy
+import itertools
 import math
 import os
 import pickle
@@ -304,6 +305,10 @@ def own_generator(generator=np.random.default_rng(0)):  # noqa: B008
     chain(generator.normal())
 
 
+def drifting(count=itertools.count()):  # noqa: B008
+    chain(next(count) / 100)
+
+
 def no_inverse(flow=dist.transforms.planar(2)):  # noqa: B008
     a = pyro.sample("a", dist.Normal(torch.zeros(2), 1.0).to_event(1))
     pyro.sample("b", dist.TransformedDistribution(dist.Normal(a, 1.0).to_event(1), [flow]))
@@ -316,7 +321,8 @@ def no_inverse(flow=dist.transforms.planar(2)):  # noqa: B008
         (random_mask, "site 'extra' is not there with one shape and one mask"),
         (computed, "'b' is a Delta computed from other sites"),
         (lambda: chain(np.random.normal()), "numpy.random"),
-        (own_generator, "'b' scores one value differently each time"),
+        (own_generator, "numpy.random"),
+        (drifting, "'b' scores one value differently each time"),
         (no_inverse, "site 'b': .* no inverse"),
     ],
 )

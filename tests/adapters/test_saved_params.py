@@ -2,6 +2,7 @@
 
 import copy
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -156,7 +157,6 @@ def frozen_layer():
         (lambda: guide_of(torch.jit.script(batch_norm())), "running_var"),
         (lambda: guide_of(frozen_layer()), "Linear.weight"),
         (lambda: derived(torch.exp), r"shape \[2\] made outside"),
-        (lambda: derived(torch.detach), "'held'"),
     ],
 )
 def test_what_a_store_cannot_hold_is_named(make, named):
@@ -164,6 +164,55 @@ def test_what_a_store_cannot_hold_is_named(make, named):
     guide()
     with pytest.warns(UserWarning, match=f"could not restore .*{named}"):
         tv.snapshot(guide, params=state())
+
+
+@pytest.mark.parametrize(
+    "alias",
+    [
+        lambda x: x.numpy(),
+        lambda x: x.numpy()[::-1],
+        lambda x: torch.from_numpy(x.numpy()),
+        np.from_dlpack,
+        lambda x: x,
+    ],
+)
+@pytest.mark.parametrize("in_a_module", [False, True])
+def test_an_alias_of_a_parameter_shows_the_saved_value(alias, in_a_module):
+    def guide():
+        normal(torch.tensor(held.tolist()) if isinstance(held, np.ndarray) else held)
+        return pyro.module("network", network).bias if in_a_module else pyro.param("loc", X[0] + 0)
+
+    network, held = nn.Linear(1, 2), torch.zeros(2)
+    held = alias(guide().detach())
+    then, saved = tv.snapshot(guide), state()
+    train()
+    now = held.tolist()
+    if in_a_module:
+        STORE.clear()
+    assert tv.tv_distance(then, tv.snapshot(guide, params=saved)).high == 0
+    assert held.tolist() == now
+
+
+def test_a_frozen_program_shows_an_array_the_saved_value():
+    array = pyro.param("loc", torch.zeros(1)).detach().numpy()
+
+    def guide():
+        pyro.param("loc")
+        normal(pyro.sample("a", dist.Normal(float(array[0]), 1.0)))
+
+    saved = state()
+    train()
+    assert tv.freeze(guide, params=saved).draw(2000, 0)["a"].mean().abs() < 0.1
+    assert array[0] == 1
+
+
+def test_memory_that_other_processes_share_is_never_written():
+    guide = derived(torch.detach)
+    guide()
+    saved = state()
+    train(), pyro.param("held").share_memory_()
+    with pytest.warns(UserWarning, match="could not restore 'held'"):
+        tv.snapshot(guide, params=saved)
 
 
 class Rate(PyroModule):

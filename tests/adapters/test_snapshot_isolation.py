@@ -17,6 +17,7 @@ from pyro.nn import PyroModule, PyroParam, pyro_method
 from torch import nn
 
 import tvpyro as tv
+from tvpyro.adapters.programs.sandbox import reopened
 
 DATA = torch.linspace(1, 3, 8)
 
@@ -338,6 +339,69 @@ def test_a_tensor_keeps_its_shape_and_a_generator_its_state():
 
     tv.snapshot(guide)
     assert x.shape == (2, 3) and torch.equal(generator.get_state(), before)
+
+
+def coin():
+    pyro.sample("z", dist.Bernoulli(0.25))
+
+
+WRITES = {
+    "in place": lambda x: x.add_(1),
+    "view": lambda x: x[1:].zero_(),
+    "data": lambda x: setattr(x, "data", x + 1),
+    "set_": lambda x: x.set_(torch.zeros(5)),
+    "shape": lambda x: x[:1].mul_(2) + x.unsqueeze_(0),
+    "numpy": lambda x: x.numpy().fill(7),
+    "from_numpy": lambda x: torch.from_numpy(np.asarray(x)).add_(1),
+    "statistics": lambda x: nn.functional.batch_norm(DATA.view(4, 2), x, x + 1, training=True),
+}
+
+
+@pytest.mark.parametrize("write", WRITES)
+@pytest.mark.parametrize("run", [1, 2, 3, 4])
+def test_a_write_is_undone_in_whichever_run_it_comes(write, run):
+    x, runs = torch.ones(2), []
+    address = x.data_ptr()
+
+    def guide():
+        coin()
+        runs.append(None)
+        if len(runs) == run:
+            WRITES[write](x)
+        pyro.sample("other", dist.Bernoulli(0.5))
+
+    tv.snapshot(guide)
+    assert len(runs) >= run and x.tolist() == [1, 1] and x.data_ptr() == address
+
+
+def test_a_sandbox_that_is_opened_again_undoes_writes_too():
+    hits = torch.zeros(())
+    with reopened(lambda: [coin(), hits.add_(1)]) as box:
+        box.run(poutine.trace())
+        assert hits == 1
+    assert hits == 0
+
+
+def test_a_distribution_of_the_programs_own_cannot_write_for_good():
+    class Counting(dist.Normal):
+        def expand(self, *args):
+            return self
+
+        def __call__(self, *args):
+            runs.append(None)
+            calls.add_(1) if len(runs) > 2 else None
+            return self.rsample()
+
+    calls, runs = torch.zeros(()), []
+    tv.snapshot(lambda: pyro.sample("z", Counting(0.0, 1.0)))
+    assert len(runs) > 2 and calls == 0
+
+
+def test_private_generators_are_put_back():
+    makers = np.random.default_rng, np.random.RandomState, random.Random
+    generators = [make(0) for make in makers]
+    tv.snapshot(lambda: [coin(), *(x.random() for x in generators)], assume_independent=True)
+    assert [x.random() for x in generators] == [make(0).random() for make in makers]
 
 
 def test_a_guide_that_takes_a_gradient_is_told_what_to_type():

@@ -1,9 +1,11 @@
 """What the package assumes of the private parts of Pyro and torch. An upgrade fails here first."""
 
 import copy
+import random
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -48,6 +50,67 @@ def test_interception_is_for_one_thread_and_ends():
         pyro.module("here", nn.ReLU())
     kept("later", nn.ReLU())
     assert [call[0] for call in calls] == ["here"] and pyro.module is original
+
+
+def test_a_special_method_is_intercepted_in_place():
+    calls, method = [], nn.Module.__init__
+    code, hook = (
+        method.__code__,
+        lambda: internals.intercepted(nn.Module, "__init__", logging_to(calls)),
+    )
+    with hook(), hook(), ThreadPoolExecutor(1) as pool:
+        assert pool.submit(nn.Tanh).result().training
+        layer = nn.Tanh()
+    nn.Tanh()
+    assert calls == [(layer,)] * 2 and layer.training
+    assert nn.Module.__init__ is method and method.__code__ is code and not method.__kwdefaults__
+
+
+def test_new_data_is_announced():
+    x, seen = torch.zeros(1), []
+    with internals.on_new_data(lambda tensor: seen.append(tensor.data.item())):
+        x.data = torch.ones(1)
+    x.data = x + 1
+    assert seen == [0] and x == 2 and "data" not in vars(torch.Tensor)
+
+
+def test_a_mode_can_be_lifted_and_lowered():
+    class Log(internals.OperationMode):
+        def __torch_dispatch__(self, func, types, args=(), kwargs=None):
+            seen.append(internals.operation(func))
+            return seen[-1].run(*args, **kwargs)
+
+    seen, x = [], torch.ones(1)
+    with Log() as mode:
+        assert internals.innermost_mode() is mode
+        internals.lift_mode()
+        x.exp()
+        internals.lower_mode(mode)
+        x.cos(), x.t()
+    assert [(x.name, x.makes_new_memory) for x in seen] == [("cos", True), ("t", False)]
+    assert internals.innermost_mode() is None
+
+
+def test_memory_tells_whether_an_array_shares_it():
+    x = torch.ones(2)
+    assert not internals.may_be_aliased(x) and internals.base_of(x[1:]) is x
+    assert internals.may_be_aliased(torch.from_numpy(x[1:].numpy())) and internals.may_be_aliased(x)
+
+
+def test_any_draw_moves_the_mark_of_numpys_stream():
+    np.random.randn()
+    marks = [internals.mark_of_numpy_stream() for _ in range(2)]
+    for draw in np.random.randn, np.random.randn, np.random.rand:
+        draw()
+        marks.append(internals.mark_of_numpy_stream())
+    assert marks[0] == marks[1] and len(set(marks)) == 4
+
+
+def test_only_entropy_that_is_kept_counts():
+    with internals.counting_entropy() as uses:
+        np.random.RandomState(0).get_state(), np.random.default_rng(0)
+        np.random.RandomState(), np.random.default_rng(), random.SystemRandom().random()
+    assert len(uses) == 3
 
 
 def test_a_plate_asks_for_its_subsample():
@@ -189,7 +252,8 @@ def test_operations_are_seen_with_what_they_write():
 
     class Log(internals.OperationMode):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            seen[internals.operation_name(func)] = args, internals.written_by(func, args, kwargs)
+            operation = internals.operation(func)
+            seen[operation.name] = args, operation.written(args, kwargs)
             return func(*args, **kwargs)
 
     x, y, script = torch.ones(1), torch.ones(1), torch.jit.script(nn.PReLU())
@@ -211,7 +275,8 @@ def test_what_a_sample_message_holds():
             seen[msg["name"]] = internals.as_written(msg), msg
 
     seen, coin = {}, dist.Bernoulli(0.5)
-    with Spy(), poutine.enum(first_available_dim=-3), pyro.plate("data", 4):
+    enum = poutine.enum(first_available_dim=-3)
+    with internals.keeping_what_was_written(), Spy(), enum, pyro.plate("data", 4):
         z = pyro.sample("z", coin, infer={"enumerate": "parallel"})
         pyro.deterministic("twice", torch.ones(4), event_dim=0)
     (written, msg), (_, twice) = seen["z"], seen["twice"]
@@ -305,7 +370,7 @@ def test_only_operations_that_draw_are_random():
 
     class Log(internals.OperationMode):
         def __torch_dispatch__(self, func, types, args=(), kwargs=None):
-            drawn.append(internals.is_random(func, args, kwargs))
+            drawn.append(internals.operation(func).is_random(args, kwargs))
             return func(*args, **kwargs)
 
     x, attend = torch.ones(1, 1, 2, 8), nn.functional.scaled_dot_product_attention

@@ -64,7 +64,10 @@ def blaming(label: str) -> Iterator[None]:
 
 
 def warn(message: str) -> None:
-    """Warn at the user's own line, however deep the call."""
+    """Warn at the user's own line, however deep the call.
+
+    Only a walk up the frames finds it before Python 3.12, which has `skip_file_prefixes`.
+    """
     frame, level, ours = sys._getframe(), 1, ("tvpyro", "contextlib")
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
         frame, level = frame.f_back, level + 1

@@ -1,4 +1,4 @@
-"""Every use of the private parts of Pyro and torch. Each assumption made here has a test.
+"""Every use of the private parts of Pyro, torch and numpy. Each assumption here has a test.
 
 So is every look at the garbage collector or at a program's call stack, each with why nothing else
 can tell.
@@ -6,16 +6,19 @@ can tell.
 
 from __future__ import annotations
 
+import ctypes
 import functools
 import gc
 import inspect
+import random
 import sys
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
-from types import GeneratorType
+from types import CodeType, FunctionType, GeneratorType
 from typing import Any
 
+import numpy as np
 import pyro
 import torch
 from pyro.infer.autoguide import AutoCallable, AutoContinuous, AutoGuide, AutoNormal
@@ -24,6 +27,7 @@ from pyro.ops.packed import pack
 from pyro.ops.rings import LogRing
 from pyro.params.param_store import ParamStoreDict
 from pyro.poutine import Trace, runtime
+from pyro.poutine.broadcast_messenger import BroadcastMessenger
 from pyro.poutine.subsample_messenger import SubsampleMessenger
 from torch import Tensor
 from torch import distributions as td
@@ -35,26 +39,52 @@ from torch.utils._python_dispatch import TorchDispatchMode
 # Interception
 
 
-@contextmanager
-def intercepted(owner: Any, name: str, wrapper: Callable[..., Any]) -> Iterator[None]:
+class intercepted(AbstractContextManager[None]):
     """Send this thread's calls of `owner.name` to `wrapper(original, *args, **kwargs)`."""
-    raw, original = vars(owner).get(name), getattr(owner, name)
-    threads = {threading.get_ident()}
 
-    def call(*args: Any, **kwargs: Any) -> Any:
-        if threading.get_ident() in threads:
-            return wrapper(original, *args, **kwargs)
-        return original(*args, **kwargs)
+    def __init__(self, owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
+        self.owner, self.name, self.wrapper = owner, name, wrapper
 
-    setattr(owner, name, staticmethod(call) if isinstance(raw, staticmethod) else call)
-    try:
-        yield
-    finally:
-        if raw is None:  # it was inherited
-            delattr(owner, name)
+    def __enter__(self) -> None:
+        owner, name, wrapper = self.owner, self.name, self.wrapper
+        raw = self.raw = vars(owner).get(name)
+        self.thread: int | None = threading.get_ident()
+
+        def call(*args: Any, **kwargs: Any) -> Any:
+            if threading.get_ident() == self.thread:
+                return wrapper(original, *args, **kwargs)
+            return original(*args, **kwargs)
+
+        call.__name__ = name  # by which a `TorchFunctionMode` knows it
+        # To set a special method, Python visits every subclass: of Module, for longer than ten
+        # runs of a small guide. So the function stays in place, and gets other code.
+        if name.startswith("__") and type(raw) is FunctionType:
+            code, options = raw.__code__, raw.__kwdefaults__
+            original = FunctionType(code, raw.__globals__, name, raw.__defaults__, raw.__closure__)
+            original.__kwdefaults__, self.original = options, original
+            raw.__kwdefaults__ = {**(options or {}), "_detour": call}
+            raw.__code__ = _detour(code.co_freevars)
         else:
-            setattr(owner, name, raw)
-        threads.clear()  # someone may have kept `call`
+            original, self.original = getattr(owner, name), None  # type: ignore[assignment]
+            setattr(owner, name, staticmethod(call) if isinstance(raw, staticmethod) else call)
+
+    def __exit__(self, *error: Any) -> None:
+        raw: Any = self.raw
+        if self.original:
+            raw.__code__, raw.__kwdefaults__ = self.original.__code__, self.original.__kwdefaults__
+        elif raw is None:  # it was inherited
+            delattr(self.owner, self.name)
+        else:
+            setattr(self.owner, self.name, raw)
+        self.thread = None  # someone may have kept `call`
+
+
+@functools.cache
+def _detour(cells: tuple[str, ...]) -> CodeType:
+    """Code that only calls its `_detour` argument, and fits a function with this closure."""
+    names = ", ".join(cells)
+    body = f"_detour(*args, **kwargs) if _detour else ({names})"
+    return eval(f"lambda {names}: lambda *args, _detour, **kwargs: {body}")(*cells).__code__
 
 
 def on_plate(wrapper: Callable[..., Any]) -> AbstractContextManager[None]:
@@ -77,6 +107,26 @@ def on_module_use(wrapper: Callable[..., Any]) -> Iterator[AbstractContextManage
     for name in ("_call_impl", "_apply", "__getattr__", "__setattr__"):
         yield intercepted(Module, name, wrapper)
     yield intercepted(_named_member_accessor, "swap_tensor", wrapper)  # for `functional_call`
+
+
+@contextmanager
+def on_new_data(notify: Callable[[Tensor], None]) -> Iterator[None]:
+    """Calls `notify(tensor)` before this thread's `tensor.data = ...`, which is no operation."""
+    before, data, thread = vars(Tensor).get("data"), Tensor.data, threading.get_ident()
+
+    def assign(tensor: Tensor, value: Tensor) -> None:
+        if threading.get_ident() == thread:
+            notify(tensor)
+        data.__set__(tensor, value)  # type: ignore[attr-defined]
+
+    Tensor.data = property(data.__get__, assign)  # type: ignore[assignment, attr-defined]
+    try:
+        yield
+    finally:
+        if before is None:  # it was inherited
+            del Tensor.data
+        else:
+            Tensor.data = before
 
 
 def uncompiled() -> AbstractContextManager[Any]:
@@ -129,16 +179,19 @@ def log_ring(backend: str) -> LogRing:
     return ring
 
 
-def as_written(msg: Any) -> Any:
-    """For a handler: the site's distribution before plates expanded it, which no message keeps.
+def keeping_what_was_written() -> AbstractContextManager[None]:
+    """An expanded row looks the same whether it was one number or a minibatch of one."""
 
-    An expanded row looks the same whether it was one number or a minibatch of one. Wrapping
-    `pyro.sample` would miss programs that imported it by name, so its frame is read.
-    """
-    frame = inspect.currentframe()
-    while frame and frame.f_code is not pyro.sample.__code__:
-        frame = frame.f_back
-    return frame.f_locals["fn"] if frame else msg["fn"]
+    def expand(original: Any, msg: Any) -> None:
+        msg.setdefault("as_written", msg["fn"])
+        original(msg)
+
+    return intercepted(BroadcastMessenger, "_pyro_sample", expand)
+
+
+def as_written(msg: Any) -> Any:
+    """Under `keeping_what_was_written`: the site's distribution before plates expanded it."""
+    return msg.get("as_written", msg["fn"])
 
 
 def prototypes_behind(guide: Module, name: str) -> dict[str, Any]:
@@ -320,6 +373,26 @@ class OperationMode(TorchDispatchMode):
         return False  # or the first operation would import torch's compiler
 
 
+def innermost_mode() -> Any:
+    """The `OperationMode` that sees an operation first, if any."""
+    count = torch._C._len_torch_dispatch_stack()
+    return torch._C._get_dispatch_stack_at(count - 1) if count else None
+
+
+def lift_mode() -> None:
+    """Takes the innermost `OperationMode` off, faster than leaving it."""
+    torch._C._pop_torch_dispatch_stack(None)
+
+
+def lower_mode(mode: OperationMode) -> None:
+    torch._C._push_on_torch_dispatch_stack(mode)
+
+
+def as_plain_tensors() -> AbstractContextManager[Any]:
+    """Passes over the `__torch_function__` of subclasses."""
+    return torch._C.DisableTorchFunctionSubclass()
+
+
 def is_called_by_a_library(mode_module: str) -> bool:
     """For a `TorchFunctionMode` in that module: whether torch or Pyro made the call.
 
@@ -346,9 +419,12 @@ def watched() -> AbstractContextManager[Any]:
     return torch._C._EnableTorchFunction()
 
 
+_is_wrapped = torch._C._functorch.is_functorch_wrapped_tensor
+
+
 def unwrapped(tensor: Tensor) -> Tensor:
     """The tensor behind the stand-in that `vmap` or `grad` hands to a function."""
-    while torch._C._functorch.is_functorch_wrapped_tensor(tensor):
+    while _is_wrapped(tensor):
         tensor = torch._C._functorch.get_unwrapped(tensor)
     return tensor
 
@@ -358,39 +434,74 @@ def was_written(tensor: Tensor) -> bool:
     return not tensor.is_inference() and tensor._version > 0
 
 
+_address = torch._C._storage_address  # type: ignore[attr-defined]
+
+
 def memory_of(tensor: Tensor) -> int:
     """The same number for a tensor and all its views, for as long as one of them lives."""
-    return tensor.untyped_storage()._cdata if tensor.layout == torch.strided else id(tensor)
+    return _address(tensor) if tensor.layout is torch.strided else id(tensor)
 
 
-@functools.cache
-def operation_name(operation: Any) -> str:
-    return str(operation._schema.name).rpartition("::")[2]
+def base_of(tensor: Tensor) -> Tensor:
+    return tensor if tensor._base is None else tensor._base
 
 
-@functools.cache
-def _may_draw(operation: Any) -> bool:
-    return torch.Tag.nondeterministic_seeded in operation.tags
+def may_be_aliased(tensor: Tensor) -> bool:
+    """Whether an array may show its memory. Torch never again resizes what it shared with one."""
+    return tensor.layout == torch.strided and not tensor.untyped_storage().resizable()
 
 
-def is_random(operation: Any, args: Any, kwargs: dict[str, Any]) -> bool:
-    """Attention and its kin are tagged as random even with their dropout off."""
-    return _may_draw(operation) and all(
-        args[position] if position < len(args) else kwargs.get(x.name, x.default_value)
-        for position, x in enumerate(operation._schema.arguments)
-        if x.name in ("dropout_p", "dropout", "train", "training")
-    )
+def identity_of(generator: torch.Generator) -> int:
+    """An operation may be handed another Python object for the same generator."""
+    return generator._cdata  # type: ignore[attr-defined]
 
 
-def written_by(operation: Any, args: Any, kwargs: dict[str, Any]) -> list[Any]:
-    """The arguments that an operation changes in place."""
-    if not operation._schema.is_mutable:
-        return []
-    return [
-        args[position] if position < len(args) else kwargs.get(argument.name)
-        for position, argument in enumerate(operation._schema.arguments)
-        if argument.alias_info is not None and argument.alias_info.is_write
-    ]
+class Operation:
+    """What torch declares about one of its operations."""
+
+    def __init__(self, func: Any) -> None:
+        self.func, self.run, schema = func, func._op, func._schema.arguments
+        self.is_built_in = func.namespace in ("aten", "prim", "prims", "profiler")
+        self.defaults = [(x.name, x.default_value) for x in schema]
+        self.name = str(func._schema.name).rpartition("::")[2]
+        # `zeros_like`, `new_ones` and their kin take only the shape or the dtype.
+        self.reads = not (self.name.endswith("_like") or self.name.startswith(("new_", "lift_")))
+        self.may_draw = torch.Tag.nondeterministic_seeded in func.tags
+        self.takes_generator = any("Generator" in str(x.type) for x in schema)
+        self.makes_a_view = func.is_view
+        self.writes = [x.name for x in schema if x.alias_info and x.alias_info.is_write]
+        # Batch norm writes to its running statistics and declares nothing. So may any other, but
+        # for torch's own draws, views, operations on a lone tensor, and those tagged as pure.
+        tensors = sum("Tensor" in str(x.type) for x in schema)
+        is_pure = func.is_view or {torch.Tag.core, torch.Tag.pointwise} & {*func.tags}
+        is_plain = self.is_built_in and (tensors < 2 or is_pure)
+        self.may_hide_writes = not (is_plain or self.may_draw)
+        self.makes_new_memory = bool(is_pure) and not (func.is_view or self.writes)
+
+    def values(self, names: Sequence[str], args: Any, kwargs: dict[str, Any]) -> list[Any]:
+        return [
+            args[position] if position < len(args) else kwargs.get(name, default)
+            for position, (name, default) in enumerate(self.defaults)
+            if name in names
+        ]
+
+    def is_random(self, args: Any, kwargs: dict[str, Any]) -> bool:
+        """Attention and its kin are tagged as random even with their dropout off."""
+        switches = "dropout_p", "dropout", "train", "training"
+        return self.may_draw and all(self.values(switches, args, kwargs))
+
+    def written(self, args: Any, kwargs: dict[str, Any]) -> list[Any]:
+        """The arguments that it says it changes in place."""
+        return self.values(self.writes, args, kwargs) if self.writes else []
+
+
+_OPERATIONS: dict[int, Operation] = {}
+
+
+def operation(func: Any) -> Operation:
+    if (known := _OPERATIONS.get(id(func))) is None:  # its own hash is written in Python
+        known = _OPERATIONS[id(func)] = Operation(func)
+    return known
 
 
 def is_validating() -> bool:
@@ -401,3 +512,55 @@ def is_validating() -> bool:
 def set_onion(lkj: Any, squared_lengths: Any) -> None:
     """Give an LKJCholesky the law from which it draws the squared lengths of its rows."""
     lkj._beta = squared_lengths
+
+
+# Random streams outside torch
+
+
+@contextmanager
+def counting_entropy() -> Iterator[list[None]]:
+    """Ends with an item for each use of `secrets`, `SystemRandom`, or numpy without a seed."""
+    uses: list[None] = []
+    legacy = vars(np.random.mtrand)
+    real = legacy["_MT19937"]
+    stand_in = legacy["_MT19937"] = _Listing(real)
+
+    def draw(original: Any, size: int) -> bytes:
+        uses.append(None)
+        return original(size)
+
+    try:
+        with intercepted(random, "_urandom", draw):
+            yield uses
+    finally:
+        legacy["_MT19937"] = real
+    # `RandomState(seed)` starts from entropy too, and then discards it.
+    del uses[: sum(x.seed_seq is None for x in stand_in.made)]
+
+
+class _Listing:
+    """Stands in for a class, and lists the instances that it makes."""
+
+    def __init__(self, cls: type) -> None:
+        self.cls, self.made = cls, list[Any]()
+
+    def __call__(self, *args: Any) -> Any:
+        self.made.append(x := self.cls(*args))
+        return x
+
+    def __instancecheck__(self, x: Any) -> bool:
+        return isinstance(x, self.cls)
+
+
+def numpy_stream() -> Any:
+    return np.random.mtrand._rand
+
+
+def mark_of_numpy_stream() -> Any:
+    """Changes with any later draw. `get_state` takes longer than a run of a small guide."""
+    bits = numpy_stream()._bit_generator
+    # This drops a spare Normal, which could be drawn with no change in the bits.
+    np.random.set_bit_generator(bits)  # type: ignore[attr-defined]
+    if type(bits) is not np.random.MT19937:
+        return repr(bits.state)
+    return ctypes.string_at(bits.ctypes.state_address, 4 * 625)  # 624 words and a position

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-import random
+import ctypes
 import weakref
 from collections import Counter
 from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
@@ -16,11 +16,16 @@ from torch.overrides import TorchFunctionMode
 from ...core import internals
 from ...core.internals import unwrapped
 from ..computation import tensors_in
+from .streams import Streams, noticing_entropy
+from .tripwires import Tripwires
+from .watcher import Watcher
+from .writes import written_by
 
 Sources = frozenset[str]
 NONE: Sources = frozenset()
 MOST = 4  # sources kept for a tensor, which keeps long programs linear
 NOISE = "randomness that is no visible site (dropout in train mode, torch.rand, a blocked site)"
+UNSEEN_DRAWS = "draws from numpy.random or random, or from a generator of its own"
 RESIZED = ""  # marks a tensor whose very shape is random
 CURVED = "curved"  # marks one that is no affine function of its sources
 
@@ -31,7 +36,8 @@ def _names(text: str) -> frozenset[str]:
 
 TO_PYTHON = _names(
     """item tolist numpy equal allclose is_nonzero __bool__ __int__ __float__ __index__ __complex__
-    __array__ __contains__ __dlpack__ __reduce_ex__ __format__ __repr__ untyped_storage"""
+    __array__ __contains__ __dlpack__ __reduce_ex__ __format__ __repr__ untyped_storage
+    storage _typed_storage data_ptr"""
 )
 SHAPE_QUERIES = _names("__len__ __iter__ size numel nelement __get__")
 RESIZING = _names(
@@ -39,6 +45,7 @@ RESIZING = _names(
     arange linspace zeros ones empty eye"""
 )
 SIZED_BY_THE_REST = _names("expand repeat tile reshape view narrow topk split new_ones new_zeros")
+MAY_RESIZE = RESIZING | SIZED_BY_THE_REST | {"__getitem__", "where", "one_hot"}
 BLIND = _names("ones_like zeros_like empty_like new_ones new_zeros new_empty")
 FIRST_ONLY = _names("to type_as expand_as view_as reshape_as")
 ALL_BUT_FIRST = _names("new_tensor new_full full_like")
@@ -61,54 +68,79 @@ class Tracker(TorchFunctionMode):
         super().__init__()
         self.labels: dict[int, tuple[weakref.ref[Any], Sources]] = {}
         self.escaped = NONE  # sources whose values Python has seen, and may have used for anything
-        self.other_streams = _other_streams()
         self.follows_operations = True  # off wherever whole functions are followed
+        self.written: list[Tensor] = []  # by the function that is running
         self.draws = 0
         self.states: Counter[int] = Counter()  # of torch's stream, before each draw that moved it
-        self.operations = _Operations(self)
+        self.drew_unseen = False
+        self.operations = Operations(self)
+        self.tripwires = Tripwires(lambda tensors: self.escape(self.sources(tensors)))
 
     def __enter__(self) -> Tracker:
         super().__enter__()
         self.operations.__enter__()
+        self.tripwires.__enter__()
         return self
 
     def __exit__(self, *error: Any) -> None:
         self.operations.__exit__(*error)
         super().__exit__(*error)
+        self.tripwires.__exit__(*error)
 
     def label(self, tensor: Tensor, sources: Sources, is_view: bool = False) -> None:
-        owner = unwrapped(tensor) if is_view else _memory(unwrapped(tensor))
-        self.labels[id(owner)] = weakref.ref(owner), sources
+        tensor = unwrapped(tensor)
+        owner = tensor if is_view else _memory(tensor)
+        self.labels[id(owner)] = weakref.ref(owner), _few(sources)
+        self.tripwires.add(tensor)
+
+    def label_written(self, targets: list[Tensor], sources: Sources) -> None:
+        for target in targets:
+            self.label(target, sources | self.sources([target]))
+            self.tripwires.add(internals.base_of(unwrapped(target)))
+            if internals.may_be_aliased(unwrapped(target)):
+                self.escape(sources)
+
+    def escape(self, sources: Sources) -> None:
+        self.escaped = _few(self.escaped | sources)
 
     def sources(self, tensors: list[Tensor]) -> Sources:
-        found = NONE
-        for tensor in map(unwrapped, tensors if self.labels else ()):
+        found, labels = NONE, self.labels
+        for tensor in map(unwrapped, tensors if labels else ()):
             for owner in (tensor, _memory(tensor)):
-                entry = self.labels.get(id(owner))
-                if entry is not None and entry[0]() is owner:
-                    found |= entry[1]
-        return _few(found)
+                if (entry := labels.get(id(owner))) and entry[0]() is owner:
+                    found = _few(found | entry[1]) if found else entry[1]
+        return found
 
     def reaching(self, *objects: Any) -> Sources:
         """What a distribution or a mask may depend on."""
         return _few(self.sources(list(held_by(objects, set()))) | self.escaped) - {RESIZED}
 
     def used_other_streams(self) -> bool:
-        return _other_streams() != self.other_streams
+        """Whether it drew where no label can follow: outside torch, or on another thread."""
+        return self.drew_unseen
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        name, draws = getattr(func, "__name__", ""), self.draws
+        name, draws, start = getattr(func, "__name__", ""), self.draws, len(self.written)
         before, self.follows_operations = self.follows_operations, name == "backward"
         try:
             result = func(*args, **(kwargs or {}))
         finally:
             self.follows_operations = before
+        if not self.labels and self.draws == draws:
+            return result
         inputs = tensors_in((args, tuple(kwargs.values())) if kwargs else args)
         sources = self.sources(inputs)
         if self.draws != draws:
             sources |= {NOISE}
         if sources:
             self._propagate(name, args, kwargs or {}, inputs, result, sources)
+            if len(self.written) > start:  # besides its result, as batch norm does
+                own = {id(_memory(unwrapped(x))) for x in tensors_in([result])}
+                if name in WRITES:
+                    own.add(id(_memory(unwrapped(args[0]))))
+                aside = [x for x in self.written[start:] if id(_memory(x)) not in own]
+                self.label_written(aside, sources | self.unseen)
+        del self.written[start:]
         return result
 
     def _propagate(
@@ -119,15 +151,17 @@ class Tracker(TorchFunctionMode):
             # Distributions validate their arguments and look at shapes, which feeds nothing.
             is_check = name == "__bool__" or name in SHAPE_QUERIES
             if not (is_check and internals.is_called_by_a_library(__name__)):
-                self.escaped = _few(self.escaped | sources)
+                self.escape(sources)
         elif name in WRITES or name[-1:] == "_" != name[-2:-1] or kwargs.get("out") is not None:
-            for target in tensors_in([kwargs["out"] if "out" in kwargs else (args or inputs)[0]]):
-                self.label(target, sources | self.sources([target]))
+            targets = [kwargs["out"] if kwargs.get("out") is not None else (args or inputs)[0]]
+            if name in ("resize_", "as_strided_"):
+                sources |= {RESIZED}
+            self.label_written(tensors_in(targets), sources)
         elif name == "broadcast_tensors" and not resized:
             for before, after in zip(inputs, result, strict=True):
                 self.label(after, self.sources([before]), is_view=True)
         elif (resized := resized or self._resizes(name, args, kwargs)) or name not in BLIND:
-            if not resized and name in FIRST_ONLY | ALL_BUT_FIRST:
+            if not resized and (name in FIRST_ONLY or name in ALL_BUT_FIRST):
                 sources = self.sources(inputs[:1] if name in FIRST_ONLY else inputs[1:])
             if resized:
                 sources |= {RESIZED}
@@ -135,12 +169,16 @@ class Tracker(TorchFunctionMode):
 
     def label_results(self, result: Any, inputs: list[Tensor], sources: Sources) -> None:
         for output in tensors_in([result]):
-            if not any(output is x for x in inputs):
-                memory = _memory(unwrapped(output))
-                self.label(output, sources, any(memory is _memory(unwrapped(x)) for x in inputs))
+            if id(output) not in map(id, inputs):
+                memories = map(internals.memory_of, map(unwrapped, inputs))
+                self.label(output, sources, internals.memory_of(unwrapped(output)) in memories)
+            elif self.written:  # as by `relu(inplace=True)`
+                self.label_written([output], sources)
 
     def _resizes(self, name: str, args: Any, kwargs: Any) -> bool:
         """Whether the shape of the result depends on a random value."""
+        if name not in MAY_RESIZE:
+            return False
         rest = [*args[1:], *(x for key, x in kwargs.items() if key not in ("input", "tensor"))]
         if name == "__getitem__":
             index = rest[0] if isinstance(rest[0], tuple) else rest
@@ -151,41 +189,83 @@ class Tracker(TorchFunctionMode):
         return name in RESIZING or name in ("where", "one_hot") and not rest
 
 
-class _Operations(internals.OperationMode):
-    """Sees every draw, and what TorchScript and backward passes compute out of Python's sight."""
+class Operations(internals.OperationMode):
+    """Sees every draw and write, and what TorchScript and backward passes compute."""
 
     def __init__(self, tracker: Tracker) -> None:
         super().__init__()
         self.tracker = tracker
+        self.watcher: Watcher | None = None
+        self.known_states: set[int] = set()  # of torch's stream
+        self.generators: set[int] = set()  # those of torch whose draws were labelled
+
+    @contextmanager
+    def serving(self, watcher: Watcher, streams: Streams) -> Iterator[None]:
+        """For a run in a sandbox. It does the watcher's work too, which spares a second mode."""
+        with internals.unwatched():
+            streams.search()  # an earlier run may have made one
+            before, self.watcher = streams.marks(), watcher
+            self.known_states.add(_torch_stream())
+        with noticing_entropy() as entropy:
+            yield
+        with internals.unwatched():
+            self.watcher = None
+            self._check_stream()
+            for key, mark in streams.marks().items():
+                x = streams.private.get(key)
+                is_seen = type(x) is torch.Generator and internals.identity_of(x) in self.generators
+                self.tracker.drew_unseen |= mark != before[key] and not is_seen
+            self.tracker.drew_unseen |= bool(entropy)
+
+    def _check_stream(self) -> int:
+        """Torch's stream is where a draw in sight or a seed left it, unless another thread drew."""
+        if (state := _torch_stream()) not in self.known_states:
+            seeded = torch.Generator().manual_seed(torch.initial_seed())
+            self.tracker.drew_unseen |= (
+                state != _torch_stream(seeded) and self.tracker.tripwires.are_set
+            )
+            self.known_states.add(state)
+        return state
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        tracker, kwargs = self.tracker, kwargs or {}
-        is_random = internals.is_random(func, args, kwargs)
-        if not is_random:
-            return self._follow(func, args, kwargs, is_random)
-        tracker.draws, before = tracker.draws + 1, _torch_stream()
-        result = self._follow(func, args, kwargs, is_random)
-        if _torch_stream() != before:
-            tracker.states[before] += 1
-        return result
-
-    def _follow(self, func: Any, args: Any, kwargs: Any, is_random: bool) -> Any:
-        tracker = self.tracker
-        if not tracker.follows_operations or internals.is_unwatched():
-            return func(*args, **kwargs)
+        tracker, kwargs, operation = self.tracker, kwargs or {}, internals.operation(func)
+        is_followed = tracker.follows_operations and not internals.is_unwatched()
+        is_plain = not (operation.may_draw or operation.writes or operation.may_hide_writes)
         with internals.unwatched():
-            result = func(*args, **kwargs)
+            if is_plain and not is_followed:
+                return self._call(func, args, kwargs)
             inputs = tensors_in((args, tuple(kwargs.values())))
-            inputs = [] if internals.operation_name(func) in BLIND else inputs
-            if sources := tracker.sources(inputs) | ({NOISE} if is_random else NONE):
+            inputs = [] if operation.name in BLIND else inputs
+            sources = tracker.sources(inputs) if is_followed else NONE
+            if is_random := operation.is_random(args, kwargs):
+                sources, before = sources | {NOISE}, self._check_stream()
+            written = written_by(operation, args, kwargs)
+            result = self._call(func, args, kwargs)
+            if is_random:
+                self._note_draw(before, (*args, *kwargs.values()))
+            if not is_followed:
+                tracker.written += written if not tracker.follows_operations else ()
+            elif sources:
                 sources |= tracker.unseen
-                written = tensors_in(internals.written_by(func, args, kwargs))
-                for target in written:
-                    tracker.label(target, sources)
+                tracker.label_written(written, sources)
                 if isinstance(result, int | float):
-                    tracker.escaped = _few(tracker.escaped | sources)
+                    tracker.escape(sources)
                 tracker.label_results(result, inputs, sources)
         return result
+
+    def _call(self, func: Any, args: Any, kwargs: Any) -> Any:
+        if self.watcher is None:
+            return func(*args, **kwargs)
+        return self.watcher.__torch_dispatch__(func, (), args, kwargs)
+
+    def _note_draw(self, before: int, arguments: tuple[Any, ...]) -> None:
+        self.tracker.draws += 1
+        self.known_states.add(after := _torch_stream())
+        if after != before:
+            self.tracker.states[before] += 1
+        self.generators |= {
+            internals.identity_of(x) for x in arguments if type(x) is torch.Generator
+        }
 
 
 def _few(sources: Sources) -> Sources:
@@ -195,7 +275,7 @@ def _few(sources: Sources) -> Sources:
 
 
 def _memory(tensor: Tensor) -> Any:
-    return tensor.untyped_storage() if tensor.layout == torch.strided else tensor
+    return tensor.untyped_storage() if tensor.layout is torch.strided else tensor
 
 
 def held_by(x: Any, seen: set[int]) -> Iterator[Tensor]:
@@ -209,11 +289,5 @@ def held_by(x: Any, seen: set[int]) -> Iterator[Tensor]:
             yield from held_by(part, seen)
 
 
-def _torch_stream() -> int:
-    with internals.unwatched():
-        return hash(torch.get_rng_state().numpy().tobytes())
-
-
-def _other_streams() -> Any:
-    numpy_state: Any = np.random.get_state()
-    return random.getstate(), numpy_state[1].tobytes(), numpy_state[2:]
+def _torch_stream(generator: torch.Generator = torch.default_generator) -> int:
+    return hash(ctypes.string_at((state := generator.get_state()).data_ptr(), len(state)))

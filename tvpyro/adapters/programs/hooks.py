@@ -98,6 +98,7 @@ def statement_hooks(box: Sandbox) -> Iterator[AbstractContextManager[None]]:
     for namespace in (pyro, pyro.primitives):
         yield internals.intercepted(namespace, "module", module)
     yield internals.on_plate(plate)
+    yield internals.keeping_what_was_written()
     yield internals.on_prototype(prototype)
 
 

@@ -29,6 +29,8 @@ class Keeper:
         # By memory: each copy, with the tensor that was given it; and the data that it replaced.
         self.lent: dict[int, tuple[Tensor, Tensor]] = {}
         self.set_aside: dict[int, Tensor] = {}
+        self.data: dict[int, Tensor] = {}  # what was set aside, by its tensor
+        self.laid_out: set[int] = set()
         self.blank: list[Module] = []  # autoguides that have no parameters yet
         self.lazy: list[Tensor] = []
         self.is_paused = False
@@ -103,7 +105,7 @@ class Keeper:
         if is_lazy(tensor):
             self.lazy.append(tensor)
         else:
-            self.set_aside[internals.memory_of(data)] = tensor
+            self.set_aside[internals.memory_of(data)], self.data[id(tensor)] = tensor, data
             self.lend(tensor, data.clone())
 
     def lend(self, tensor: Tensor, data: Tensor) -> None:
@@ -115,11 +117,35 @@ class Keeper:
 
     def keep_memory(self, tensor: Tensor) -> None:
         """For any other tensor that the program is about to write to."""
-        if tensor.layout == torch.strided:
-            whole = tensor.new_empty(0, dtype=torch.uint8).set_(tensor.untyped_storage())
-            self.undo.callback(whole.copy_, whole.clone())
-            layout = tensor.shape, tensor.stride(), tensor.storage_offset()
-            self.undo.callback(_set_layout, tensor, *layout)
+        whole = tensor.new_empty(0, dtype=torch.uint8).set_(tensor.untyped_storage())
+        self.undo.callback(_put_back, whole, whole.clone())
+
+    def keep_layout(self, tensor: Tensor) -> None:
+        """`squeeze_`, `set_` and `.data =` write to no memory."""
+        if id(tensor) not in self.tensors and id(tensor) not in self.laid_out:
+            self.laid_out.add(id(tensor))
+            self.undo.callback(_set_layout, tensor, tensor.data)
+
+    def show_to_aliases(self, tensor: Tensor, value: Tensor) -> Tensor | None:
+        """Put `value` in the data that was set aside too, which earlier views and arrays show.
+
+        Returns that data, unless other processes share it or it cannot take the value.
+        """
+        data = self.data.get(id(tensor))
+        if data is None or data.shape != value.shape or data.layout != torch.strided:
+            return None
+        if data.is_meta or 0 in data.stride() or data.is_cpu and data.is_shared():
+            return None
+        if not torch.equal(data, rounded := value.to(data)):
+            self.keep_memory(data)
+            with torch.inference_mode(data.is_inference()), torch.no_grad():
+                data.copy_(rounded)
+        return data if data.dtype == value.dtype else None
+
+
+def _put_back(whole: Tensor, before: Tensor) -> None:
+    if not (whole.is_meta or torch.equal(whole, before)):  # memory that is only read may be locked
+        whole.copy_(before)
 
 
 def containers_of(owner: Any) -> list[Any]:
@@ -138,10 +164,13 @@ def _refill_all(containers: list[Any], contents: list[Any]) -> None:
             refill(container, content)
 
 
-def _set_layout(x: Tensor, shape: torch.Size, strides: tuple[int, ...], offset: Any) -> None:
-    """`squeeze_` and its kin write to no memory."""
-    if (x.shape, x.stride()) != (shape, strides):
-        x.as_strided_(shape, strides, offset)
+def _set_layout(x: Tensor, data: Tensor) -> None:
+    now, before = (
+        (internals.memory_of(y), y.dtype, y.shape, y.stride(), y.storage_offset())
+        for y in (x, data)
+    )
+    if now != before:
+        x.data = data
 
 
 def set_class(x: Any, cls: type) -> None:

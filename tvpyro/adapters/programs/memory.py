@@ -31,6 +31,7 @@ class Memory:
         self._surroundings = Surroundings(box.call)
         held: list[Any] = [*values.values(), *box.watcher.read.values()]
         held += self._surroundings.tensors
+        held += [keeper.tensors[k] for k, x in keeper.data.items() if internals.may_be_aliased(x)]
         for owner, _ in self._owners:
             held += vars(owner).values()
             if isinstance(owner, Module) and internals.is_constructed(owner):
@@ -50,6 +51,8 @@ class Memory:
             refill(container, contents)
         for tensor, cls, data in self._tensors.values():
             keeper.keep_tensor(tensor)
+            if internals.may_be_aliased(keeper.data.get(id(tensor), data)):
+                keeper.show_to_aliases(tensor, data)
             set_class(tensor, cls)
             widens = in_float64 and data.is_floating_point()
             keeper.lend(tensor, data.to(torch.float64 if widens else data.dtype, copy=True))

@@ -68,6 +68,8 @@ class Parameters:
         if value.dtype != parameter.dtype:
             self.retyped[name] = value.dtype
         self.keeper.lend(parameter, value)
+        if (shown := self.keeper.show_to_aliases(parameter, value)) is not None:
+            self.restored[internals.memory_of(shown)] = shown
         self.restored[internals.memory_of(parameter)] = parameter.data
 
     def on_param(self, name: str, initial: Any) -> None:

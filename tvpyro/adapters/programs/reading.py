@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any, NoReturn
 
 import torch
 
+from ...core import internals
 from ...core.caveats import Caveats
 from ...core.errors import NotProductError, listing, warn
 from ...core.site import Site
@@ -18,7 +20,7 @@ from ...products.validation import validate
 from .. import foreign
 from ..dispatch import adapt
 from . import messages
-from .dependence import Tracker
+from .dependence import UNSEEN_DRAWS, Tracker
 from .disguises import Unmasked, unmask
 from .recorder import Recorder
 from .sandbox import sandbox
@@ -65,19 +67,28 @@ def snapshot(
     wanted = None if sites is None else dict.fromkeys([sites] if isinstance(sites, str) else sites)
     if both := [name for name in wanted or () if name in fixed]:
         raise ValueError(f"{listing(both)} is in both sites= and given=. Keep it in one.")
-    with sandbox(fn, args, kwargs, params) as box:
+    with sandbox(fn, args, kwargs, params, lists_reads=False) as box:
         # The first run also creates lazy parameters, and shows which modules need saved ones.
-        first = Recorder(box, (), fixed).run()
+        first = Recorder(box, wanted, fixed, defers_errors=True).run()
         gaussian = _gaussian_part(first, wanted, assume_independent)
-        record = functools.partial(
-            Recorder, box, wanted, fixed, known={*gaussian.sites, *gaussian.noise}
-        )
+        known = {*gaussian.sites, *gaussian.noise}
+        first.sites = {name: site for name, site in first.sites.items() if name not in known}
+        record = functools.partial(Recorder, box, wanted, fixed, known=known)
         # The laws come from an untracked run, since tracking turns torch's fused kernels off.
-        reading, notes = record().run(), []
+        is_usable = not (first.has_failed or assume_independent)
+        reading, notes = first if is_usable else record().run(), []
         if not assume_independent:
-            notes = left_out(_tracked_run(record))
-            for force in _forces(reading):
-                _check_unchanged(reading, record(force=force))
+            with _unvalidated():
+                notes = left_out(_tracked_run(record))
+            # Only a site that is not read can get a bad parameter from a forced value.
+            with _unvalidated() if wanted is None else nullcontext():
+                others = [_tried(record(force=force, like=reading)) for force in _forces(reading)]
+            if reading is first and any(_changed(first, other) for other in others):
+                reading = record().run()  # the first run may have set something up
+            elif reading is first:
+                others = []
+            for other in others:
+                _check_unchanged(reading, other)
         messages.check_given(fixed, reading.latent)
         if wanted is not None:
             known_names(wanted, reading.latent | reading.observed)
@@ -106,6 +117,17 @@ def _gaussian_part(first: Recorder, wanted: Collection[str] | None, trusts: bool
     return Unmasked() if any(name in found.noise for name in wanted or ()) else found
 
 
+@contextmanager
+def _unvalidated() -> Iterator[None]:
+    """For runs after one in which the distributions have checked their arguments."""
+    before = internals.is_validating()
+    torch.distributions.Distribution.set_default_validate_args(False)
+    try:
+        yield
+    finally:
+        torch.distributions.Distribution.set_default_validate_args(before)
+
+
 def _tracked_run(record: Callable[..., Recorder]) -> Recorder:
     with Tracker() as tracker:
         reading = record(tracker).run()
@@ -119,14 +141,15 @@ def _tracked_run(record: Callable[..., Recorder]) -> Recorder:
                 "Sample it from its distribution directly, as in pyro.sample(name, Normal(loc, "
                 "scale)), or fit AutoNormal or AutoMultivariateNormal."
             )
-        escape = ", whose value reaches Python (if, .item(), indexing)" if tracker.escaped else ""
+        escape = ", whose value reaches Python (if, .item(), indexing, numpy, another thread)"
+        escape = escape if tracker.escaped else ""
         _refuse(f"{listing(reading.parents)} may depend on {', '.join(causes[:6])}{escape}")
     if reading.wanted is None and (escaped := tracker.reaching()):
         _refuse(f"the value of {', '.join(sorted(escaped))} reaches Python, and may add sites")
     if max(tracker.states.values(), default=0) > 1:
         _refuse("it sets the same seed before two of its draws, which then share their randomness")
     if tracker.used_other_streams():
-        _refuse(f"{listing(reading.chosen)} may depend on draws from numpy.random or random")
+        _refuse(f"{listing(reading.chosen)} may depend on {UNSEEN_DRAWS}")
     return reading
 
 
@@ -150,22 +173,30 @@ def left_out(run: Recorder) -> list[str]:
 
 def _forces(reading: Recorder) -> list[str]:
     """How the further runs choose their values."""
-    if len(reading.drawn) == 1 and not reading.drawn[0][1]["infer"].get("is_auxiliary"):
-        return ["last"]  # no site follows from this one, so only hidden randomness is left to find
-    return ["first", "last"] + ["uniform"] * (2 if reading.has_discrete_draws else 1)
+    random = [msg for _, msg, _ in reading.drawn if not messages.is_point(msg["fn"])]
+    is_lone = len(reading.drawn) == 1 and not reading.drawn[0][1]["infer"].get("is_auxiliary")
+    if is_lone or not random or not reading.sites:
+        return ["last"]  # no law can follow from a draw, so only hidden changes are left to find
+    return ["first", "last"] + ["uniform"] * reading.has_discrete_draws
+
+
+def _tried(run: Recorder) -> Recorder:
+    try:
+        run.run()
+    except Exception:  # a forced value may be impossible; what ran before the failure still counts
+        if run.is_misread:
+            raise
+        run.has_failed = True
+    return run
+
+
+def _changed(reading: Recorder, other: Recorder) -> list[str]:
+    missing = [] if other.has_failed else [k for k in reading.sites if k not in other.sites]
+    return missing + [k for k, site in other.sites.items() if not _same(site, reading.sites.get(k))]
 
 
 def _check_unchanged(reading: Recorder, other: Recorder) -> None:
-    expected = reading.sites.keys()
-    try:
-        other.run()
-    except Exception:  # a forced value may be impossible; what ran before the failure still counts
-        if other.is_misread:
-            raise
-        expected = other.sites.keys()
-    changed = [name for name in expected if name not in other.sites]
-    changed += [k for k, site in other.sites.items() if not _same(site, reading.sites.get(k))]
-    if changed:
+    if changed := _changed(reading, other):
         earlier = [name for name in other.latent if name not in changed]
         _refuse(
             f"{listing(changed)} changes from run to run, with the value of an earlier site "
@@ -174,6 +205,8 @@ def _check_unchanged(reading: Recorder, other: Recorder) -> None:
 
 
 def _same(a: Site, b: Site | None) -> bool:
+    if a is b:
+        return True
     if b is None or (a.layout, a.shape) != (b.layout, b.shape):
         return False
     if a.law is not None and not a.law.acts_like(b.law):

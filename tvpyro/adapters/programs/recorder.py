@@ -16,6 +16,7 @@ from ...core.errors import NotProductError, blaming, listing, site_label
 from ...core.site import Site
 from . import autoguides, messages
 from .dependence import NOISE, Sources, Tracker
+from .images import image_of
 from .sandbox import Sandbox
 
 TAIL = 7.0  # standard deviations, beyond which lies less than 1e-11 of a Normal
@@ -35,7 +36,8 @@ class Recorder(Messenger):
     """Records the laws of the wanted sites or, with a `tracker`, their parents.
 
     `force` replaces draws by their "first" or "last" value, or a "uniform" one. Sites in `known`
-    have been read in another way.
+    have been read in another way. With `defers_errors`, a site that cannot be read only sets
+    `has_failed`. A law is taken over from the run `like` if nothing in it differs.
     """
 
     def __init__(
@@ -46,11 +48,16 @@ class Recorder(Messenger):
         tracker: Tracker | None = None,
         force: str | None = None,
         known: Collection[str] = (),
+        defers_errors: bool = False,
+        like: Recorder | None = None,
     ) -> None:
         super().__init__()
         self.box, self.wanted, self.given = box, wanted, given
         self.tracker, self.force, self.known = tracker, force, known
+        self.defers_errors, self.has_failed = defers_errors, False
+        self.like = like
         self.sites: dict[str, Site] = {}
+        self.images: dict[str, Any] = {}
         self.chosen: dict[str, bool] = {}  # the sites to be read, and whether each is a Delta
         self.parents: dict[str, Sources] = {}
         self.fixed: dict[str, Tensor] = {}
@@ -143,8 +150,9 @@ class Recorder(Messenger):
 
     def _refuse_if_read(self, names: list[str], cause: str) -> None:
         if read := [name for name in names if name in self.chosen]:
-            self.is_misread = True
-            raise NotProductError(cause.format(listing(read)))
+            self.is_misread = self.has_failed = True
+            if not self.defers_errors:
+                raise NotProductError(cause.format(listing(read)))
 
     def _record(self, name: str, msg: Any, names: list[str], prototypes: dict[str, Any]) -> None:
         for key in names:
@@ -162,6 +170,20 @@ class Recorder(Messenger):
             if parents := self.tracker.reaching(msg["fn"], msg["mask"]):
                 self.parents.update(dict.fromkeys(chosen, parents))
             return
+        shape = getattr(msg["value"], "shape", msg["value"]) if msg["is_observed"] else None
+        image = image_of((chosen, msg["fn"], msg["mask"], messages.sample_shape(msg), shape))
+        if image is not None and self.like and self.like.images.get(name) == image:
+            self.sites.update((key, self.like.sites[key]) for key in chosen)
+            return
+        try:
+            self._read(name, msg, chosen, prototypes)
+            self.images[name] = image
+        except Exception:
+            self.has_failed = True
+            if not self.defers_errors:
+                raise
+
+    def _read(self, name: str, msg: Any, chosen: list[str], prototypes: dict[str, Any]) -> None:
         messages.check_rows(msg, self.box)
         with blaming(site_label(chosen[0])):
             site = messages.law_of(msg)
@@ -216,7 +238,9 @@ def _forced(value: Any, fn: Any, how: str) -> Any:
 
 def _between(like: Tensor, low: Any, high: Any, how: str) -> Tensor:
     if how == "uniform":
-        return (
-            (low + torch.rand(like.shape, device=like.device) * (high - low + 1)).floor().to(like)
-        )
-    return torch.zeros_like(like) + (low if how == "first" else high)
+        if isinstance(low, int) and isinstance(high, int):
+            return torch.randint_like(like, low, high + 1)
+        spot = torch.rand(like.shape, device=like.device)
+        return (low + spot * (high - low + 1)).floor().to(like)
+    end = low if how == "first" else high
+    return torch.zeros_like(like) + end if isinstance(end, Tensor) else torch.full_like(like, end)

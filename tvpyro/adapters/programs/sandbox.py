@@ -2,13 +2,11 @@
 
 from __future__ import annotations
 
-import random
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
-import numpy as np
 import torch
 from pyro.infer import TracePosterior
 from pyro.poutine.messenger import Messenger
@@ -18,29 +16,37 @@ from ...core import internals
 from ...core.errors import LimitError, listing, warn
 from ...core.threads import GLOBAL_STATE
 from ...laws.measures import NoDensityError
-from .dependence import held_by
+from .dependence import Operations, held_by
 from .hooks import module_hooks, statement_hooks
+from .images import runs_only_library_code
 from .keeper import Keeper, refill
 from .parameters import Parameters
 from .review import review
 from .saved_params import read_params
+from .streams import Streams
 from .watcher import Watcher
 
 _live_parameters: ContextVar[dict[Tensor, str]] = ContextVar("live_parameters")
 
 
 class Sandbox(Messenger):
-    def __init__(self, call: Callable[[], Any], parameters: Parameters) -> None:
+    def __init__(self, call: Callable[[], Any], parameters: Parameters, streams: Streams) -> None:
         super().__init__()
-        self.call, self.parameters = call, parameters
+        self.call, self.parameters, self.streams = call, parameters, streams
         self.watcher = Watcher(parameters.keeper)
-        self.is_watched = True  # for one run, since watching is slow
+        self.is_watched = True  # for what it reads, in one run. Writes are seen in every run
         self.enlarged: dict[str, int] = {}  # subsampled plates, with the size of a minibatch
         self.enlarges = True
 
     def run(self, handler: Messenger) -> None:
+        watching: Any = self.watcher
+        is_strict = self.is_watched
+        if isinstance(mode := internals.innermost_mode(), Operations):  # a tracker is open
+            watching, is_strict = mode.serving(self.watcher, self.streams), True
+        respite = nullcontext() if is_strict else _Respite(self.watcher)
+        self.watcher.is_running, self.watcher.counts_reads = True, self.is_watched
         try:
-            with self.watcher.watching() if self.is_watched else nullcontext(), self, handler:
+            with watching, self, handler, respite:
                 self.call()
         except (RuntimeError, ValueError, IndexError, AssertionError) as error:
             self._explain(error)
@@ -48,7 +54,7 @@ class Sandbox(Messenger):
                 raise
             raise MinibatchError(self.enlarged, f"it fails at full size ({error})") from error
         finally:
-            self.is_watched = False
+            self.is_watched = self.watcher.is_running = self.watcher.counts_reads = False
 
     def _explain(self, error: Exception) -> None:
         """Torch's errors that come from how the program is read, and not from the program."""
@@ -85,6 +91,25 @@ class Sandbox(Messenger):
             self.enlarged[name] = count
 
 
+class _Respite(Messenger):
+    """Lets the handlers outside it draw from and score a standard distribution at full speed."""
+
+    def __init__(self, watcher: Watcher) -> None:
+        super().__init__()
+        self.watcher = watcher
+
+    def _process_message(self, msg: Any) -> None:
+        if msg["type"] == "sample" and runs_only_library_code(msg["fn"]):
+            self.watcher.lift()
+
+    def _postprocess_message(self, msg: Any) -> None:
+        self.watcher.lower()
+
+    def __exit__(self, *error: Any) -> None:
+        self.watcher.lower()
+        super().__exit__(*error)
+
+
 class MinibatchError(ValueError):
     def __init__(self, plates: Any, cause: str) -> None:
         super().__init__(
@@ -103,8 +128,12 @@ def sandbox(
     args: Sequence[Any],
     kwargs: Mapping[str, Any] | None,
     params: Any = None,
+    lists_reads: bool = True,
 ) -> Iterator[Sandbox]:
-    """Isolates the param store, modules, random streams and enclosing handlers."""
+    """Isolates the param store, modules, random streams and enclosing handlers.
+
+    Without `lists_reads`, `watcher.read` is filled only if a warning may rest on it.
+    """
     if not callable(fn) or isinstance(fn, TracePosterior):  # SVI is one
         raise TypeError(f"Expected a Pyro model or guide, not a {type(fn).__name__}.")
     if not isinstance(args, tuple | list):
@@ -112,7 +141,9 @@ def sandbox(
     args, kwargs = tuple(args), dict(kwargs or {})
     with _isolated(lambda: fn(*args, **kwargs), params) as box:
         parameters = box.parameters
+        box.is_watched = lists_reads or params is not None or _live_parameters.get(None) is not None
         parameters.keeper.keep_owners(fn)
+        box.streams.search()
         with _hooked(box):
             yield box
         notes = review(parameters, read := box.watcher.read.values())
@@ -142,14 +173,14 @@ def _isolated(call: Callable[[], Any], params: Any) -> Iterator[Sandbox]:
         for stack in internals.handler_stacks():
             undo.callback(refill, stack, list(stack))
             stack.clear()
-        _fork_random_streams(undo)
-        yield Sandbox(call, Parameters(saved, Keeper(undo)))
+        streams = Streams(call, undo)
+        yield Sandbox(call, Parameters(saved, Keeper(undo)), streams)
 
 
 @contextmanager
 def _hooked(box: Sandbox) -> Iterator[None]:
     with ExitStack() as hooks:
-        for hook in (*module_hooks(box), *statement_hooks(box)):
+        for hook in (*module_hooks(box), *statement_hooks(box), *box.watcher.hooks()):
             hooks.enter_context(hook)
         yield
 
@@ -162,15 +193,3 @@ def live_parameters() -> Iterator[dict[Tensor, str]]:
         yield _live_parameters.get()
     finally:
         _live_parameters.reset(token)
-
-
-def _fork_random_streams(undo: ExitStack) -> None:
-    """Fixed seeds make a reading the same each time."""
-    undo.callback(torch.set_rng_state, torch.get_rng_state())
-    undo.callback(random.setstate, random.getstate())
-    undo.callback(np.random.set_state, np.random.get_state())
-    torch.default_generator.manual_seed(0)
-    if torch.cuda.is_initialized():
-        undo.callback(torch.cuda.set_rng_state_all, torch.cuda.get_rng_state_all())
-    if torch.backends.mps.is_available():
-        undo.callback(torch.mps.set_rng_state, torch.mps.get_rng_state())

@@ -3,13 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager
 from typing import Any
 
+import torch
 from torch import Generator, Tensor
+from torch.nn.parameter import is_lazy
 
 from ...core import internals
 from .keeper import Keeper
+from .writes import written_by
 
 
 class Watcher(internals.OperationMode):
@@ -20,48 +23,102 @@ class Watcher(internals.OperationMode):
         self.keeper = keeper
         self.read: dict[int, Tensor] = {}
         self.made: set[int] = set()
-        self.written: set[int] = set()
-        self.counts_reads = True
+        self.kept: set[int] = set()  # the memory and generators that will be put back
+        self.counts_reads = False
+        self.is_running = self.is_lifted = False
+        self._aside = _Aside(self)
 
-    @contextmanager
-    def watching(self) -> Iterator[None]:
-        def tolist(original: Any, tensor: Tensor) -> Any:  # reads values with no operation
+    def hooks(self) -> Iterator[AbstractContextManager[None]]:
+        """For the ways to read or change a tensor that take no operation."""
+
+        def tolist(original: Any, tensor: Tensor) -> Any:
             self.count([tensor])
             return original(tensor)
 
-        with self, internals.intercepted(Tensor, "tolist", tolist):
-            yield
+        def numpy(original: Any, tensor: Tensor, **options: Any) -> Any:
+            self._before_change(tensor, in_memory=True)
+            return original(tensor, **options)
 
-    @contextmanager
-    def not_counting(self) -> Iterator[None]:
-        before, self.counts_reads = self.counts_reads, False
-        try:
-            yield
-        finally:
-            self.counts_reads = before
+        yield internals.intercepted(Tensor, "tolist", tolist)
+        yield internals.intercepted(Tensor, "numpy", numpy)
+        yield internals.on_new_data(lambda tensor: self._before_change(tensor, in_memory=False))
+
+    def _before_change(self, tensor: Tensor, in_memory: bool) -> None:
+        if self.is_running and not self.is_lifted and not is_lazy(tensor):
+            with internals.unwatched(), self.not_counting():
+                self._keep([tensor], in_memory)
+
+    def not_counting(self) -> _Aside:
+        return self._aside
+
+    def lift(self) -> None:
+        """Until `lower`, for work that runs none of the program's own code."""
+        if internals.innermost_mode() is self:
+            self.is_lifted = True
+            internals.lift_mode()
+
+    def lower(self) -> None:
+        if self.is_lifted:
+            self.is_lifted = False
+            internals.lower_mode(self)
 
     def count(self, tensors: Iterable[Tensor]) -> None:
-        for memory, tensor in _by_memory(tensors if self.counts_reads else ()).items():
+        if self.counts_reads:
+            self._count(_by_memory(tensors))
+
+    def _count(self, tensors: dict[int, Tensor]) -> None:
+        for memory, tensor in tensors.items():
             if memory in self.keeper.lent:
                 self.read[memory] = self.keeper.lent[memory][0]
             elif memory not in self.made:
                 self.read.setdefault(memory, tensor)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs, name, lent = kwargs or {}, internals.operation_name(func), self.keeper.lent
-        inputs = {} if name == "lift_fresh" else _by_memory((*args, *kwargs.values()))
-        # `zeros_like`, `new_ones` and their kin take only the shape or the dtype.
-        if not (name.endswith("_like") or name.startswith("new_")):
-            self.count(inputs.values())
-        for memory, tensor in _by_memory(internals.written_by(func, args, kwargs)).items():
-            if not (memory in self.made or memory in lent or memory in self.written):
-                self.written.add(memory)
-                self.keeper.keep_memory(tensor)
-        for generator in (x for x in (*args, *kwargs.values()) if isinstance(x, Generator)):
-            self.keeper.undo.callback(generator.set_state, generator.get_state())
-        result = func(*args, **kwargs)
-        self.made.update(_by_memory([result]).keys() - inputs.keys())
+        operation, kwargs = internals.operation(func), kwargs or {}
+        if self.counts_reads and operation.reads:
+            self._count(_by_memory((*args, *kwargs.values())))
+        if operation.writes or operation.may_hide_writes:
+            self._keep(written_by(operation, args, kwargs))
+        for x in (*args, *kwargs.values()) if operation.takes_generator else ():
+            if isinstance(x, Generator) and internals.identity_of(x) not in self.kept:
+                self.kept.add(internals.identity_of(x))
+                self.keeper.undo.callback(x.set_state, x.get_state())
+        result = operation.run(*args, **kwargs)
+        if operation.makes_new_memory and isinstance(result, Tensor):
+            self.made.add(internals.memory_of(result))
+        elif (
+            operation.name == "lift_fresh"
+        ):  # `torch.tensor`, or `from_numpy` on an array from outside
+            is_old = internals.may_be_aliased(result)
+            (self.made.discard if is_old else self.made.add)(internals.memory_of(result))
+        elif not operation.makes_a_view and not isinstance(result, int | float):
+            inputs = _by_memory((*args, *kwargs.values()))
+            self.made.update(_by_memory([result]).keys() - inputs.keys())
         return result
+
+    def _keep(self, targets: list[Tensor], in_memory: bool = True) -> None:
+        for tensor in targets:
+            memory = internals.memory_of(tensor)
+            if memory in self.made or memory in self.keeper.lent or tensor.layout != torch.strided:
+                continue
+            self.keeper.keep_layout(tensor)
+            if in_memory and memory not in self.kept:
+                self.kept.add(memory)
+                self.keeper.keep_memory(tensor)
+
+
+class _Aside:
+    """Entered for each attribute of a `PyroModule`, where a generator would be slow."""
+
+    def __init__(self, watcher: Watcher) -> None:
+        self.watcher, self.before = watcher, list[bool]()
+
+    def __enter__(self) -> None:
+        self.before.append(self.watcher.counts_reads)
+        self.watcher.counts_reads = False
+
+    def __exit__(self, *error: Any) -> None:
+        self.watcher.counts_reads = self.before.pop()
 
 
 def _by_memory(items: Iterable[Any]) -> dict[int, Tensor]:
