@@ -4,6 +4,7 @@ import copy
 import ctypes
 import functools
 import pickle
+import queue
 import random
 import sys
 import threading
@@ -96,6 +97,19 @@ def test_a_tail_that_the_tracker_cannot_see_is_caught(sign):
         tv.snapshot(program)
 
 
+def test_a_dependence_through_a_caught_error_is_found():
+    def program():
+        a = pyro.sample("a", dist.Normal(5.0, 1.0))
+        try:
+            law = dist.Normal(0.0, a) and dist.Normal(0.0, 1.0)
+        except ValueError:
+            law = dist.Normal(9.0, 1.0)
+        pyro.sample("b", law)
+
+    with pytest.raises(tv.NotProductError, match="'b' changes from run to run"):
+        tv.snapshot(program)
+
+
 def test_a_rare_class_that_the_tracker_cannot_see_is_caught():
     def program():
         coins = pyro.sample("a", dist.Bernoulli(torch.full((20,), 1e-6)).to_event(1))
@@ -175,6 +189,8 @@ def scripted_norm(x, mean, var):
 UNSEEN = {
     "thread": lambda a: in_a_new_thread(lambda: window(a)),
     "number from a thread": lambda a: in_a_new_thread(lambda: window(a).item()),
+    "script in a thread": lambda a: in_a_new_thread(lambda: torch.jit.script(window)(a)),
+    "parameter in a thread": lambda a: in_a_new_thread(lambda: window(torch.nn.Parameter(a))),
     "view in a thread": written_for_a_thread,
     "batch norm": through_a_layer(torch.nn.BatchNorm1d(1)),
     "instance norm": through_a_layer(torch.nn.InstanceNorm1d(1, track_running_stats=True)),
@@ -365,29 +381,57 @@ def test_a_law_that_changes_out_of_its_own_sight_is_caught():
             tv.snapshot(guide, (make,))
 
 
-@pytest.fixture
-def pool():
-    with ThreadPoolExecutor(1) as pool:
-        pool.submit(int).result()
-        yield pool
+@pytest.fixture(params=["pool", "queue"])
+def elsewhere(request):
+    """Has a thread that is already there call a function."""
+
+    def serve():
+        for work in iter(jobs.get, None):
+            results.put(work())
+
+    jobs, results = queue.SimpleQueue(), queue.SimpleQueue()
+    with ThreadPoolExecutor(2) as pool:
+        pool.submit(serve)
+        if request.param == "pool":
+            yield lambda work: pool.submit(work).result()
+        else:
+            yield lambda work: jobs.put(work) or results.get(timeout=10)
+        jobs.put(None)
 
 
-def test_a_thread_that_was_there_before(pool):
+class Marked(torch.Tensor):
+    pass
+
+
+def test_a_thread_that_was_there_before(elsewhere):
     def program(work):
         a = pyro.sample("a", dist.Normal(0.0, 1.0))
         values.extend([a, copy.deepcopy(a.detach()).exp()])
-        pyro.sample("b", dist.Normal(pool.submit(work, a).result() * 1.0, 1.0))
+        assert type(a + torch.ones(()).as_subclass(Marked)) is Marked
+        (box := torch.zeros(2))[1:].add_(window(a))
+        pyro.sample("b", dist.Normal(elsewhere(lambda: work(a, box)) * 1.0, 1.0))
 
     values, generator = [], torch.Generator()
     for work in (
-        lambda a: window(a),
-        lambda a: torch.rand(()) < 1e-6,
-        lambda a: torch.rand((), generator=generator) < 1e-6,
+        lambda a, box: window(a),
+        lambda a, box: box[1],
+        lambda a, box: torch.rand(()) < 1e-6,
+        lambda a, box: torch.rand((), generator=generator) < 1e-6,
     ):
         with pytest.raises(tv.NotProductError, match="'b' may depend on"):
             tv.snapshot(program, (work,))
-    assert tv.snapshot(program, (lambda a: RATES[0].exp().log(),)).sites == ("a", "b")
+    assert tv.snapshot(program, (lambda a, box: RATES[0].exp(),)).sites == ("a", "b")
     assert {type(x) for x in values} == {torch.Tensor}
+
+
+def test_a_task_in_a_pool_is_watched_below_python():
+    def program():
+        box.copy_(window(pyro.sample("a", dist.Normal(0.0, 1.0))))
+        pyro.sample("b", dist.Normal(pool.submit(view.sum).result(), 1.0))
+
+    view = (box := torch.zeros(2))[:1]
+    with ThreadPoolExecutor(1) as pool, pytest.raises(tv.NotProductError, match="another thread"):
+        tv.snapshot(program)
 
 
 GENERATOR = np.random.default_rng(0)
@@ -440,6 +484,7 @@ PRIVATE = {
     "class": lambda: Slotted().draw_shared,
     "default": lambda: lambda held={"a": [random.Random(0)]}: held["a"][0].random(),  # noqa: B006, B008
     "module": from_a_module,
+    "array": lambda: lambda held=np.array([GENERATOR]): held[0].random(),  # noqa: B008
     "iterator": lambda: endless().__next__,
     "scipy": lambda: functools.partial(scipy.stats.uniform.rvs, random_state=GENERATOR),
     "cached": lambda: lambda get=functools.cache(np.random.default_rng): get(0).random(),  # noqa: B008

@@ -106,6 +106,16 @@ def test_any_draw_moves_the_mark_of_numpys_stream():
     assert marks[0] == marks[1] and len(set(marks)) == 4
 
 
+@pytest.mark.parametrize("normals", [0, 1, 2])
+def test_numpys_stream_is_kept_with_any_spare_normal(normals):
+    twin = np.random.RandomState(0)
+    twin.randn(normals), np.random.randn(normals)
+    state, expected = internals.state_of_numpy_stream(), twin.randn(700).tolist()
+    assert np.random.randn(700).tolist() == expected
+    np.random.set_state(state)
+    assert np.random.randn(700).tolist() == expected
+
+
 def test_only_entropy_that_is_kept_counts():
     with internals.counting_entropy() as uses:
         np.random.RandomState(0).get_state(), np.random.default_rng(0)

@@ -79,6 +79,30 @@ class intercepted(AbstractContextManager[None]):
         self.thread = None  # someone may have kept `call`
 
 
+class Hooks(AbstractContextManager[None]):
+    """Enters several at once. An `ExitStack` would take as long as they do."""
+
+    def __init__(self, *hooks: AbstractContextManager[None]) -> None:
+        self.hooks, self.entered = hooks, list[AbstractContextManager[None]]()
+
+    def __enter__(self) -> None:
+        try:
+            for hook in self.hooks:
+                hook.__enter__()
+                self.entered.append(hook)
+        except BaseException:
+            self.__exit__()
+            raise
+
+    def __exit__(self, *error: Any) -> None:
+        try:
+            while self.entered:
+                self.entered.pop().__exit__(None, None, None)
+        finally:
+            if self.entered:  # after Ctrl-C
+                self.__exit__()
+
+
 @functools.cache
 def _detour(cells: tuple[str, ...]) -> CodeType:
     """Code that only calls its `_detour` argument, and fits a function with this closure."""
@@ -556,11 +580,27 @@ def numpy_stream() -> Any:
     return np.random.mtrand._rand
 
 
+def state_of_numpy_stream() -> Any:
+    """For `set_state`. `get_state` and its inverse each take longer than a run of a small guide."""
+    if (before := _numpy_bits()) is None:
+        return np.random.get_state(legacy=False)
+    spare = np.random.standard_normal()  # they come in pairs, and the second moves no bits
+    words = memoryview(before).cast("I").tolist()
+    gauss = (1, spare) if _numpy_bits() == before else (0, 0.0)
+    state: Any = "MT19937", words[:-1], words[-1], *gauss
+    np.random.set_state(state)
+    return state
+
+
+def _numpy_bits() -> bytes | None:
+    if type(bits := numpy_stream()._bit_generator) is not np.random.MT19937:
+        return None
+    return ctypes.string_at(bits.ctypes.state_address, 4 * 625)  # 624 words and a position
+
+
 def mark_of_numpy_stream() -> Any:
-    """Changes with any later draw. `get_state` takes longer than a run of a small guide."""
+    """Changes with any later draw."""
     bits = numpy_stream()._bit_generator
     # This drops a spare Normal, which could be drawn with no change in the bits.
     np.random.set_bit_generator(bits)  # type: ignore[attr-defined]
-    if type(bits) is not np.random.MT19937:
-        return repr(bits.state)
-    return ctypes.string_at(bits.ctypes.state_address, 4 * 625)  # 624 words and a position
+    return _numpy_bits() or repr(bits.state)

@@ -74,18 +74,18 @@ class Tracker(TorchFunctionMode):
         self.states: Counter[int] = Counter()  # of torch's stream, before each draw that moved it
         self.drew_unseen = False
         self.operations = Operations(self)
-        self.tripwires = Tripwires(lambda tensors: self.escape(self.sources(tensors)))
+        self.tripwires = Tripwires(self._used_elsewhere)
 
     def __enter__(self) -> Tracker:
         super().__enter__()
         self.operations.__enter__()
-        self.tripwires.__enter__()
+        self.tripwires.lay()
         return self
 
     def __exit__(self, *error: Any) -> None:
         self.operations.__exit__(*error)
         super().__exit__(*error)
-        self.tripwires.__exit__(*error)
+        self.tripwires.remove()
 
     def label(self, tensor: Tensor, sources: Sources, is_view: bool = False) -> None:
         tensor = unwrapped(tensor)
@@ -102,6 +102,12 @@ class Tracker(TorchFunctionMode):
 
     def escape(self, sources: Sources) -> None:
         self.escaped = _few(self.escaped | sources)
+
+    def _used_elsewhere(self, tensors: list[Tensor], is_draw: bool) -> None:
+        if sources := self.sources(tensors):
+            self.escape(sources)
+        if is_draw:
+            self.drew_unseen = True
 
     def sources(self, tensors: list[Tensor]) -> Sources:
         found, labels = NONE, self.labels
@@ -127,6 +133,7 @@ class Tracker(TorchFunctionMode):
         finally:
             self.follows_operations = before
         if not self.labels and self.draws == draws:
+            del self.written[start:]
             return result
         inputs = tensors_in((args, tuple(kwargs.values())) if kwargs else args)
         sources = self.sources(inputs)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 import torch
@@ -80,9 +80,7 @@ def snapshot(
         if not assume_independent:
             with _unvalidated():
                 notes = left_out(_tracked_run(record))
-            # Only a site that is not read can get a bad parameter from a forced value.
-            with _unvalidated() if wanted is None else nullcontext():
-                others = [_tried(record(force=force, like=reading)) for force in _forces(reading)]
+            others = [_tried(record(force=force, like=reading)) for force in _forces(reading)]
             if reading is first and any(_changed(first, other) for other in others):
                 reading = record().run()  # the first run may have set something up
             elif reading is first:
@@ -119,7 +117,7 @@ def _gaussian_part(first: Recorder, wanted: Collection[str] | None, trusts: bool
 
 @contextmanager
 def _unvalidated() -> Iterator[None]:
-    """For runs after one in which the distributions have checked their arguments."""
+    """The tracker passes over what distributions check, and would only be slowed by it."""
     before = internals.is_validating()
     torch.distributions.Distribution.set_default_validate_args(False)
     try:

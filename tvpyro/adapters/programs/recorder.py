@@ -58,6 +58,7 @@ class Recorder(Messenger):
         self.like = like
         self.sites: dict[str, Site] = {}
         self.images: dict[str, Any] = {}
+        self.examples: dict[str, Tensor] = {}  # draws, whose shape and dtype a forced run needs
         self.chosen: dict[str, bool] = {}  # the sites to be read, and whether each is a Delta
         self.parents: dict[str, Sources] = {}
         self.fixed: dict[str, Tensor] = {}
@@ -174,6 +175,8 @@ class Recorder(Messenger):
         image = image_of((chosen, msg["fn"], msg["mask"], messages.sample_shape(msg), shape))
         if image is not None and self.like and self.like.images.get(name) == image:
             self.sites.update((key, self.like.sites[key]) for key in chosen)
+            if name in self.like.examples and _has_few_values(msg["fn"]):
+                self.examples[name] = self.like.examples[name]
             return
         try:
             self._read(name, msg, chosen, prototypes)
@@ -197,7 +200,10 @@ class Recorder(Messenger):
 
     def _draw(self, msg: Any, names: list[str]) -> None:
         if msg["value"] is None:
-            value = msg["fn"](*msg["args"], **msg["kwargs"])
+            if (value := self.examples.get(msg["name"])) is None:
+                value = msg["fn"](*msg["args"], **msg["kwargs"])
+                if isinstance(value, Tensor) and not (self.force or self.tracker):
+                    self.examples[msg["name"]] = value.detach()
             msg["value"] = _forced(value, msg["fn"], self.force) if self.force else value
             msg["done"] = True
             if msg["infer"].get("enumerate") == "parallel":
@@ -209,6 +215,13 @@ class Recorder(Messenger):
             else:
                 self.tracker.label(msg["value"], frozenset(map(repr, names[:3])))
         self.drawn.append((names, msg, msg["value"]))
+
+
+def _has_few_values(fn: Any) -> bool:
+    """Then `_forced` makes no use of the values that were drawn."""
+    support = messages.support_of(fn)
+    is_range = isinstance(support, constraints.integer_interval)
+    return is_range or support is constraints.boolean or support is constraints.one_hot
 
 
 def _forced(value: Any, fn: Any, how: str) -> Any:

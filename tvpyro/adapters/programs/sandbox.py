@@ -177,12 +177,8 @@ def _isolated(call: Callable[[], Any], params: Any) -> Iterator[Sandbox]:
         yield Sandbox(call, Parameters(saved, Keeper(undo)), streams)
 
 
-@contextmanager
-def _hooked(box: Sandbox) -> Iterator[None]:
-    with ExitStack() as hooks:
-        for hook in (*module_hooks(box), *statement_hooks(box), *box.watcher.hooks()):
-            hooks.enter_context(hook)
-        yield
+def _hooked(box: Sandbox) -> internals.Hooks:
+    return internals.Hooks(*module_hooks(box), *statement_hooks(box), *box.watcher.hooks())
 
 
 @contextmanager

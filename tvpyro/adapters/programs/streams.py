@@ -6,8 +6,10 @@ import functools
 import gc
 import random
 import sys
+import weakref
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from itertools import islice
 from types import CodeType, FunctionType, ModuleType
 from typing import Any
@@ -33,10 +35,7 @@ class Streams:
         self.private: dict[int, Any] = {}
         undo.callback(torch.set_rng_state, torch.get_rng_state())
         undo.callback(random.setstate, random.getstate())
-        state: Any = np.random.get_state(legacy=False)
-        if "key" in state["state"]:  # numpy sets it 30 times faster from a list
-            state["state"]["key"] = state["state"]["key"].tolist()
-        undo.callback(np.random.set_state, state)
+        undo.callback(np.random.set_state, internals.state_of_numpy_stream())
         torch.default_generator.manual_seed(0)
         if torch.cuda.is_initialized():
             undo.callback(torch.cuda.set_rng_state_all, torch.cuda.get_rng_state_all())
@@ -119,6 +118,10 @@ def _kind(cls: type) -> Any:
     """What lists the parts of its instances, or GENERATORS."""
     if issubclass(cls, GENERATORS):
         return GENERATORS
+    if cls is np.ndarray:
+        return lambda x: x.flat[:MOST_ITEMS] if x.dtype == object else ()
+    if cls is weakref.ref or cls is ContextVar:  # which refer to nothing, for the collector
+        return lambda x: [x() if cls is weakref.ref else x.get(None)]
     if issubclass(cls, DATA):
         return _nothing
     if cls in (list, tuple, set, dict):

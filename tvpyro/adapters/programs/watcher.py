@@ -8,6 +8,7 @@ from typing import Any
 
 import torch
 from torch import Generator, Tensor
+from torch.distributions import Distribution
 from torch.nn.parameter import is_lazy
 
 from ...core import internals
@@ -29,7 +30,7 @@ class Watcher(internals.OperationMode):
         self._aside = _Aside(self)
 
     def hooks(self) -> Iterator[AbstractContextManager[None]]:
-        """For the ways to read or change a tensor that take no operation."""
+        """For the ways to read or change a tensor that take no operation, and one for speed."""
 
         def tolist(original: Any, tensor: Tensor) -> Any:
             self.count([tensor])
@@ -39,6 +40,17 @@ class Watcher(internals.OperationMode):
             self._before_change(tensor, in_memory=True)
             return original(tensor, **options)
 
+        def validate(original: Any, /, *args: Any, **kwargs: Any) -> None:
+            """Most of a small program's operations are these checks, which change nothing."""
+            if self.is_lifted:
+                return original(*args, **kwargs)
+            self.lift()
+            try:
+                original(*args, **kwargs)
+            finally:
+                self.lower()
+
+        yield internals.intercepted(Distribution, "__init__", validate)
         yield internals.intercepted(Tensor, "tolist", tolist)
         yield internals.intercepted(Tensor, "numpy", numpy)
         yield internals.on_new_data(lambda tensor: self._before_change(tensor, in_memory=False))
