@@ -57,7 +57,7 @@ def _plain(d: Any, x: Tensor, keep: int) -> Score:
     raw, absolute = raw.double().expand(x.shape[:lead]), _approximation(d)
     if width is None and is_all_inside and keep < lead:  # the usual case, in two passes
         axes = tuple(range(keep, lead))
-        size = torch.linalg.vector_norm(raw, 1, axes)
+        size = raw.abs().sum(axes)
         if size.isfinite().all():
             terms = math.prod(raw.shape[keep:])
             return Score.around(raw.sum(axes), relative * size + terms * (relative + absolute))
