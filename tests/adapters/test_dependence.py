@@ -97,6 +97,24 @@ def test_a_tail_that_the_tracker_cannot_see_is_caught(sign):
         tv.snapshot(program)
 
 
+def masked_in_a_tail(is_tail):
+    with poutine.mask(mask=torch.tensor(not is_tail)):
+        pyro.sample("b", dist.Normal(0.0, 1.0))
+
+
+@pytest.mark.parametrize(
+    "rest",
+    [
+        masked_in_a_tail,
+        lambda is_tail: pyro.sample("b", dist.Normal(0.0, 1.0), (1 + is_tail,)),
+        lambda is_tail: is_tail or pyro.sample("b", dist.Normal(0.0, 1.0)),
+    ],
+)
+def test_a_mask_a_shape_or_a_site_that_changes_out_of_sight_is_caught(rest):
+    with pytest.raises(tv.NotProductError, match="'b' changes from run to run"):
+        tv.snapshot(lambda: rest(extension(pyro.sample("a", dist.Normal(0.0, 1.0))) > 5))
+
+
 def test_a_dependence_through_a_caught_error_is_found():
     def program():
         a = pyro.sample("a", dist.Normal(5.0, 1.0))
@@ -175,10 +193,12 @@ def into_an_array(a):
 LIBRARY = torch.library.Library("tvpyro_tests", "DEF")
 LIBRARY.define("leak(Tensor x, Tensor target) -> Tensor")
 LIBRARY.impl("leak", lambda x, target: target.copy_(x).clone(), "CPU")
+LIBRARY.define("picky(Tensor x, Tensor target) -> Tensor")  # which fails on other numbers
+LIBRARY.impl("picky", lambda x, target: {0: target}[target.item()].copy_(x).clone(), "CPU")
 
 
-def leaked(a):
-    torch.ops.tvpyro_tests.leak(window(a), target := torch.zeros(()))
+def leaked(a, name="leak"):
+    getattr(torch.ops.tvpyro_tests, name)(window(a), target := torch.zeros(()))
     return target
 
 
@@ -199,6 +219,8 @@ UNSEEN = {
     "embedding": renormalised,
     "array": into_an_array,
     "undeclared write": leaked,
+    "write that cannot be tried": lambda a: leaked(a, "picky"),
+    "dropout in place": lambda a: torch.nn.functional.dropout(torch.ones(()), 1e-9, inplace=True),
     "resize": lambda a: len(torch.zeros(1).resize_(window(a))),
     "address": lambda a: window(torch.tensor(ctypes.c_float.from_address(a.data_ptr()).value)),
     "script": lambda a: torch.jit.script(window)(a),

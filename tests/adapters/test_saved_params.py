@@ -206,6 +206,15 @@ def test_a_frozen_program_shows_an_array_the_saved_value():
     assert array[0] == 1
 
 
+def test_a_view_that_would_round_the_saved_value_is_named():
+    guide = derived(torch.detach)
+    guide()
+    saved = state()
+    saved["params"]["held"] = torch.full((2,), 0.1, dtype=torch.float64)
+    with pytest.warns(UserWarning, match="could not restore 'held'"):
+        tv.snapshot(guide, params=saved)
+
+
 def test_memory_that_other_processes_share_is_never_written():
     guide = derived(torch.detach)
     guide()

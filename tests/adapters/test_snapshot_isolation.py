@@ -397,6 +397,14 @@ def test_a_distribution_of_the_programs_own_cannot_write_for_good():
     assert len(runs) > 2 and calls == 0
 
 
+@pytest.mark.filterwarnings("ignore:.*not writable")
+def test_an_array_is_put_back_after_a_torch_write_and_a_locked_one_is_left_alone():
+    np.save("data.npy", array := np.zeros(2))
+    locked = torch.from_numpy(np.load("data.npy", mmap_mode="r"))
+    tv.snapshot(lambda: [coin(), locked.numpy(), torch.from_numpy(array).add_(1)])
+    assert not array.any()
+
+
 def test_private_generators_are_put_back():
     makers = np.random.default_rng, np.random.RandomState, random.Random
     generators = [make(0) for make in makers]
