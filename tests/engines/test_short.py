@@ -102,3 +102,10 @@ def test_one_row_that_differs_is_exact():
     p = np.tile([0.25, 0.75], (40, 1))
     result = tv.tv_distance(p, np.vstack([p[1:], [0.5, 0.5]]))
     assert result.method == "exact" and math.isclose(result.estimate, 0.25)
+
+
+def test_no_rows_and_no_problems():
+    p, q = (dist.Bernoulli(f64([x] * 30)) for x in (0.1, 0.2))
+    assert tv.tv_distance(p.mask(False), q.mask(False), method="certified").high == 0
+    empty = (x.expand([0, 30]).to_event(1) for x in (p, q))
+    assert tv.batched_tv_distance(*empty, method="certified").high.shape == (0,)

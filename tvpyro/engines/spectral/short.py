@@ -26,11 +26,11 @@ LANES = 16  # rows come in multiples of this, so that their product need not be 
 
 
 def cost(pair: Pair, request: Request) -> float:
-    if pair.size > 1 or pair.device.type != "cpu" or not pair.table_shapes:
+    if pair.size != 1 or pair.device.type != "cpu" or not pair.table_shapes:
         raise Pass
     rows, widths = zip(*pair.table_shapes, strict=True)
     is_tiny = request.method == "auto" and pair.rough_bits <= exact.FEW_BITS
-    if is_tiny or max(sum(rows), LANES) * max(widths) > MAX_CELLS:
+    if is_tiny or not any(rows) or max(sum(rows), LANES) * max(widths) > MAX_CELLS:
         raise Pass
     return 0.0
 
