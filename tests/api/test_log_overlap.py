@@ -106,3 +106,13 @@ def test_past_its_work_limit_it_warns_and_still_holds():
 
 def test_a_result_near_one_points_here():
     assert "log_overlap" in str(tv.tv_distance(*case("wine_gmm_seeds_raw")))
+
+
+@pytest.mark.parametrize(
+    ("p", "q", "truth"),
+    [([-1e308, -4], [-229, 26], -4.0181499), ([1e300, -13], [1e308, 8], -7.9936178)],
+)
+def test_a_logit_at_the_end_of_float64_spoils_no_other(p, q, truth):
+    sides = (dist.Bernoulli(logits=f64(x)) for x in (p, q))
+    result = tv.log_overlap(*sides, eps=1e-3)
+    assert result.eps == 1e-3 and result.low - 1e-7 <= truth <= result.high + 1e-7

@@ -36,7 +36,7 @@ class Search:
         self.eps, self.budget = eps, budget
         self.parts = self._read(sources)
         self.low, self.high, self.rounding = -math.inf if self.parts else 0.0, 0.0, 0.0
-        self.log_affinity = real(self.parts, 0.5)[0]
+        self.log_affinity, self.affinity_error = real(self.parts, 0.5)
         if math.isnan(self.log_affinity):
             raise LimitError(BEYOND_FLOAT64)
         if self.log_affinity < -1e280:  # Normals are cut off at shifts of 1e150
@@ -78,13 +78,17 @@ class Search:
                     k = min(k, other, key=lambda x: x.line.allowance + x.error)
             self.rounding = k.line.allowance + k.error
             self.narrow(-math.inf, k.chernoff(), k.line.allowance)
-            self.narrow(*enumeration.bounds(k.parts, FEW_PRODUCTS), self.rounding)
+            self._enumerate(k, FEW_PRODUCTS)
             with suppress(OutOfWork):
                 self._invert(k)
             if self.is_open:
-                self.narrow(*enumeration.bounds(k.parts, MAX_PRODUCTS), self.rounding)
+                self._enumerate(k, MAX_PRODUCTS)
             if self.is_open:
                 self.narrow(k.jensen(), math.inf, k.line.allowance)
+
+    def _enumerate(self, k: Inversion, products: int) -> None:
+        least = self.log_affinity - self.affinity_error
+        self.narrow(*enumeration.bounds(k.parts, least, products), self.rounding)
 
     def _invert(self, k: Inversion) -> None:
         """A coarse answer comes first, in case work runs out."""

@@ -19,14 +19,16 @@ MAX_DISTINCT_ROWS = 64
 Atoms = tuple[np.ndarray, np.ndarray]  # ln Q, and l in whole quanta
 
 
-def bounds(parts: Sequence[Part], products: int) -> tuple[float, float]:
+def bounds(parts: Sequence[Part], log_affinity: float, products: int) -> tuple[float, float]:
     """Equal coordinates are joined by repeated squaring, and equal values of l are merged."""
     rows: list[tuple[np.ndarray, np.ndarray, int]] = []
+    # The overlap is at least BC^2/2. A class far below that adds nothing, but coarsens the quantum.
+    negligible = 3 * log_affinity - 200
     for source, times in parts:
         if not isinstance(source, LogTables) or len(rows) + len(source) > MAX_DISTINCT_ROWS:
             return -math.inf, 0.0
         for log_p, log_q, count in zip(source.log_p, source.log_q, times.tolist(), strict=True):
-            shared = log_p.isfinite()
+            shared = log_p.minimum(log_q) > negligible
             rows.append((log_q[shared].numpy(), (log_p - log_q)[shared].numpy(), int(count)))
     quantum = max(sum(np.abs(ratio).max() * count for _, ratio, count in rows), 1.0) * 2.0**-52
     total: Atoms = (np.zeros(1), np.zeros(1))
