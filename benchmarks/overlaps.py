@@ -20,9 +20,9 @@ from scipy import special
 import tvpyro as tv
 from tvpyro.api.pairs import read_pair
 from tvpyro.core.request import Request
+from tvpyro.engines.base import Budget
 from tvpyro.engines.overlap.evaluation import Part
 from tvpyro.engines.overlap.inversion import Inversion, Rule
-from tvpyro.engines.spectral.evaluation import Budget
 
 from . import closed_forms
 from .closed_forms import Case, Random

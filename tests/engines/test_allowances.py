@@ -15,7 +15,7 @@ from truth import assert_holds, close_tables, f64
 import tvpyro as tv
 from tvpyro.core.request import Request
 from tvpyro.engines import overlap, solve
-from tvpyro.engines.spectral.evaluation import Budget
+from tvpyro.engines.base import Budget
 from tvpyro.engines.tree import passes
 from tvpyro.families.shared import counts
 from tvpyro.products.matching import align

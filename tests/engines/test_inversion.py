@@ -16,9 +16,9 @@ from tvpyro.api.pairs import read_pair
 from tvpyro.core import progress
 from tvpyro.core.request import Request
 from tvpyro.engines import overlap
+from tvpyro.engines.base import Budget
 from tvpyro.engines.overlap.evaluation import Part
 from tvpyro.engines.overlap.inversion import Inversion, Rule
-from tvpyro.engines.spectral.evaluation import Budget
 from tvpyro.products.pair import Pair
 
 

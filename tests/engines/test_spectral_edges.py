@@ -14,7 +14,8 @@ from tvpyro import engines
 from tvpyro.api.pairs import read_pair
 from tvpyro.core.request import Request
 from tvpyro.engines import exact, spectral, tree
-from tvpyro.engines.spectral.evaluation import Budget, Evaluator
+from tvpyro.engines.base import Budget
+from tvpyro.engines.spectral.evaluation import Evaluator
 from tvpyro.engines.spectral.search import Search
 
 LINE = torch.linspace(1, 2, 40, dtype=torch.float64)

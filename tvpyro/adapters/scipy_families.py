@@ -69,7 +69,7 @@ def _frozen(d: Any) -> Site:
     if name in COUNTS:
         kind, params = COUNTS[name](*shapes)
         shift = loc + (name == "geom")  # scipy counts the trials, torch the failures
-        if kind == "binomial" and not shift.any() and _tensor(params["total_count"]).eq(1).all():
+        if not shift.any() and (name == "bernoulli" or name == "binom" and shapes[0].eq(1).all()):
             shape = np.broadcast_shapes(loc.shape, *(x.shape for x in shapes))
             return scalar_site("coin", family, probs=params["probs"].expand(shape))
         site = scalar_site(kind, family, **params, shift=shift)

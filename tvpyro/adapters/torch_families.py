@@ -16,7 +16,6 @@ from ..core import internals
 from ..core.family import family_of
 from ..core.site import Site, compact
 from ..families.law import site_of
-from ..families.table import is_one_hot
 from ..laws.law import Law
 from ..laws.plans import is_library
 from . import injectivity
@@ -81,7 +80,7 @@ def _categorical(d: td.Categorical) -> Site:
 @family(td.OneHotCategorical)
 def _one_hot(d: td.OneHotCategorical | td.Multinomial) -> Site:
     site = replace(_categorical(internals.categorical_of(d)), family=_name(d))
-    return site if is_one_hot(site) else replace(site, family=f"{_name(d)} (OneHotCategorical)")
+    return site if site.is_one_hot else replace(site, family=f"{_name(d)} (OneHotCategorical)")
 
 
 @family(td.Multinomial)

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import warnings
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -11,14 +10,14 @@ from typing import Any
 import torch
 
 from ..core.caveats import Caveats, notes
-from ..core.errors import LimitError
+from ..core.errors import LimitError, warn
 from ..core.progress import Progress
 from ..core.request import Request
 from ..core.results import LogOverlap
 from ..core.site import Matched
 from ..core.threads import fork_safe
 from ..engines import overlap, solve
-from ..engines.spectral.evaluation import Budget
+from ..engines.base import Budget
 from ..products.pair import Pair
 from .pairs import read_pair
 
@@ -48,10 +47,9 @@ def log_overlap(p: Any, q: Any, eps: float = 0.05) -> LogOverlap:
 def warned(result: LogOverlap, eps: float, p: Caveats, q: Caveats) -> LogOverlap:
     result = replace(result, _notes=notes(p, q, "an upper bound"))
     if result.eps > eps:
-        warnings.warn(
+        warn(
             f"log_overlap cannot reach eps={eps:g} within its work limit and float64. Its interval "
-            f"still holds the true value: {result}. Raise eps, or compare fewer sites.",
-            stacklevel=4,
+            f"still holds the true value: {result}. Raise eps, or compare fewer sites."
         )
     return result
 

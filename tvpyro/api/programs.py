@@ -11,7 +11,7 @@ from ..adapters.programs.views import Side, View, facing
 from ..core.caveats import notes
 from ..core.request import Request
 from ..core.results import TVResult
-from ..engines import METHODS, likelihood_ratio
+from ..engines import check_method, likelihood_ratio
 from ..engines.base import Answers
 
 
@@ -32,8 +32,7 @@ def refuse_options(**options: object) -> None:
 
 
 def measure(p: Side, q: Side, request: Request) -> Measured:
-    if request.method not in METHODS:
-        raise ValueError(f"method must be one of {METHODS}, not {request.method!r}.")
+    check_method(request.method)
     if request.method not in ("auto", likelihood_ratio.METHOD):
         raise ValueError(
             f"method={request.method!r} needs two products, and a program whose sites depend on "

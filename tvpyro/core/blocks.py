@@ -50,6 +50,11 @@ class Rows(ABC):  # noqa: B024
     def __len__(self) -> int:
         return self.owner.shape[0]
 
+    @property
+    def width(self) -> int:
+        """What one row costs at one point, in classes of a table."""
+        return 8
+
     def take(self: R, index: Tensor | slice) -> R:
         values = ((field.name, getattr(self, field.name)) for field in fields(self))
         return replace(self, **{k: x[index] for k, x in values if isinstance(x, Tensor)})  # type: ignore[arg-type]
@@ -147,11 +152,6 @@ class Atoms(Block):
 @dataclass(frozen=True, eq=False)
 class Source(Rows):
     """Rows that know K(s) = ln of the sum of P^s Q^(1 - s), however small that sum is."""
-
-    @property
-    def width(self) -> int:
-        """What one row costs at one point, in classes of a table."""
-        return 8
 
     @property
     def overlap_error(self) -> Tensor | float:

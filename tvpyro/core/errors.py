@@ -68,7 +68,7 @@ def warn(message: str) -> None:
 
     Only a walk up the frames finds it before Python 3.12, which has `skip_file_prefixes`.
     """
-    frame, level, ours = sys._getframe(), 1, ("tvpyro", "contextlib")
+    frame, level, ours = sys._getframe(), 1, ("tvpyro", "contextlib", "functools")
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ours:
         frame, level = frame.f_back, level + 1
     warnings.warn(message, stacklevel=level)

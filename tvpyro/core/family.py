@@ -110,6 +110,10 @@ class Family:
         """Its values, if they are class labels."""
         return None
 
+    def is_one_hot(self, site: Site) -> bool:
+        """Whether a draw is a vector that marks its class."""
+        return False
+
     def relabelled(self, site: Site, order: tuple[int, ...]) -> Site:
         """With class `order[k]` called k. Only for a site that has `labels`."""
         raise NotImplementedError

@@ -60,6 +60,10 @@ class Site:
         return self.mask.reshape(self.shape + (1,) * len(row)).expand(self.shape + row)
 
     @property
+    def is_one_hot(self) -> bool:
+        return family_of(self).is_one_hot(self)
+
+    @property
     def batch_shape(self) -> tuple[int, ...]:
         return self.shape[: len(self.shape) - self.event_dims]
 

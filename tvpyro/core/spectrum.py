@@ -28,11 +28,6 @@ class Spectrum(Rows):
     """Coordinates, each given that its value is one that both sides can take: K(0) = K(1) = 0."""
 
     @property
-    def width(self) -> int:
-        """What one row costs at one point, in classes of a table."""
-        return 8
-
-    @property
     def coordinates(self) -> int:
         """In one row."""
         return 1

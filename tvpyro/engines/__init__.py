@@ -28,10 +28,14 @@ ENGINES = (
 METHODS = ("auto", *dict.fromkeys(x.method for x in ENGINES if x.method))
 
 
+def check_method(method: str) -> None:
+    if method not in METHODS:
+        raise ValueError(f"method must be one of {METHODS}, not {method!r}.")
+
+
 def solve(pair: Pair, request: Request) -> Answers:
     """Run the cheapest engine of the method, and hand what it leaves open to the next."""
-    if request.method not in METHODS:
-        raise ValueError(f"method must be one of {METHODS}, not {request.method!r}.")
+    check_method(request.method)
     left = [x for x in ENGINES if request.method == "auto" or x.method in (None, request.method)]
     others = [x for x in ENGINES if x not in left]
     low, high = np.zeros(pair.size), np.ones(pair.size)

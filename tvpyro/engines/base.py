@@ -38,6 +38,24 @@ class Unfinished(Exception):
         self.low, self.high = low, high
 
 
+class OutOfWork(Exception):
+    """Within an engine: it has done as much as its limit allows."""
+
+
+@dataclass
+class Budget:
+    """Cells times points."""
+
+    left: float
+    report: Callable[[float], None]
+
+    def spend(self, work: float) -> None:
+        self.left -= work
+        self.report(work)
+        if self.left < 0:
+            raise OutOfWork
+
+
 @dataclass(frozen=True)
 class Answers:
     """One entry for each problem of a pair."""

@@ -32,9 +32,13 @@ class Table(tables.Finite):
         if suspect and (empty := site.first.amax(-1) == nothing).any():
             yield empty, "no class has any probability; give each row at least one"
 
+    def is_one_hot(self, site: Site) -> bool:
+        """Only the name records that, in files of every version."""
+        return "OneHot" in site.family or "Multinomial" in site.family
+
     def plan(self, site: Site) -> Plan:
         if site.values is None:
-            cls = td.OneHotCategorical if is_one_hot(site) else td.Categorical
+            cls = td.OneHotCategorical if site.is_one_hot else td.Categorical
             return Call(cls, kwargs=dict(site.params))
         logits = site.first.log() if "probs" in site.params else site.first
         return Call(pd.Empirical, [logits.new_tensor(site.values).expand_as(logits), logits])
@@ -60,8 +64,3 @@ class Table(tables.Finite):
             return None
         width = weights.shape[1]
         return Ratios.moderate(owner, weights, excess, 32 * UNIT * largest + width * FLOOR)
-
-
-def is_one_hot(site: Site) -> bool:
-    """Whether its draws are vectors. Only the name records that, in files of every version."""
-    return site.kind == "table" and ("OneHot" in site.family or "Multinomial" in site.family)

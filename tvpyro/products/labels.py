@@ -15,7 +15,6 @@ from ..core.blocks import slices
 from ..core.errors import LimitError, blaming, listing, site_label
 from ..core.family import family_of
 from ..core.site import Matched, Site, stack
-from ..families.table import is_one_hot
 from . import components
 from .joints import shape_of
 from .matching import align as align_sites
@@ -74,7 +73,7 @@ def _axis(name: str, asked: object, p: Site, q: Site) -> int | str:
         raise TypeError(f"align[{name!r}] must be 'labels' or an axis such as 0, not {asked!r}.")
     with blaming(label):
         shape, other = shape_of(p), shape_of(q)
-    is_hot = any(is_one_hot(x) and not x.transform for x in (p, q))
+    is_hot = any(x.is_one_hot and not x.transform for x in (p, q))
     if is_hot:  # its value has one more axis than its site, along which the classes lie
         shape, other = (
             (*x, len(family_of(y).labels(y) or ())) for x, y in ((shape, p), (other, q))

@@ -12,7 +12,6 @@ from ..core.errors import blaming, listing, site_label
 from ..core.family import Family, family_of, shared_family
 from ..core.joint import COUNT, POINT
 from ..core.site import Matched, Site
-from ..families.table import is_one_hot
 from ..laws import plans
 from ..laws.measures import NoDensityError
 from . import steps
@@ -113,7 +112,7 @@ def as_values(name: str, p: Site, q: Site) -> tuple[Site, Site]:
     if steps.same(p.transform, q.transform):
         p, q = untransformed(p), untransformed(q)
     with blaming(site_label(name)):
-        a, b = (as_law(x) if x.transform or is_one_hot(x) else x for x in (p, q))
+        a, b = (as_law(x) if x.transform or x.is_one_hot else x for x in (p, q))
     return a, b
 
 

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from ..core.errors import blaming, site_label
 from ..core.site import Matched, Site
-from ..families.table import is_one_hot
 from . import steps
 from .joints import Independent, as_law, untransformed
 from .matching import has_closed_form
@@ -36,7 +35,7 @@ def differing(matched: Matched) -> Matched:
     for name, (p, q) in matched.items():
         if steps.same(p.transform, q.transform):
             p, q = untransformed(p), untransformed(q)
-        if (is_one_hot(p) or is_one_hot(q)) and has_closed_form(p, q):  # it may meet an index
+        if (p.is_one_hot or q.is_one_hot) and has_closed_form(p, q):  # it may meet an index
             p, q = replace(p, family="table"), replace(q, family="table")
         if p.link or q.link:
             linked[name] = p, q

@@ -1,4 +1,4 @@
-"""Lines 3-11 for Normals, on the log-odds L = 2 atanh(U). `pairs.normal` has the notation."""
+"""Lines 3-11 for Normals, on the log-odds L = 2 atanh(U). core/normals.py has the notation."""
 
 import math
 

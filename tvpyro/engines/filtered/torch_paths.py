@@ -23,7 +23,7 @@ from .torch_steps import NormalSteps, Source, TableSteps
 
 CPU_TILE = 2**16  # numbers in one tile, which stays in cache
 DEVICE_TILE = 2**22  # enough to repay launching each operation
-SURE = 20.0  # at such odds U rounds to 1; docs/algorithm.md bounds what is left to collect
+SURE = 20.0  # at such odds U rounds to 1; docs/proofs/algorithm.md bounds what is left to collect
 MAX_OUTCOMES = 256  # of the coordinates that are drawn as one
 
 

@@ -17,7 +17,7 @@ from torch import Tensor
 from ...core.blocks import Source
 from ...core.errors import LimitError
 from ...core.numerics import BEYOND_FLOAT64
-from ..spectral.evaluation import Budget, OutOfWork
+from ..base import Budget, OutOfWork
 from . import enumeration
 from .evaluation import Part, real
 from .inversion import SHARE, Inversion

@@ -12,11 +12,11 @@ import numpy as np
 from scipy.special import logsumexp
 
 from ...core.blocks import LogTables
-from ..spectral.evaluation import OutOfWork
+from ..base import OutOfWork
 from .evaluation import Part
 
 MAX_DISTINCT_ROWS = 64
-Atoms = tuple[np.ndarray, np.ndarray]  # ln Q, and l in whole quanta
+States = tuple[np.ndarray, np.ndarray]  # ln Q, and l in whole quanta
 
 
 def bounds(parts: Sequence[Part], log_affinity: float, products: int) -> tuple[float, float]:
@@ -31,7 +31,7 @@ def bounds(parts: Sequence[Part], log_affinity: float, products: int) -> tuple[f
             shared = log_p.minimum(log_q) > negligible
             rows.append((log_q[shared].numpy(), (log_p - log_q)[shared].numpy(), int(count)))
     quantum = max(sum(np.abs(ratio).max() * count for _, ratio, count in rows), 1.0) * 2.0**-52
-    total: Atoms = (np.zeros(1), np.zeros(1))
+    total: States = (np.zeros(1), np.zeros(1))
     try:
         for log_q, ratio, count in rows:
             power = log_q, (ratio / quantum).round()
@@ -47,7 +47,7 @@ def bounds(parts: Sequence[Part], log_affinity: float, products: int) -> tuple[f
     return value - slack, value + slack
 
 
-def _join(a: Atoms, b: Atoms, products: int) -> Atoms:
+def _join(a: States, b: States, products: int) -> States:
     if len(a[0]) * len(b[0]) > max(products, len(b[0])):
         raise OutOfWork
     log_q, ratio = (np.add.outer(x, y).ravel() for x, y in zip(a, b, strict=True))

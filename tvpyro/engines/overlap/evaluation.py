@@ -12,7 +12,7 @@ from torch import Tensor
 
 from ...core.blocks import BLOCK_CELLS, Source, slices
 from ...core.numerics import UNIT
-from ..spectral.evaluation import Budget
+from ..base import Budget
 
 
 class Part(NamedTuple):

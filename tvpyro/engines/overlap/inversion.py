@@ -13,7 +13,7 @@ import numpy as np
 from scipy import optimize, special
 
 from ...core.numerics import UNIT
-from ..spectral.evaluation import Budget
+from ..base import Budget
 from .evaluation import Line, Part, real
 
 SHARE = 0.05  # of eps, for each of: either tail's aliases, the points left out, the far points

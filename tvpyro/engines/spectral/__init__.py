@@ -11,8 +11,8 @@ from ...core.errors import LimitError
 from ...core.request import Request
 from ...products.pair import Pair
 from .. import exact, tree
-from ..base import LOADING, Answers, Engine, Unfinished
-from .evaluation import Budget, Evaluator
+from ..base import LOADING, Answers, Budget, Engine, Unfinished
+from .evaluation import Evaluator
 from .search import MAX_POINTS, POINT_WORK, Search
 
 FEW_BITS = 20  # up to here, enumeration or one coordinate's own distance may be quicker

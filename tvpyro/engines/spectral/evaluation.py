@@ -13,34 +13,17 @@ from torch import Tensor
 from ...core.blocks import BLOCK_CELLS, Allowance
 from ...core.numerics import UNIT
 from ...core.spectrum import Series, Spectrum
+from ..base import Budget
 
 KEPT_CELLS = 2**18  # more than these are computed again for each pass, which bounds the memory
 POINTS_AT_ONCE = 2**11  # so that each step takes many rows
 FEW_CELLS = 2**12  # no faster for being split into small and large rows
 Values = tuple[np.ndarray, np.ndarray]  # and their errors, as (problems, points)
-Source = Callable[[], Iterable[Spectrum]]
-
-
-class OutOfWork(Exception):
-    pass
+Parts = Callable[[], Iterable[Spectrum]]
 
 
 @dataclass
-class Budget:
-    """Cells times points."""
-
-    left: float
-    report: Callable[[float], None]
-
-    def spend(self, work: float) -> None:
-        self.left -= work
-        self.report(work)
-        if self.left < 0:
-            raise OutOfWork
-
-
-@dataclass
-class Summary:
+class AllSeries:
     """The series of some rows, one for each kind of series."""
 
     problems: int
@@ -73,12 +56,12 @@ class Evaluator:
     """Three means, in order: one series for all rows; a series for the small rows and the large
     ones directly; all rows directly. Columns have one entry for each problem."""
 
-    def __init__(self, source: Source, problems: int, budget: Budget, order: int = 4) -> None:
+    def __init__(self, source: Parts, problems: int, budget: Budget, order: int = 4) -> None:
         self.problems, self.budget = problems, budget
-        self.whole, self.cells, self.rows = Summary(problems, order), 0, 0
+        self.whole, self.cells, self.rows = AllSeries(problems, order), 0, 0
         self.allowance, self.coordinates = Allowance(), np.zeros((problems, 1))
         self.log_common = np.zeros((2, problems, 1))
-        self.small: Summary | None = None
+        self.small: AllSeries | None = None
         self.large: list[Spectrum] = []
         kept = []
         for part in source():
@@ -93,7 +76,7 @@ class Evaluator:
             budget.report(len(part) * part.width)
             if self.cells <= KEPT_CELLS:
                 kept.append(part)
-        self.parts: Source = (lambda: kept) if self.cells <= KEPT_CELLS else source
+        self.parts: Parts = (lambda: kept) if self.cells <= KEPT_CELLS else source
 
     def real(self, s: np.ndarray, enough: Callable[[np.ndarray, np.ndarray], bool]) -> Values:
         """K at real points, by the first means that gives `enough`."""
@@ -111,7 +94,10 @@ class Evaluator:
         s, count = 0.5 + 1j * t, t.shape[1]
         tolerance = room / (weight * np.arange(1, count + 1) * (1 + math.log(max(count, 1))))
         value, error = self.whole.line(t)
-        for rest, rows in ((self.small, lambda: self.large), (Summary(self.problems), self.parts)):
+        for rest, rows in (
+            (self.small, lambda: self.large),
+            (AllSeries(self.problems), self.parts),
+        ):
             wanted = (error > tolerance) & ((weight * error).sum(1, keepdims=True) > room)
             if rest is None or not wanted.any():
                 continue
@@ -126,7 +112,7 @@ class Evaluator:
         """Set apart the rows above a size, if they are few enough for that to pay."""
         if self.cells <= FEW_CELLS or self.small is not None:
             return
-        small, large, cells = Summary(self.problems, self.whole.order), [], 0
+        small, large, cells = AllSeries(self.problems, self.whole.order), [], 0
         for part in self.parts():
             is_small = part.size() <= by_row(limit, part)[:, 0]
             if is_small.any():

@@ -10,9 +10,10 @@ from scipy import special
 
 from ...core.blocks import Allowance
 from ...core.numerics import UNIT
+from ..base import OutOfWork
 from . import choices, enclosure, rare
 from .choices import ERRORS, RARE, TILTS, TINY
-from .evaluation import Evaluator, OutOfWork
+from .evaluation import Evaluator
 
 FIRST_POINTS, MAX_POINTS, MAX_ROUNDS = 256, 2**22, 10  # MAX_POINTS is over all problems
 SPARE_WORK = 2**14  # cells times points that cost less than a second round

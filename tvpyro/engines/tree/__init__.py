@@ -13,7 +13,7 @@ from ...core.errors import LimitError
 from ...core.request import Request
 from ...products.one_pass import Bounds
 from ...products.pair import Pair
-from ..base import LOADING, Answers, Engine, Unfinished
+from ..base import LOADING, Answers, Engine, OutOfWork, Unfinished
 
 MIN_EPS = 1e-5
 MAX_WORK = 2**33  # products of two atoms, for one problem and one bound
@@ -46,7 +46,7 @@ def run(pair: Pair, request: Request) -> Answers:
         for _ in range(MAX_ROUNDS):
             if not (open_ := ~bounds.meet(low, high, eps)).any():
                 break
-            from .passes import OutOfWork, both_bounds  # loads numba
+            from .passes import both_bounds  # loads numba
 
             scale = np.maximum(high, 1e-300)
             try:

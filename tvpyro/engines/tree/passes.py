@@ -14,15 +14,12 @@ from ...core.numerics import UNIT
 from ...core.progress import Report
 from ...core.threads import run_jobs, thread_count
 from ...products.pair import Pair
+from ..base import OutOfWork
 from . import kernel
 
 STRETCH = 2**23  # products for one call of the kernel, which bounds its time and memory
 WIDE_LEAF = 24  # leaves with more atoms are re-binned before their first join
 THREADED_CELLS = 4096
-
-
-class OutOfWork(Exception):
-    pass
 
 
 class Nodes(NamedTuple):

@@ -23,7 +23,7 @@ from . import tables
 from .close_counts import CloseCounts
 from .count_terms import Count
 from .ratios import Ratios
-from .tables import Law
+from .tables import LogProbs
 
 MAX_WINDOW = 2**25
 MAX_KEPT = 2**23  # cells; the spectral engine has more than these made a few at a time,
@@ -76,7 +76,7 @@ class Counts(tables.Discrete):
     def spectrum_of(self, block: Block) -> Spectrum:
         return Ratios.of(cast(Atoms, block))
 
-    def laws(self, p: Site, q: Site, owner: Tensor) -> Iterator[tuple[Tensor, Law, Law]]:
+    def laws(self, p: Site, q: Site, owner: Tensor) -> Iterator[tuple[Tensor, LogProbs, LogProbs]]:
         return laws(p, q, owner)
 
     def overlap_sources(self, p: Site, q: Site, owner: Tensor) -> Iterator[Source]:
@@ -162,15 +162,15 @@ def _outward(steps: Tensor, anchor: Tensor) -> Tensor:
     return sums
 
 
-def _summed(terms: list[Tensor], anchor: Tensor, values: Tensor, slack: float) -> Law:
+def _summed(terms: list[Tensor], anchor: Tensor, values: Tensor, slack: float) -> LogProbs:
     """The outward sums of `terms`, with a running bound on their rounding error."""
     log = _outward(sum(terms, torch.zeros_like(values)), anchor)
     sizes = sum((term.abs() for term in terms), log.abs() + slack)
     error = 8 * UNIT * _outward(sizes.nan_to_num(0.0, 0.0), anchor).abs()
-    return Law(log, error)
+    return LogProbs(log, error)
 
 
-def _law(site: Site, values: Tensor) -> Law:
+def _law(site: Site, values: Tensor) -> LogProbs:
     """The law on `values`, and in one more column whatever a table puts between them."""
     if site.kind == "table":
         own = tables.law(site).log
@@ -179,17 +179,17 @@ def _law(site: Site, values: Tensor) -> Law:
         log = own.new_full((site.size, values.shape[1] + 1), -math.inf)
         log.scatter_(1, column.long(), own)
         log[:, -1] = own[:, points != points.floor()].logsumexp(1)
-        return Law(log, 8 * UNIT * log.abs().nan_to_num(posinf=0.0))
+        return LogProbs(log, 8 * UNIT * log.abs().nan_to_num(posinf=0.0))
     count, shift = _count(site)
     k = torch.cat([values, values[:, -1:] + 1], 1) - shift
     terms = [term.log() for term in count.step(k)] + [-(k + 1).log()]
     log, error = _summed(terms, count.mean.round() - k[:, :1], k, slack=2.0)
     log = torch.where((k < 0) | (k > count.last) | log.isnan(), -math.inf, log)
     log[:, -1] = -math.inf
-    return Law(log, error)
+    return LogProbs(log, error)
 
 
-def _ratio(p: Site, q: Site, values: Tensor, heavy: Tensor) -> Law:
+def _ratio(p: Site, q: Site, values: Tensor, heavy: Tensor) -> LogProbs:
     (p_count, shift), (q_count, _) = _count(p), _count(q)
     k = torch.cat([values, values[:, -1:] + 1], 1) - shift
     terms = [a.log_over(b) for a, b in zip(p_count.step(k), q_count.step(k), strict=True)]
@@ -275,7 +275,7 @@ def _is_cut(site: Site, values: Tensor) -> Tensor:
 
 def laws(
     p: Site, q: Site, owner: Tensor, depth: Tensor | None = None
-) -> Iterator[tuple[Tensor, Law, Law]]:
+) -> Iterator[tuple[Tensor, LogProbs, LogProbs]]:
     """Owners and laws of some rows at a time, with tails negligible beside the overlap."""
     p, q, first_try = _as_count(p), _as_count(q), depth is None
     depth = p.first.new_full((p.size,), DEPTH) if depth is None else depth
@@ -289,7 +289,7 @@ def laws(
             deeper = MARGIN - overlap[shallow]
             yield from laws(a.take(shallow), b.take(shallow), owner[rows][shallow], deeper)
         if not shallow.all():
-            x, y = (Law(law.log[~shallow], law.error[~shallow]) for law in both)
+            x, y = (LogProbs(law.log[~shallow], law.error[~shallow]) for law in both)
             yield owner[rows][~shallow], x, y
 
 

@@ -33,7 +33,7 @@ from .ratios import Ratios
 ROUNDING = 2.0**-42  # relative; exp of a rounded logarithm near -745 is the largest part
 
 
-class Law(NamedTuple):
+class LogProbs(NamedTuple):
     """Unnormalised log-probabilities, with a bound on the absolute error of each."""
 
     log: Tensor
@@ -44,11 +44,11 @@ class Law(NamedTuple):
         weights = (self.log - self.log.amax(1, keepdim=True)).exp()
         return weights / row_sum(weights)
 
-    def normalised(self) -> Law:
+    def normalised(self) -> LogProbs:
         log, error = map(narrow_first, self)
         log = log - log.amax(1, keepdim=True)
         total = row_sum(weights := log.exp())
-        return Law(log - total.log(), error + row_sum(weights * error) / total)
+        return LogProbs(log - total.log(), error + row_sum(weights * error) / total)
 
 
 class Discrete(Family):
@@ -57,7 +57,7 @@ class Discrete(Family):
     measure = COUNT
     circle = "discrete"
 
-    def laws(self, p: Site, q: Site, owner: Tensor) -> Iterator[tuple[Tensor, Law, Law]]:
+    def laws(self, p: Site, q: Site, owner: Tensor) -> Iterator[tuple[Tensor, LogProbs, LogProbs]]:
         """Owners and laws of some rows at a time."""
         yield owner, law(p), law(q)
 
@@ -112,7 +112,7 @@ def on_common_support(p: Site, q: Site) -> tuple[Site, Site]:
     return widen(p), widen(q)
 
 
-def law(site: Site) -> Law:
+def law(site: Site) -> LogProbs:
     """The log-probabilities of a flat table or coin."""
     x, logits = site.first, "logits" in site.params
     if site.kind == "table":
@@ -122,7 +122,7 @@ def law(site: Site) -> Law:
         log = x.new_full((site.size, len(values)), -math.inf)
         log[:, values.index(0)] = log_sigmoid(-x) if logits else (-x).log1p()
         log[:, values.index(1)] = log_sigmoid(x) if logits else x.log()
-    return Law(log, 8 * UNIT * log.abs().nan_to_num(posinf=0.0))
+    return LogProbs(log, 8 * UNIT * log.abs().nan_to_num(posinf=0.0))
 
 
 def atoms(p: Site, q: Site, owner: Tensor) -> Atoms:
@@ -182,15 +182,17 @@ def _from_probs(p: Tensor, q: Tensor, owner: Tensor) -> Atoms:
 
 
 def _from_logits(p: Site, q: Site, owner: Tensor) -> Atoms:
-    def ratio(heavy: Tensor) -> Law:
+    def ratio(heavy: Tensor) -> LogProbs:
         high, low = two_sum(p.first, -q.first)
         log = exact_difference((high, low), (high.gather(1, heavy), low.gather(1, heavy)))
-        return Law(log, log.new_zeros(()))
+        return LogProbs(log, log.new_zeros(()))
 
     return from_laws(law(p), law(q), owner, ratio)
 
 
-def from_laws(p: Law, q: Law, owner: Tensor, ratio: Callable[[Tensor], Law] | None = None) -> Atoms:
+def from_laws(
+    p: LogProbs, q: LogProbs, owner: Tensor, ratio: Callable[[Tensor], LogProbs] | None = None
+) -> Atoms:
     """Atoms from two laws on the same values.
 
     `ratio`, given a heavy class for each row, returns ln(P/Q) less its value at that class, taken
