@@ -1,5 +1,6 @@
 """Forks, threads, Ctrl-C, the default device and the kernel cache."""
 
+import contextlib
 import copy
 import importlib
 import multiprocessing
@@ -8,6 +9,7 @@ import runpy
 import signal
 import sys
 import threading
+import time
 from pathlib import Path
 
 import pyro
@@ -17,7 +19,8 @@ import torch
 from saved_inputs import every_form, every_kind
 
 import tvpyro as tv
-from tvpyro.core import threads
+from tvpyro.adapters.programs import sandbox
+from tvpyro.core import borrowing, threads
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 
@@ -126,6 +129,59 @@ def test_ctrl_c_in_a_kernel_is_a_keyboard_interrupt():
     finally:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
         signal.signal(signal.SIGVTALRM, before)
+
+
+def test_ctrl_c_waits_until_the_live_weights_are_back(monkeypatch):
+    net = torch.nn.Linear(1, 1)
+
+    def guide():
+        pyro.sample("z", dist.Normal(pyro.module("net", net)(torch.ones(1)), 1.0))
+
+    guide()
+    saved = copy.deepcopy(pyro.get_param_store().get_state())
+    for x in net.parameters():
+        x.data += 1
+    live, close = [x.tolist() for x in net.parameters()], contextlib.ExitStack.__exit__
+
+    def interrupted(*args):
+        for _ in range(2):
+            signal.raise_signal(signal.SIGINT)
+        return close(*args)
+
+    class Stack(contextlib.ExitStack):
+        __exit__ = interrupted
+
+    monkeypatch.setattr(sandbox, "ExitStack", Stack)
+    with ctrl_c_raising(), pytest.raises(KeyboardInterrupt):
+        tv.snapshot(guide, params=saved)
+    assert [x.tolist() for x in net.parameters()] == live and torch.is_grad_enabled()
+
+
+@pytest.mark.parametrize("hangs", [False, True])
+def test_ctrl_c_stops_a_program_at_its_next_site_or_soon_after(hangs, monkeypatch):
+    monkeypatch.setattr(borrowing, "PATIENCE", 0.01 if hangs else 60)
+    reached = []
+
+    def guide():
+        signal.raise_signal(signal.SIGINT)
+        if hangs:
+            time.sleep(30)
+            reached.append("the end of the sleep")
+        reached.append(pyro.sample("z", dist.Normal(0.0, 1.0)))
+
+    with ctrl_c_raising(), pytest.raises(KeyboardInterrupt):
+        tv.snapshot(guide)
+    assert not reached
+
+
+@contextlib.contextmanager
+def ctrl_c_raising():
+    """A job in the background starts with Ctrl-C ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        yield
+    finally:
+        assert signal.signal(signal.SIGINT, before) is signal.default_int_handler
 
 
 def test_cpu_inputs_under_another_default_device():

@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from .threads import GLOBAL_STATE
+from .borrowing import GLOBAL_STATE
 
 Values = Mapping[str, Tensor]  # for each site, draws along a new first axis
 

@@ -8,9 +8,9 @@ from typing import Any
 
 import torch
 
+from .borrowing import GLOBAL_STATE
 from .progress import Progress
 from .site import Matched
-from .threads import GLOBAL_STATE
 
 BACKENDS = ("auto", "torch", "numba")
 Device = torch.device | str | int | None

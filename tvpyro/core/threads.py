@@ -26,15 +26,6 @@ def _was_forked() -> bool:
     return bool(flags & 0x40)  # PF_FORKNOEXEC
 
 
-# Held while Pyro's handler stack, its param store or torch's random stream is borrowed.
-GLOBAL_STATE = threading.RLock()
-if hasattr(os, "register_at_fork"):  # a child must not inherit another thread's hold on it
-    os.register_at_fork(
-        before=GLOBAL_STATE.acquire,
-        after_in_parent=GLOBAL_STATE.release,
-        after_in_child=GLOBAL_STATE.release,
-    )
-
 _HOME = None if _was_forked() else os.getpid()
 
 

@@ -21,7 +21,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from ..core import internals
-from ..core.threads import GLOBAL_STATE
+from ..core.borrowing import GLOBAL_STATE
 from . import measures, scipy_laws
 from .small_shapes import SAMPLERS, SMALL_SHAPE
 

@@ -13,8 +13,8 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from ...core import internals
+from ...core.borrowing import GLOBAL_STATE
 from ...core.errors import LimitError, listing, warn
-from ...core.threads import GLOBAL_STATE
 from ...laws.measures import NoDensityError
 from .dependence import Operations, held_by
 from .hooks import module_hooks, statement_hooks
@@ -39,6 +39,7 @@ class Sandbox(Messenger):
         self.enlarges = True
 
     def run(self, handler: Messenger) -> None:
+        GLOBAL_STATE.safe_point()
         watching: Any = self.watcher
         is_strict = self.is_watched
         if isinstance(mode := internals.innermost_mode(), Operations):  # a tracker is open
@@ -73,6 +74,7 @@ class Sandbox(Messenger):
             ) from error
 
     def _pyro_sample(self, msg: Any) -> None:
+        GLOBAL_STATE.safe_point()
         if self.is_watched and msg["is_observed"]:  # nothing is drawn, so its law may lie unused
             self.watcher.count(held_by(msg["fn"], set()))
         for frame in msg["cond_indep_stack"]:
@@ -174,7 +176,10 @@ def _isolated(call: Callable[[], Any], params: Any) -> Iterator[Sandbox]:
             undo.callback(refill, stack, list(stack))
             stack.clear()
         streams = Streams(call, undo)
-        yield Sandbox(call, Parameters(saved, Keeper(undo)), streams)
+        try:
+            yield Sandbox(call, Parameters(saved, Keeper(undo)), streams)
+        finally:
+            GLOBAL_STATE.start_undoing()
 
 
 def _hooked(box: Sandbox) -> internals.Hooks:
