@@ -421,3 +421,22 @@ def test_a_guide_that_takes_a_gradient_is_told_what_to_type():
     with pytest.raises(TypeError, match=r"torch.enable_grad\(\)\(program\)"):
         tv.snapshot(guide)
     assert tv.snapshot(torch.enable_grad()(guide)).marginals("z")["loc"] == 12
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit:DeprecationWarning")
+def test_the_attributes_of_a_scripted_module_are_put_back():
+    class Counting(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.calls, self.total, self.sizes = 0, torch.zeros(()), [0]
+
+        def forward(self, x):
+            self.calls += 1
+            self.total = self.total + 1
+            self.sizes.append(x.numel())
+            return x
+
+    network = torch.jit.script(nn.Sequential(Counting()))
+    tv.snapshot(lambda: [network(DATA), coin()])
+    (inner,) = network.children()
+    assert (inner.calls, inner.total, inner.sizes) == (0, 0, [0])

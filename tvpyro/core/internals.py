@@ -40,10 +40,15 @@ from torch.utils._python_dispatch import TorchDispatchMode
 
 
 class intercepted(AbstractContextManager[None]):
-    """Send this thread's calls of `owner.name` to `wrapper(original, *args, **kwargs)`."""
+    """Send this thread's calls of `owner.name` to `wrapper(original, *args, **kwargs)`.
 
-    def __init__(self, owner: Any, name: str, wrapper: Callable[..., Any]) -> None:
-        self.owner, self.name, self.wrapper = owner, name, wrapper
+    With `away`, those of all other threads instead.
+    """
+
+    def __init__(
+        self, owner: Any, name: str, wrapper: Callable[..., Any], away: bool = False
+    ) -> None:
+        self.owner, self.name, self.wrapper, self.away = owner, name, wrapper, away
 
     def __enter__(self) -> None:
         owner, name, wrapper = self.owner, self.name, self.wrapper
@@ -51,7 +56,7 @@ class intercepted(AbstractContextManager[None]):
         self.thread: int | None = threading.get_ident()
 
         def call(*args: Any, **kwargs: Any) -> Any:
-            if threading.get_ident() == self.thread:
+            if (threading.get_ident() == self.thread) != self.away:
                 return wrapper(original, *args, **kwargs)
             return original(*args, **kwargs)
 
@@ -341,6 +346,21 @@ def set_buffer(module: Module, name: str, value: Tensor) -> None:
     module._buffers[name] = value
 
 
+def is_table_of_a_module(attribute: str) -> bool:
+    """Where torch or Pyro lists its parameters, buffers, parts or hooks."""
+    return attribute in _TABLES or attribute.startswith("_pyro_")
+
+
+_TABLES = set(vars(Module()))
+
+
+def scripted_attributes(module: torch.jit.ScriptModule) -> tuple[Any, dict[str, Any]]:
+    """They are held in C++, and not in `vars`. Returns what has `setattr`, and their values."""
+    inner = module._c
+    kinds = torch._C.ConcreteModuleType.from_jit_type(inner._type()).get_attributes()  # type: ignore
+    return inner, {name: inner.getattr(name) for name in kinds}
+
+
 def has_hooks(x: Any) -> bool:
     return isinstance(x, Module) and bool(x._forward_hooks or x._forward_pre_hooks)
 
@@ -423,10 +443,23 @@ def is_called_by_a_library(mode_module: str) -> bool:
     A mode is not told its caller, and `if (scale > 0).all()` looks the same in a distribution's
     checks as in a program. Turning validation off would leave `validate_args=True` and asserts.
     """
-    frame: Any = sys._getframe(1)
+    return str(_caller(mode_module).f_globals.get("__name__")).startswith(
+        ("torch.", "pyro.", "tvpyro.")
+    )
+
+
+def is_seeding_no_workers(mode_module: str) -> bool:
+    """Likewise: each pass over a `DataLoader` draws a seed for its workers, even if it has none."""
+    frame = _caller(mode_module)
+    is_loader = frame.f_code is torch.utils.data.dataloader._BaseDataLoaderIter.__init__.__code__
+    return is_loader and not frame.f_locals["loader"].num_workers
+
+
+def _caller(mode_module: str) -> Any:
+    frame: Any = sys._getframe(2)
     while frame.f_globals.get("__name__") in (mode_module, "torch.overrides", "torch._tensor"):
         frame = frame.f_back
-    return str(frame.f_globals.get("__name__")).startswith(("torch.", "pyro.", "tvpyro."))
+    return frame
 
 
 def unwatched() -> AbstractContextManager[Any]:

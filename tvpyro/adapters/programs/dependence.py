@@ -16,7 +16,7 @@ from torch.overrides import TorchFunctionMode
 from ...core import internals
 from ...core.internals import unwrapped
 from ..computation import tensors_in
-from .streams import Streams, noticing_entropy
+from .streams import ENTROPY, Streams, noticing_entropy
 from .tripwires import Tripwires
 from .watcher import Watcher
 from .writes import written_by
@@ -24,7 +24,10 @@ from .writes import written_by
 Sources = frozenset[str]
 NONE: Sources = frozenset()
 MOST = 4  # sources kept for a tensor, which keeps long programs linear
-NOISE = "randomness that is no visible site (dropout in train mode, torch.rand, a blocked site)"
+NOISE = (
+    "randomness that is no visible site (dropout in train mode, torch.rand, a blocked site, a "
+    "DataLoader that shuffles or has workers)"
+)
 UNSEEN_DRAWS = "draws from numpy.random or random, or from a generator of its own"
 RESIZED = ""  # marks a tensor whose very shape is random
 CURVED = "curved"  # marks one that is no affine function of its sources
@@ -72,7 +75,8 @@ class Tracker(TorchFunctionMode):
         self.written: list[Tensor] = []  # by the function that is running
         self.draws = 0
         self.states: Counter[int] = Counter()  # of torch's stream, before each draw that moved it
-        self.drew_unseen = False
+        self.drew_unseen = False  # from torch, on another thread
+        self.moved: set[int] = set()  # generators whose draws carry no label, by key in `Streams`
         self.operations = Operations(self)
         self.tripwires = Tripwires(self._used_elsewhere)
 
@@ -123,7 +127,7 @@ class Tracker(TorchFunctionMode):
 
     def used_other_streams(self) -> bool:
         """Whether it drew where no label can follow: outside torch, or on another thread."""
-        return self.drew_unseen
+        return self.drew_unseen or bool(self.moved)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, draws, start = getattr(func, "__name__", ""), self.draws, len(self.written)
@@ -157,7 +161,8 @@ class Tracker(TorchFunctionMode):
         if name in TO_PYTHON or resized and name in SHAPE_QUERIES and not torch.is_tensor(result):
             # Distributions validate their arguments and look at shapes, which feeds nothing.
             is_check = name == "__bool__" or name in SHAPE_QUERIES
-            if not (is_check and internals.is_called_by_a_library(__name__)):
+            is_idle = name == "item" and internals.is_seeding_no_workers(__name__)
+            if not (is_idle or is_check and internals.is_called_by_a_library(__name__)):
                 self.escape(sources)
         elif name in WRITES or name[-1:] == "_" != name[-2:-1] or kwargs.get("out") is not None:
             targets = [kwargs["out"] if kwargs.get("out") is not None else (args or inputs)[0]]
@@ -221,8 +226,10 @@ class Operations(internals.OperationMode):
             for key, mark in streams.marks().items():
                 x = streams.private.get(key)
                 is_seen = type(x) is torch.Generator and internals.identity_of(x) in self.generators
-                self.tracker.drew_unseen |= mark != before[key] and not is_seen
-            self.tracker.drew_unseen |= bool(entropy)
+                if mark != before[key] and not is_seen:
+                    self.tracker.moved.add(key)
+            if entropy:
+                self.tracker.moved.add(ENTROPY)
 
     def _check_stream(self) -> int:
         """Torch's stream is where a draw in sight or a seed left it, unless another thread drew."""

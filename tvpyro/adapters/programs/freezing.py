@@ -15,6 +15,7 @@ from . import messages
 from .dependence import NOISE, Tracker
 from .frozen import FrozenProgram
 from .memory import Memory
+from .picks import draws_noise
 from .reading import left_out, snapshot
 from .recorder import Recorder
 from .sandbox import sandbox
@@ -92,7 +93,8 @@ def frozen_program(
 
 def _check_density(reading: Recorder, tracker: Tracker) -> None:
     noisy = [name for name, parents in reading.parents.items() if NOISE in parents]
-    if noisy or tracker.used_other_streams():
+    box = reading.box
+    if noisy or draws_noise(box, tracker, lambda: Recorder(box, (), reading.given).run()):
         cause = NOISE if noisy else "draws from numpy.random or random"
         raise NoDensityError(
             f"{listing(noisy or reading.chosen)} may depend on {cause}, so there is no density. "

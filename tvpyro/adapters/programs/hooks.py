@@ -68,6 +68,8 @@ def statement_hooks(box: Sandbox) -> Iterator[AbstractContextManager[None]]:
     def param(original: Any, key: str, /, *initial: Any, **options: Any) -> Any:
         with aside():
             parameters.on_param(key, initial[0] if initial else None)
+            if box.on_pick and initial and isinstance(initial[0], Tensor):
+                box.on_pick(initial[0])
         if key not in parameters.store:
             initial = tuple(map(_own_copy, initial))
         return original(key, *initial, **options)
@@ -79,6 +81,8 @@ def statement_hooks(box: Sandbox) -> Iterator[AbstractContextManager[None]]:
         return original(name, nn_module, *args, **kwargs)
 
     def plate(original: Any, name: str, size: Any, count: Any, indices: Any, *rest: Any) -> Any:
+        if box.on_pick and indices is not None:
+            box.on_pick(indices)
         if box.enlarges and size is not None:
             with internals.unwatched():  # random indices are dropped here, and feed nothing
                 box.at_full_size(name, size, count, indices)

@@ -4,8 +4,10 @@ from __future__ import annotations
 
 import copy
 import functools
+import operator
+import threading
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from types import ModuleType
 from typing import Any
 
@@ -15,13 +17,16 @@ from torch.nn import Module
 from torch.nn.parameter import is_lazy
 
 from ...core import internals
+from .neighbours import Neighbours
+from .reach import is_library
 
 
 class Keeper:
     """Is shown each object before the program can change it, and restores it when `undo` closes."""
 
-    def __init__(self, undo: ExitStack) -> None:
-        self.undo = undo
+    def __init__(self, undo: ExitStack, neighbours: Neighbours) -> None:
+        self.undo, self.neighbours = undo, neighbours
+        self.theirs: dict[type, set[tuple[int, str]]] = {}  # the attributes that other threads set
         self.owners: dict[int, Any] = {}  # all whose attributes are kept
         self.modules: dict[int, Module] = {}  # every module that the program touched
         self.tensors: dict[int, Tensor] = {}  # the parameters and buffers that it found in place
@@ -38,7 +43,36 @@ class Keeper:
     def keep_attributes(self, owner: Any) -> None:
         self.owners[id(owner)], containers = owner, containers_of(owner)
         # Most are a module's empty tables of hooks, and copying those is slow.
-        self.undo.callback(_refill_all, containers, [copy.copy(x) if x else () for x in containers])
+        contents = [copy.copy(x) if x else () for x in containers]
+        if self.neighbours.frames and not is_library(type(owner).__module__):
+            self._notice_other_threads(type(owner))
+            self.undo.callback(self._put_back_own, owner, type(owner), containers, contents)
+        else:
+            self.undo.callback(_refill_all, containers, contents)
+
+    def _notice_other_threads(self, cls: type) -> None:
+        def write(original: Any, owner: Any, name: str, *value: Any) -> None:
+            is_handed_work = internals.innermost_mode() is not None
+            if threading.get_ident() in self.neighbours.frames and not is_handed_work:
+                self.theirs[cls].add((id(owner), name))
+            original(owner, name, *value)
+
+        if cls not in self.theirs:
+            self.theirs[cls] = set()
+            with suppress(TypeError):  # a class that is written in C takes no hook
+                for name in "__setattr__", "__delattr__":
+                    self.undo.enter_context(internals.intercepted(cls, name, write, away=True))
+
+    def _put_back_own(self, owner: Any, cls: type, containers: list[Any], contents: Any) -> None:
+        """No hook tells who wrote to a list, so one that another thread can reach is left."""
+        state, before = containers[0], dict(contents[0])
+        for name in {*state, *before}:
+            if (id(owner), name) not in self.theirs[cls]:
+                state.update({name: before[name]}) if name in before else state.pop(name, None)
+        tables = {id(x) for name, x in before.items() if internals.is_table_of_a_module(name)}
+        for x, content in zip(containers[1:], contents[1:], strict=True):
+            if not _holds(x, content) and (id(x) in tables or not self.neighbours.can_reach(x)):
+                refill(x, content)
 
     def keep_owners(self, fn: Callable[..., Any]) -> None:
         """The objects whose method the program is, also behind `partial` and Pyro's handlers."""
@@ -72,6 +106,10 @@ class Keeper:
             return
         self.keep_attributes(module)
         self.undo.callback(set_class, module, type(module))
+        if isinstance(module, torch.jit.ScriptModule):
+            inner, attributes = internals.scripted_attributes(module)
+            for name, value in attributes.items():
+                self.undo.callback(inner.setattr, name, value)
         if internals.is_blank_autoguide(module):
             self.blank.append(module)
         for name, parameter in internals.own_parameters(module).items():
@@ -151,6 +189,13 @@ def _put_back(whole: Tensor, before: Tensor) -> None:
 def containers_of(owner: Any) -> list[Any]:
     state = vars(owner)
     return [x for x in (state, *state.values()) if isinstance(x, dict | list | set)]
+
+
+def _holds(container: Any, contents: Any) -> bool:
+    now, before = (
+        [*x, *x.values()] if isinstance(x, dict) else [*x] for x in (container, contents)
+    )
+    return len(now) == len(before) and all(map(operator.is_, now, before))
 
 
 def refill(container: Any, contents: Any) -> None:

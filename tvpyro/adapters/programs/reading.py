@@ -22,6 +22,7 @@ from ..dispatch import adapt
 from . import messages
 from .dependence import UNSEEN_DRAWS, Tracker
 from .disguises import Unmasked, unmask
+from .picks import draws_noise
 from .recorder import Recorder
 from .sandbox import sandbox
 
@@ -78,9 +79,12 @@ def snapshot(
         is_usable = not (first.has_failed or assume_independent)
         reading, notes = first if is_usable else record().run(), []
         if not assume_independent:
+            others: list[Recorder] = []
             with _unvalidated():
-                notes = left_out(_tracked_run(record))
-            others = [_tried(record(force=force, like=reading)) for force in _forces(reading)]
+                notes = left_out(
+                    _tracked_run(record, lambda: others.append(record(like=reading).run()))
+                )
+            others += [_tried(record(force=force, like=reading)) for force in _forces(reading)]
             if reading is first and any(_changed(first, other) for other in others):
                 reading = record().run()  # the first run may have set something up
             elif reading is first:
@@ -126,7 +130,7 @@ def _unvalidated() -> Iterator[None]:
         torch.distributions.Distribution.set_default_validate_args(before)
 
 
-def _tracked_run(record: Callable[..., Recorder]) -> Recorder:
+def _tracked_run(record: Callable[..., Recorder], rerun: Callable[[], Any]) -> Recorder:
     with Tracker() as tracker:
         reading = record(tracker).run()
     if reading.parents:
@@ -146,7 +150,7 @@ def _tracked_run(record: Callable[..., Recorder]) -> Recorder:
         _refuse(f"the value of {', '.join(sorted(escaped))} reaches Python, and may add sites")
     if max(tracker.states.values(), default=0) > 1:
         _refuse("it sets the same seed before two of its draws, which then share their randomness")
-    if tracker.used_other_streams():
+    if draws_noise(reading.box, tracker, rerun):
         _refuse(f"{listing(reading.chosen)} may depend on {UNSEEN_DRAWS}")
     return reading
 

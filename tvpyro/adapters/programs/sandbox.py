@@ -20,6 +20,7 @@ from .dependence import Operations, held_by
 from .hooks import module_hooks, statement_hooks
 from .images import runs_only_library_code
 from .keeper import Keeper, refill
+from .neighbours import Neighbours
 from .parameters import Parameters
 from .review import review
 from .saved_params import read_params
@@ -37,6 +38,7 @@ class Sandbox(Messenger):
         self.is_watched = True  # for what it reads, in one run. Writes are seen in every run
         self.enlarged: dict[str, int] = {}  # subsampled plates, with the size of a minibatch
         self.enlarges = True
+        self.on_pick: Callable[[Any], None] | None = None  # is shown subsamples and initial values
 
     def run(self, handler: Messenger) -> None:
         GLOBAL_STATE.safe_point()
@@ -175,9 +177,9 @@ def _isolated(call: Callable[[], Any], params: Any) -> Iterator[Sandbox]:
         for stack in internals.handler_stacks():
             undo.callback(refill, stack, list(stack))
             stack.clear()
-        streams = Streams(call, undo)
+        streams = Streams(call, undo, neighbours := Neighbours())
         try:
-            yield Sandbox(call, Parameters(saved, Keeper(undo)), streams)
+            yield Sandbox(call, Parameters(saved, Keeper(undo, neighbours)), streams)
         finally:
             GLOBAL_STATE.start_undoing()
 

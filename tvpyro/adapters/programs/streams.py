@@ -2,36 +2,31 @@
 
 from __future__ import annotations
 
-import functools
-import gc
+import copy
 import random
-import sys
-import weakref
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
-from contextvars import ContextVar
-from itertools import islice
-from types import CodeType, FunctionType, ModuleType
 from typing import Any
 
 import numpy as np
 import torch
+from torch.quasirandom import SobolEngine
 
 from ...core import internals
+from .neighbours import Neighbours
+from .reach import parts_of, reachable
 
 GENERATORS = torch.Generator, random.Random, np.random.RandomState, np.random.BitGenerator
-ATOMS = {str, bool, int, float, type(None), torch.Tensor, torch.nn.Parameter, torch.Size}
-DATA = torch.Tensor, np.ndarray, np.generic, CodeType, ModuleType
-LIBRARIES = {"torch", "pyro", "numpy", "scipy", "pandas", "matplotlib", "tvpyro"}
-LIBRARIES |= sys.stdlib_module_names
-MOST_OBJECTS, MOST_ITEMS = 50_000, 1000  # to look at, in all and in one container
+GENERATORS += (SobolEngine,)  # type: ignore[assignment]
+MOST_OBJECTS = 50_000  # to look at
+GLOBAL, ENTROPY = 0, 1  # keys for the streams of numpy and Python, and for generators with no seed
 
 
 class Streams:
     """Puts them all back when `undo` closes. Torch's is seeded, to make readings repeatable."""
 
-    def __init__(self, program: Any, undo: ExitStack) -> None:
-        self.program, self.undo = program, undo
+    def __init__(self, program: Any, undo: ExitStack, neighbours: Neighbours) -> None:
+        self.program, self.undo, self.neighbours = program, undo, neighbours
         self.private: dict[int, Any] = {}
         undo.callback(torch.set_rng_state, torch.get_rng_state())
         undo.callback(random.setstate, random.getstate())
@@ -42,19 +37,49 @@ class Streams:
         if torch.backends.mps.is_available():
             undo.callback(torch.mps.set_rng_state, torch.mps.get_rng_state())
 
-    def search(self) -> None:
+    def search(self, root: Any = None) -> set[int]:
         """A generator of numpy or Python calls no hook when it draws, so it must be found first."""
-        for x in _reachable(self.program):
-            if id(x) in self.private or x is torch.default_generator:
-                continue
-            self.private[id(x)] = x
-            if not isinstance(x, random.SystemRandom):
-                self.undo.callback(_set_state, x, _state(x))
 
-    def marks(self) -> dict[int, Any]:
-        """For each private generator, and under 0 for the global two, what any draw changes."""
-        marks = {key: _mark(x) for key, x in self.private.items()}
-        return marks | {0: (random.getstate(), internals.mark_of_numpy_stream())}
+        def parts(x: Any) -> Iterable[Any]:
+            return () if issubclass(type(x), GENERATORS) else parts_of(x)
+
+        skipped = torch.Tensor, torch.nn.Parameter
+        found = reachable(root or self.program, parts, MOST_OBJECTS, skipped)
+        return self.keep(x for x in found if issubclass(type(x), GENERATORS))
+
+    def keep(self, generators: Iterable[Any]) -> set[int]:
+        """Returns the keys of those that are new."""
+        known = {*self.private, id(torch.default_generator), id(internals.numpy_stream())}
+        new = {id(x): x for x in generators if id(x) not in known}
+        self.private |= new
+        for x in new.values():
+            if not isinstance(x, random.SystemRandom):
+                self.undo.callback(self._put_back, x, _state(x), _mark(x))
+        return set(new)
+
+    def _put_back(self, x: Any, state: Any, mark: Any) -> None:
+        if _mark(x) != mark and not self.neighbours.can_reach(x):  # their draws would repeat
+            _set_state(x, state)
+
+    def is_shared(self, key: int) -> bool:
+        return key in self.private and self.neighbours.can_reach(self.private[key])
+
+    def marks(self, keys: Collection[int] | None = None) -> dict[int, Any]:
+        """For each generator, what any draw changes."""
+        marks = {key: _mark(x) for key, x in self.private.items() if keys is None or key in keys}
+        if keys is None or GLOBAL in keys:
+            marks[GLOBAL] = random.getstate(), internals.mark_of_numpy_stream()
+        return marks
+
+    def bookmark(self, keys: Collection[int]) -> Callable[[], None] | None:
+        """What brings these generators back to where they are now, if anything may."""
+        if ENTROPY in keys or any(map(self.is_shared, keys)):
+            return None
+        undo = ExitStack()
+        for key in keys:
+            for x in [random, internals.numpy_stream()] if key == GLOBAL else [self.private[key]]:
+                undo.callback(_set_state, x, _state(x))
+        return undo.close
 
 
 @contextmanager
@@ -75,19 +100,25 @@ def _state(x: Any) -> Any:
         return x.get_state(legacy=False)
     if isinstance(x, torch.Generator):
         return x.get_state()
-    return x.getstate() if isinstance(x, random.Random) else x.state
+    if isinstance(x, SobolEngine):
+        return {"num_generated": x.num_generated, "quasi": copy.deepcopy(x.quasi)}
+    return x.state if isinstance(x, np.random.BitGenerator) else x.getstate()
 
 
 def _set_state(x: Any, state: Any) -> None:
     if isinstance(x, np.random.BitGenerator):
         x.state = state
+    elif isinstance(x, SobolEngine):
+        vars(x).update(state)
     else:
-        (x.setstate if isinstance(x, random.Random) else x.set_state)(state)
+        (getattr(x, "set_state", None) or x.setstate)(state)
 
 
 def _mark(x: Any) -> Any:
     if isinstance(x, np.random.BitGenerator):  # `spawn` leaves the state as it is
         return _plain(x.state), getattr(x.seed_seq, "n_children_spawned", 0)
+    if isinstance(x, SobolEngine):
+        return x.num_generated
     return None if isinstance(x, random.SystemRandom) else _plain(_state(x))
 
 
@@ -95,74 +126,3 @@ def _plain(state: Any) -> Any:
     if isinstance(state, dict):
         return [_plain(x) for x in state.values()]
     return np.asarray(state).tobytes() if isinstance(state, torch.Tensor | np.ndarray) else state
-
-
-def _reachable(root: Any) -> list[Any]:
-    """The generators that `root` holds or names. The nearest objects are looked at first."""
-    found, kinds = [], dict[type, Any]()
-    queue, seen = [root], {id(root), id(internals.numpy_stream())}
-    for x in islice(queue, MOST_OBJECTS):
-        if (kind := kinds.get(cls := type(x))) is None:
-            kind = kinds[cls] = _kind(cls)
-        if kind is GENERATORS:
-            found.append(x)
-            continue
-        for part in kind(x):
-            if type(part) not in ATOMS and id(part) not in seen:
-                seen.add(id(part))
-                queue.append(part)
-    return found
-
-
-def _kind(cls: type) -> Any:
-    """What lists the parts of its instances, or GENERATORS."""
-    if issubclass(cls, GENERATORS):
-        return GENERATORS
-    if cls is np.ndarray:
-        return lambda x: x.flat[:MOST_ITEMS] if x.dtype == object else ()
-    if cls is weakref.ref or cls is ContextVar:  # which refer to nothing, for the collector
-        return lambda x: [x() if cls is weakref.ref else x.get(None)]
-    if issubclass(cls, DATA):
-        return _nothing
-    if cls in (list, tuple, set, dict):
-        return _items
-    if issubclass(cls, type):
-        return _of_class
-    # Nothing else sees into slots, cells, partials, iterators and whatever is written in C.
-    return _of_function if cls is FunctionType else gc.get_referents
-
-
-def _nothing(x: Any) -> Iterable[Any]:
-    return ()
-
-
-def _items(x: Any) -> Iterable[Any]:
-    items = x.values() if type(x) is dict else x
-    return tuple(items if len(x) <= MOST_ITEMS else islice(items, MOST_ITEMS))
-
-
-def _of_class(cls: type) -> Iterable[Any]:
-    return () if _is_library(cls.__module__) else (*vars(cls).values(), *cls.__bases__)
-
-
-def _of_function(fn: FunctionType) -> Iterable[Any]:
-    parts = [*gc.get_referents(*fn.__closure__ or ()), fn.__defaults__, fn.__kwdefaults__, vars(fn)]
-    if _is_library(fn.__globals__.get("__name__")):
-        return parts
-    names, opened = _names(fn.__code__), set()
-    parts += [space[x] for space in (fn.__globals__, sys.modules) for x in names if x in space]
-    for x in parts:  # which grows, to follow `package.module.generator`
-        if type(x) is ModuleType and x not in opened and not _is_library(x.__name__):
-            opened.add(x)
-            parts += [vars(x)[name] for name in names if name in vars(x)]
-    return parts
-
-
-@functools.lru_cache(4096)
-def _names(code: CodeType) -> frozenset[str]:
-    inner = (_names(x) for x in code.co_consts if isinstance(x, CodeType))
-    return frozenset(code.co_names).union(*inner)
-
-
-def _is_library(module: Any) -> bool:
-    return str(module).partition(".")[0] in LIBRARIES

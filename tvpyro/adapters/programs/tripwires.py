@@ -13,6 +13,8 @@ from torch import Tensor
 from ...core import internals
 from ..computation import tensors_in
 
+SHOWING = Tensor.__format__, Tensor.__repr__, Tensor.__reduce_ex__  # these look at the class
+
 
 class Tripwires(internals.OperationMode):
     """Calls `report(tensors, is_draw)` with what other threads compute with.
@@ -94,6 +96,8 @@ class _Wired(Tensor):
         with internals.as_plain_tensors():
             if wires and is_away:
                 wires.report(tensors_in((*args, *kwargs.values())), False)
+            if func in SHOWING:
+                args = _plain(args)
             if all(x in (cls, Tensor) for x in types):
                 result = func(*args, **kwargs)
                 if wires and is_away and func is Tensor.detach:  # `Parameter` insists on one class

@@ -20,6 +20,7 @@ from torch import Tensor
 
 from ...adapters.programs import messages
 from ...adapters.programs.dependence import NOISE, Tracker
+from ...adapters.programs.picks import draws_noise
 from ...adapters.programs.sandbox import Sandbox, sandbox
 from ...core import internals
 from ...core.caveats import Caveats
@@ -137,7 +138,7 @@ def _check_one_function(box: Sandbox, given: dict[str, Any]) -> None:
     run = _Run(box, given, {})
     with Tracker() as tracker:
         box.run(_NoiseCheck(run, tracker))
-    if tracker.used_other_streams() and not box.enlarged:  # it may only have picked a minibatch
+    if draws_noise(box, tracker, lambda: box.run(_Run(box, given, {}))):
         _refuse_noise("it draws from numpy.random or random")
     for name, (msg, value) in run.chosen.items():
         if not messages.same_value(msg["value"], value):
