@@ -1,14 +1,18 @@
 """A frozen program draws and scores as the program did when it was frozen."""
 
+import collections
 import copy
+import functools
 import itertools
 import math
 import os
 import pickle
+import random
 import sys
 import types
 
 import numpy as np
+import pandas as pd
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -345,3 +349,160 @@ def test_saving_says_why_not_and_its_advice_works(tmp_path):
     pyro.clear_param_store()
     values = program.draw(3, seed=0)
     assert (density(tv.freeze(guide, params=path), values) == density(program, values)).all()
+
+
+def on_a_branch(mean, low=3.0, high=3.001):
+    def guide():
+        is_taken = low < pyro.sample("a", dist.Normal(0.0, 1.0)) < high
+        pyro.sample("b", dist.Normal(mean() if is_taken else 0.0, 1.0))
+
+    return guide
+
+
+def assert_branch_has_mean(program, mean):
+    a, b = torch.tensor([[3.0005], [mean]], dtype=torch.float64)
+    assert density(program, {"a": a, "b": b}) == pytest.approx(stats.norm.logpdf([a[0], 0]).sum())
+
+
+@pytest.mark.parametrize("seed", [torch.manual_seed, pyro.set_rng_seed])
+def test_a_seed_that_a_program_sets_does_not_reach_its_sites(seed):
+    def guide():
+        seed(0)
+        a = pyro.sample("a", dist.Normal(0.0, 1.0))
+        seed(0)
+        pyro.sample("b", dist.Normal(0.0 if a else 1.0, 1.0))
+
+    values = torch.cat(list(tv.freeze(guide).draw(10, seed=0).values()))
+    assert len(values.unique()) == 20
+
+
+def forked():
+    with torch.random.fork_rng():
+        return torch.randn(())
+
+
+@pytest.mark.parametrize(
+    "noise",
+    [
+        lambda: torch.randn(()),
+        lambda: torch.nn.functional.dropout(torch.ones(())),
+        forked,
+        lambda: np.random.normal(),
+        lambda: random.random(),
+        np.random.default_rng(0).normal,
+        lambda: np.random.default_rng().normal(),
+        functools.partial(torch.randn, (), generator=torch.Generator()),
+    ],
+)
+def test_noise_on_a_rare_branch_is_refused_when_a_run_takes_it(noise):
+    program = tv.freeze(on_a_branch(noise))
+    with pytest.raises(ValueError, match="'b' may depend on .* no density"):
+        assert_branch_has_mean(program, 0.0)
+
+
+def test_noise_that_reaches_no_site_is_harmless():
+    pyro.param("loc", torch.tensor(2.0))
+    assert_branch_has_mean(tv.freeze(on_a_branch(lambda: pyro.param("loc", torch.randn(())))), 2.0)
+
+
+@pytest.mark.parametrize(
+    "scale",
+    [
+        lambda z, rare: rare * len(z),
+        lambda z, rare: rare * z.numel(),
+        lambda z, rare: rare * z.dim(),
+        lambda z, rare: rare.roll(1, 0) if rare.dim() else rare,
+        lambda z, rare: rare.sort(0).values,
+    ],
+)
+def test_a_program_that_rarely_uses_the_size_or_order_of_a_batch_is_run_one_by_one(scale):
+    def guide():
+        z = pyro.sample("z", dist.Normal(torch.zeros(4), 1.0).to_event(1))
+        pyro.sample("x", dist.Normal(0.0, 1 + scale(z, pyro.sample("rare", dist.Bernoulli(0.01)))))
+
+    assert not tv.freeze(guide).is_vectorised
+
+
+@pytest.mark.parametrize("flow", [[], [dist.transforms.spline(1, bound=1e-9)]])
+def test_one_spoilt_draw_anywhere_in_a_batch_is_found(flow):
+    def guide():
+        z = pyro.sample("z", dist.Normal(torch.zeros(1), 1.0).to_event(1))
+        base = dist.Normal(((z - 1).abs() < 1e-9) * float(len(z)), 1.0).to_event(1)
+        pyro.sample("x", dist.TransformedDistribution(base, flow))
+
+    program = tv.freeze(guide)
+    z, x = torch.tensor([[0.0, 1.0, 9.0], [1.0, 1.0, 1.0]], dtype=torch.float64)
+    truth = stats.norm.logpdf(z) + stats.norm.logpdf([1, 0, 1])
+    assert program.is_vectorised
+    np.testing.assert_allclose(density(program, {"z": z[:, None], "x": x[:, None]}), truth, 1e-8)
+
+
+@pytest.mark.parametrize("kind", [dict, collections.OrderedDict])
+def test_a_loop_over_a_container_that_the_program_can_reach_goes_on(kind):
+    class Experiment:
+        def guide(self, *fits):
+            chain(1.0 + len(self.fits) + sum(map(len, fits)))
+
+        def product(self):
+            pyro.sample("a", dist.Normal(0.0, 1.0))
+
+    experiment = Experiment()
+    fits = experiment.fits = kind()
+    for k in range(3):
+        fits[k] = tv.freeze(experiment.guide, args=(fits,))
+    del fits[0]
+    seen = []
+    for k, program in fits.items():
+        tv.snapshot(experiment.product)
+        a, b = (values := program.draw(2, seed=0)).values()
+        truth = stats.norm.logpdf([a, b - (1 + 2 * k) * a]).sum(0)
+        assert density(program, values) == pytest.approx(truth)
+        seen.append(k)
+    assert seen == [1, 2] and experiment.fits is fits
+
+
+def test_imports_deques_views_and_defaults_are_kept(monkeypatch):
+    config = types.ModuleType("tvpyro_tests_config")
+    monkeypatch.setitem(sys.modules, config.__name__, config)
+    recent, table, raw, config.x = collections.deque([1.0], 1), {"x": 1.0}, bytearray([1]), 1.0
+    get, chained = table.get, collections.ChainMap({"x": 1.0})
+
+    def mean(default=1.0):
+        from tvpyro_tests_config import x
+
+        return x + recent[-1] + get("x") + get("y", 1.0) + raw[0] + chained["x"] + default
+
+    program = tv.freeze(on_a_branch(mean))
+    config.x = table["x"] = table["y"] = raw[0] = chained["x"] = 2
+    recent.append(2.0)
+    mean.__defaults__ = (2.0,)
+    assert_branch_has_mean(program, 7.0)
+    assert mean() == 14
+
+
+@pytest.mark.parametrize("size", [None, 4])
+def test_a_cached_function_keeps_its_results_and_the_users_cache_is_left_alone(size):
+    shift = 1.0
+    cached = functools.lru_cache(size)(lambda key, more=0: shift + more)
+    cached("early"), cached("early", more=0.5)
+    shift = 10.0
+    mean = lambda: cached("early") + cached("early", more=0.5) + cached("late")  # noqa: E731
+    program = tv.freeze(on_a_branch(mean))
+    shift = 100.0
+    cached.cache_clear()
+    cached("early")
+    assert_branch_has_mean(program, 12.5)
+    assert mean() == 300.5
+
+
+def test_a_changed_table_is_refused_and_the_advice_works():
+    def guide(table):
+        chain(float(table["slope"][0]))
+
+    table = pd.DataFrame({"slope": [1.0]})
+    shared, kept = (tv.freeze(guide, args=(x,)) for x in (table, table.copy()))
+    table["slope"] = 2.0
+    with pytest.raises(ValueError, match=r"args=\(table.copy\(\),\)"):
+        shared.draw(2, seed=0)
+    a, b = (values := kept.draw(2, seed=0)).values()
+    assert density(kept, values) == pytest.approx(stats.norm.logpdf([a, b - a]).sum(0))

@@ -2,7 +2,9 @@
 
 import json
 import pickle
+import types
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -13,6 +15,9 @@ from pyro.infer import autoguide
 from scipy import stats
 
 import tvpyro as tv
+from tvpyro.adapters.programs.frozen import FrozenProgram
+from tvpyro.api import drawn
+from tvpyro.engines.likelihood_ratio import drawing
 
 
 def hierarchy(centre=0.0):
@@ -170,9 +175,8 @@ def test_a_vague_prior_whose_draws_underflow_is_answered(child):
 def test_two_priors_that_underflow_alike_say_so_and_the_advice_works():
     p, q = (under(dist.Gamma(shape, 0.001)) for shape in (0.002, 0.001))
     result = tv.tv_distance(p, q, seed=0)
-    assert result.low < 0.25 < result.high and "vague prior: compare such a site alone" in str(
-        result
-    )
+    assert result.low < 0.25 < result.high and "draws of 'tau' that lie at an edge" in str(result)
+    assert "no parents with snapshot(fn, sites=[...])" in str(result)
     alone = tv.tv_distance(*(tv.snapshot(x, sites=["tau"]) for x in (p, q)), 1e-3)
     assert alone.estimate == pytest.approx(0.25, abs=1e-3)
 
@@ -186,3 +190,108 @@ def test_draws_too_extreme_to_score_are_blamed_and_the_advice_works():
     assert tv.tv_distance(tv.freeze(vague, given={"tau": 2.0}), dist.Poisson(2.0)).high == 0
     narrower = (under(dist.LogNormal(loc, 1.0), dist.Poisson) for loc in (0.0, 1.0))
     assert_holds(tv.tv_distance(*narrower, seed=0), shifted(1))
+
+
+def test_draws_that_round_to_an_edge_are_named_and_the_advice_works():
+    sticks = under(
+        dist.Gamma(1.0, 1.0), lambda tau: dist.Beta(1.0, tau[..., None] * torch.ones(5)).to_event(1)
+    )
+    with pytest.raises(AssertionError, match="draws of 'x' that lie at an edge") as caught:
+        tv.assert_close(sticks, sticks, 0.05)
+    assert "max_samples" not in str(caught.value) and "Raise max_tv above" in str(caught.value)
+    assert tv.assert_close(sticks, sticks, 0.1).low == 0
+    for part in tv.snapshot(sticks, sites=["tau"]), tv.freeze(sticks, given={"tau": 0.1}):
+        assert tv.assert_close(part, part, 0.05).high == 0
+
+
+def test_a_vague_parent_is_blamed_for_a_child_that_repeats_a_value():
+    def child(u):
+        return dist.Beta(u, u)
+
+    with pytest.raises(ValueError, match="site 'tau' has draws such as .*less vague"):
+        tv.tv_distance(*(under(dist.Gamma(a, a), child) for a in (0.001, 0.01)), seed=0)
+    narrower = (under(dist.LogNormal(loc, 0.5), child) for loc in (1.0, 1.5))
+    assert_holds(tv.tv_distance(*narrower, seed=0), shifted(1))
+
+
+def test_a_program_that_seeds_itself_is_drawn_from_afresh():
+    def rare(shift):
+        k = pyro.sample("k", dist.Bernoulli(2e-4))
+        pyro.sample("x", dist.Normal(shift * k, 1.0))
+
+    p, q = (tv.freeze(poutine.seed(rare, rng_seed=0), args=(x,)) for x in (0.0, 20.0))
+    result = tv.tv_distance(p, q, eps=0.5, seed=0)
+    assert 0 < result.low < 2e-4 < result.high
+
+
+def test_a_guide_that_seeds_itself_is_measured_against_the_posterior():
+    def model():
+        hierarchy()
+        pyro.sample("y", dist.Normal(0.0, 1.0), obs=torch.tensor(0.0))
+
+    def guide():
+        pyro.set_rng_seed(0)
+        hierarchy(1.0)
+
+    program = tv.freeze(guide)
+    first, second = (program.scored_draws(100, seed)[0]["mu"] for seed in (1, 2))
+    assert not torch.isin(first, second).any()
+    result = tv.tv_to_posterior(model, guide, seed=0)
+    assert result.estimate == pytest.approx(shifted(1), rel=0.1)
+
+
+def in_a_fork(draw):
+    with torch.random.fork_rng():
+        torch.manual_seed(0)
+        return draw()
+
+
+@pytest.mark.parametrize(
+    "uniforms",
+    [
+        lambda shape: torch.rand(shape, generator=torch.manual_seed(0)),
+        lambda shape: in_a_fork(lambda: torch.rand(shape)),
+        lambda shape: np.random.seed(0) or torch.tensor(np.random.random(shape)),
+        lambda shape: torch.tensor(np.random.default_rng(0).random(shape)),
+    ],
+)
+def test_a_sampler_that_seeds_itself_is_refused_and_the_advice_works(uniforms):
+    class Coin(torch.distributions.Bernoulli):
+        def sample(self, sample_shape=()):
+            return (uniforms(tuple(sample_shape)) < self.probs).to(self.probs)
+
+    with pytest.raises(ValueError, match="Coin sets a seed in its own sample method"):
+        tv.tv_distance(Coin(0.01), dist.Bernoulli(0.5), seed=0)
+    for uniforms in torch.rand, lambda shape: torch.tensor(UNSEEDED.random(shape)):  # noqa: B007, B020
+        assert_holds(tv.tv_distance(Coin(0.01), dist.Bernoulli(0.5), seed=0), 0.49)
+
+
+UNSEEDED = np.random.default_rng(0)
+
+
+def test_a_default_comparison_of_slow_programs_ends_within_a_minute(monkeypatch):
+    """By a clock on which each draw takes 50 ms to make or to score."""
+    now = [0.0]
+
+    def slowly(program, box, count, values=None, run=FrozenProgram._run):
+        now[0] += 0.05 * count
+        return run(program, box, count, values)
+
+    p, q = tv.freeze(hierarchy), tv.freeze(hierarchy, args=(0.1,))
+    monkeypatch.setattr(FrozenProgram, "_run", slowly)
+    monkeypatch.setattr(FrozenProgram, "cost", 3e-3)
+    for module in drawing, drawn:
+        monkeypatch.setattr(module, "time", types.SimpleNamespace(monotonic=lambda: now[0]))
+    with pytest.warns(UserWarning, match="max_samples"):
+        report = tv.compare(p, q, seed=0)
+    assert 40 < now[0] < 60 and report.distance.low < shifted(0.1) < report.distance.high
+
+
+def test_a_conditional_flow_is_compared():
+    flow = dist.transforms.conditional_affine_autoregressive(2, 3).condition(torch.ones(3))
+    p, q = (
+        dist.TransformedDistribution(dist.Normal(torch.tensor([x, 0.0]), 1.0).to_event(1), [flow])
+        for x in (0.0, 1.0)
+    )
+    result = tv.tv_distance(p, q, seed=0)
+    assert result.low <= shifted(1) <= result.high < 1.11 * result.low

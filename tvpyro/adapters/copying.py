@@ -73,7 +73,8 @@ class _Copier:
             return Call(MethodType, [Kept(x.__func__), self.plan(x.__self__)])
         if isinstance(x, functools.partial):
             kwargs = {key: self.plan(value) for key, value in x.keywords.items()}
-            return Call("partial", self.plan([x.func, *x.args]), kwargs)
+            made = Call("partial", self.plan([x.func, *x.args]), kwargs)
+            return Call("annotated", [made, self.plan(vars(x))]) if vars(x) else made
         if type(x).__name__ == "_Context" and is_library(type(x)):
             return Kept(_Asleep())
         if id(x) in self.labels:

@@ -10,7 +10,7 @@ from ..core.errors import LimitError
 from ..core.request import Request, check_fraction, unwrapped
 from ..core.results import TVResult
 from ..core.threads import fork_safe
-from ..engines import solve
+from ..engines import likelihood_ratio, solve
 from ..products.labels import Align, aligned
 from ..products.product import Product, caveats_of, product_of, sites_of
 from .comparison import worst_sites
@@ -83,7 +83,10 @@ def assert_close(
     verdict, fix = "The distance exceeds", ""
     if result.low <= max_tv:
         verdict = "Undecided: too close to"
-        fix = " Raise max_samples or max_tv." * (result.method == "likelihood_ratio")
+        if likelihood_ratio.wants_draws(result):
+            fix = " Raise max_samples or max_tv."
+        elif result.method == likelihood_ratio.METHOD:
+            fix = " More draws cannot decide it. Raise max_tv above the interval."
     raise AssertionError(f"{verdict} max_tv={max_tv:g}: {result}{fix}\n{worst_sites(p, q)}")
 
 

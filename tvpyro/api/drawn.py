@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Mapping, Sequence
 from functools import cached_property
 
@@ -13,11 +14,13 @@ from torch import Tensor
 from ..core.joint import Joint, Values
 from ..core.results import Coordinate, TVResult
 from ..engines import empirical
+from ..engines.likelihood_ratio.drawing import first_batch
 from ..report.summary import Leader, Marginal
 from .units import from_draws
 
 DRAWS, FEWEST_DRAWS = 2**15, 256
 SECONDS, CELLS, BATCH_CELLS = 4.0, 2**23, 2**19  # for the draws of both sides, and of one
+CLOCK_SECONDS = 8.0  # stops only laws that are far slower than they claim
 KEPT = 12  # the leading coordinates, whose shapes a report can show
 
 
@@ -26,14 +29,15 @@ def draws_of(laws: Sequence[Joint], seed: int, most: int | None) -> list[Values]
     size = sum(math.prod(space.shape) for space in spaces.values())
     count = min(DRAWS, CELLS // max(size, 1), int(SECONDS / cost), most or DRAWS)
     count, random = max(count, FEWEST_DRAWS), np.random.default_rng([seed, 1])
-
-    def draw(law: Joint) -> Values:
-        batch = max(BATCH_CELLS // law.cells, 1)
-        sizes = [min(batch, count - start) for start in range(0, count, batch)]
-        parts = [law.draw(n, int(random.integers(2**32))) for n in sizes]
-        return {name: torch.cat([part[name].cpu() for part in parts]) for name in spaces}
-
-    return [draw(law) for law in laws]
+    batch = min(max(BATCH_CELLS // max(law.cells for law in laws), 1), first_batch(cost))
+    rounds, started = [], time.monotonic()
+    for start in range(0, count, batch):
+        drawn = [law.draw(min(batch, count - start), int(random.integers(2**32))) for law in laws]
+        rounds.append([{name: x[name].cpu() for name in spaces} for x in drawn])
+        if time.monotonic() - started > CLOCK_SECONDS:
+            break
+    sides = zip(*rounds, strict=True)
+    return [{name: torch.cat([x[name] for x in side]) for name in spaces} for side in sides]
 
 
 class DrawnCoordinates:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import operator
 import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -38,7 +39,7 @@ class Law:
 
     def __init__(self, plan: Plan, name: str) -> None:
         self.plan, self.name = plan, name
-        self._streams = _other_streams if plans.runs_own_code(plan) else nullcontext
+        self._streams = other_streams if plans.runs_own_code(plan) else nullcontext
         tensors = [x for x in plans.nodes(plan) if isinstance(x, Tensor)]
         self.device = tensors[0].device if tensors else torch.device("cpu")
         with seeded(0, self.device), self._running("be copied"):
@@ -79,6 +80,10 @@ class Law:
                     f"{name} scores one value differently each time, as dropout and batch norm "
                     "do, so it has no density. Call .eval() on its modules."
                 )
+            # Few draws of a rare event may well be the same twice, so more are tried then.
+            counts = len(self._trial), max(min(2**18 // self.cells, 2**14), 2)
+            if self._streams is other_streams and size and all(map(self._repeats, counts)):
+                raise NoDensityError(measures.RESEEDS.format(name))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Law, (self.plan, self.name)
@@ -148,6 +153,20 @@ class Law:
         fits = (part.batch_shape, part.event_shape) == (rows.shape, self.event_shape)
         return part if fits and ((found.low <= high) & (low <= found.high)).all() else None
 
+    def _repeats(self, count: int) -> bool:
+        """Whether the sampler resets a global stream, or draws the same twice without using one."""
+        runs = []
+        for seed in 1, 2:
+            with seeded(seed, self.device), self._running("be drawn from"):
+                before = _global_states()
+                runs.append((self._d.sample(torch.Size([count])), _global_states()))
+        (first, ends), (second, after) = runs
+        if any(map(operator.eq, ends, after)):
+            return True
+        is_certain = self.measure == COUNT and bool((self._recorded.high >= 0).all())
+        is_idle = before == after and self.device.type == "cpu"
+        return is_idle and not is_certain and torch.equal(first, second)
+
     def _rounding(self) -> Tensor:
         """What a score may be off by, beyond a relative error, as far as the trial draws show."""
         with self._running("score a value"), _LargestLogGamma() as watch:
@@ -175,7 +194,7 @@ class Law:
 
 
 @contextmanager
-def _other_streams() -> Iterator[None]:
+def other_streams() -> Iterator[None]:
     """The user's own sampler may use numpy's or Python's global stream. Seed those from torch's."""
     states, seed = (
         (np.random.get_state(), random.getstate()),
@@ -188,6 +207,12 @@ def _other_streams() -> Iterator[None]:
     finally:
         np.random.set_state(states[0])
         random.setstate(states[1])
+
+
+def _global_states() -> list[Any]:
+    words: Any = np.random.get_state(legacy=False)["state"]
+    numpys = [np.asarray(x).tolist() for x in words.values()]
+    return [torch.get_rng_state().numpy().tobytes(), numpys, random.getstate()]
 
 
 @contextmanager

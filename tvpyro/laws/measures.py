@@ -30,6 +30,10 @@ LESS_VAGUE = (
     "Use a less vague prior, such as HalfNormal or LogNormal, or fix its site with "
     "freeze(fn, given={...})."
 )
+RESEEDS = (
+    "{} sets a seed in its own sample method, so its draws repeat and are not independent. Take "
+    "the seed out of it, and pass seed= to tvpyro for a repeatable result."
+)
 _ROUNDED = "draws rounded values, but scores them as unrounded. Compare the {} that it relaxes"
 # Those whose draws and log_prob are known to describe different things.
 FLAWED = {

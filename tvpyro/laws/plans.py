@@ -71,6 +71,13 @@ def _method(owner: Any, name: str) -> MethodType:
     return MethodType(getattr(type(owner), name), owner)
 
 
+def _annotated(partial: Any, attributes: dict[str, Any]) -> Any:
+    if type(partial) is not functools.partial:
+        raise ValueError("A plan can annotate only a partial.")
+    vars(partial).update(attributes)
+    return partial
+
+
 MAKERS: dict[str, Callable[..., Any]] = {
     "tuple": lambda *items: items,
     "size": lambda *sizes: torch.Size(sizes),
@@ -79,6 +86,7 @@ MAKERS: dict[str, Callable[..., Any]] = {
     "slice": slice,
     "method": _method,
     "partial": functools.partial,
+    "annotated": _annotated,
     "array": lambda x: x.cpu().numpy(),
     "constraint": CONSTRAINTS.__getitem__,
     "inverse": lambda step: step.inv,

@@ -15,7 +15,7 @@ from . import messages
 from .dependence import NOISE, Tracker
 from .frozen import FrozenProgram
 from .memory import Memory
-from .picks import draws_noise
+from .noise import refuse_noise
 from .reading import left_out, snapshot
 from .recorder import Recorder
 from .sandbox import sandbox
@@ -93,13 +93,8 @@ def frozen_program(
 
 def _check_density(reading: Recorder, tracker: Tracker) -> None:
     noisy = [name for name, parents in reading.parents.items() if NOISE in parents]
-    box = reading.box
-    if noisy or draws_noise(box, tracker, lambda: Recorder(box, (), reading.given).run()):
-        cause = NOISE if noisy else "draws from numpy.random or random"
-        raise NoDensityError(
-            f"{listing(noisy or reading.chosen)} may depend on {cause}, so there is no density. "
-            "Put any network in .eval() mode, and draw with pyro.sample."
-        )
+    box, given = reading.box, reading.given
+    refuse_noise(noisy, reading.chosen, box, tracker, lambda: Recorder(box, (), given).run())
     if points := [name for name in reading.parents if reading.chosen[name]]:
         raise NoDensityError(
             f"{listing(points)} is a Delta computed from other sites, so there is no density. "

@@ -14,24 +14,26 @@ from torch import Tensor
 
 from ...core.caveats import Caveats
 from ...core.errors import NotProductError, listing
-from ...core.joint import Joint, Score, Space, Values, seeded
+from ...core.joint import Joint, Score, Space, Values
 from ...laws import plans
 from ...laws.measures import NoDensityError
 from ...laws.scoring import UNKNOWN
 from ..dispatch import adapt
 from .memory import Memory
-from .mixing import mixes_draws
+from .mixing import gives_the_same_laws, mixes_draws, shuffled
+from .noise import run_watched
 from .sandbox import Sandbox, reopened
 from .scorer import Form, Scorer
 from .survey import Survey, Trial
 
 Scores = Mapping[str, Score]
 TRIAL_DRAWS = 7
-WITNESSES = 3  # of those, how many are scored on each use if that takes a run each
+TRIAL_BATCH, TRIAL_CELLS = 512, 2**16
+WITNESSES = 3  # of the trial draws, how many are scored on each use if that takes a run each
 CHANGED = (
     "the frozen program reads something that could not be copied and has changed since, for {}. "
-    "Files, the environment and other packages' objects are not copied. Pass such a value in "
-    "args=, or put it back, or freeze the program again."
+    "Files, the environment and other packages' objects are not copied. Freeze the program again "
+    "with a copy of such a value, as in args=(table.copy(),), or put the value back."
 )
 UNSTEADY = (
     "{} scores one value differently each time, so something is random outside any site, and there "
@@ -44,7 +46,7 @@ class Draws:
     values: Values
     scores: Scores
 
-    def __getitem__(self, rows: slice) -> Draws:
+    def __getitem__(self, rows: slice | Tensor) -> Draws:
         scores = {name: Score(x.low[rows], x.high[rows]) for name, x in self.scores.items()}
         return Draws(_rows(self.values, rows), scores)
 
@@ -116,12 +118,12 @@ class FrozenProgram(Joint):
         return 2048 if self.is_vectorised else 1
 
     def draw(self, count: int, seed: int) -> Values:
-        with self._checked() as box, seeded(seed, self.device):
-            return self._run(box, count).values
+        return self.scored_draws(count, seed)[0]
 
     def scored_draws(self, count: int, seed: int) -> tuple[Values, Scores]:
         """`draw` and `score` for the price of one."""
-        with self._checked() as box, seeded(seed, self.device):
+        with self._checked() as box:
+            box.streams.seed_sites(seed, self.device)
             found = self._run(box, count)
         return found.values, self._allowing(found.scores)
 
@@ -201,22 +203,37 @@ class FrozenProgram(Joint):
                 together = self._together(box, TRIAL_DRAWS, self._trial.values)
                 is_alike = not _differing(self._trial.scores, together.scores, self._tolerance)
                 if is_alike and not mixes_draws(box, self._given, depth):
-                    self._trial = together
-                    return
+                    count = max(min(TRIAL_BATCH, TRIAL_CELLS // max(self._cells, 1)), 2)
+                    with suppress(Exception):  # a rare error spoils only the batches that meet it
+                        run = Scorer(box, self._given, self._form).run_under_plate(count, depth)
+                        is_alike = self._keeps_draws_apart(run)
+                    if is_alike:
+                        self._trial = together
+                        return
             self._depth = None
 
     def _run(self, box: Sandbox, count: int, values: Values | None = None) -> Draws:
-        """A `sort` or `cumsum` along the draws keeps their axis, so a plain run tries a batch."""
         if self._depth is not None and count > 1:
             run = Scorer(box, self._given, self._form, values)
             found = Draws(run.values, run.scores)  # as far as the run gets
             with suppress(Exception):  # if the plate is not at fault, a plain run raises it again
-                run.run_under_plate(count, self._depth)
-                plain = self._one_by_one(box, 1, found[-1:].values)
-                if not _differing(plain.scores, found[-1:].scores, self._tolerance):
+                if self._keeps_draws_apart(run.run_under_plate(count, self._depth)):
                     return found
             values = values or self._sound_part(box, count, found)
-        return self._one_by_one(box, count, values)
+        return self._one_by_one(box, count, values, run_watched)
+
+    def _keeps_draws_apart(self, run: Scorer) -> bool:
+        """Whether a whole batch scores alike when shuffled, and its rarest draw in a plain run."""
+        found, rows = Draws(run.values, run.scores), shuffled(run.count)
+        totals = torch.stack([x.low for x in run.scores.values()]).sum(0)
+        rarest = found[totals.nan_to_num(math.inf, math.inf, math.inf).argmin()[None]]
+        plain = self._one_by_one(run.box, 1, rarest.values)
+        if _differing(plain.scores, rarest.scores, self._tolerance):
+            return False
+        if gives_the_same_laws(run, rows):
+            return True
+        again = self._together(run.box, len(rows), (found := found[rows]).values)
+        return not _differing(found.scores, again.scores, self._tolerance)
 
     def _sound_part(self, box: Sandbox, count: int, spoilt: Draws) -> Values:
         """The sites before the first that a plate got wrong.
@@ -232,12 +249,15 @@ class FrozenProgram(Joint):
         run = Scorer(box, self._given, self._form, values).run_under_plate(count, self._depth)
         return Draws(run.values, run.scores)
 
-    def _one_by_one(self, box: Sandbox, count: int, values: Values | None = None) -> Draws:
-        runs = [
-            Scorer(box, self._given, self._form, values and _rows(values, slice(i, i + 1))).run()
-            for i in range(count)
-        ]
-        return _gathered(runs)
+    def _one_by_one(
+        self,
+        box: Sandbox,
+        count: int,
+        values: Values | None = None,
+        run: Callable[[Scorer], Scorer] = Scorer.run,
+    ) -> Draws:
+        each = (values and _rows(values, slice(i, i + 1)) for i in range(count))
+        return _gathered([run(Scorer(box, self._given, self._form, x)) for x in each])
 
 
 @adapt.register(FrozenProgram)
@@ -248,7 +268,7 @@ def _no_product(program: FrozenProgram) -> NoReturn:
     )
 
 
-def _rows(values: Values, rows: slice) -> dict[str, Tensor]:
+def _rows(values: Values, rows: slice | Tensor) -> dict[str, Tensor]:
     return {name: x[rows] for name, x in values.items()}
 
 

@@ -20,6 +20,8 @@ from ...core import internals
 from .neighbours import Neighbours
 from .reach import is_library
 
+MISSING = object()
+
 
 class Keeper:
     """Is shown each object before the program can change it, and restores it when `undo` closes."""
@@ -192,21 +194,35 @@ def containers_of(owner: Any) -> list[Any]:
 
 
 def _holds(container: Any, contents: Any) -> bool:
-    now, before = (
-        [*x, *x.values()] if isinstance(x, dict) else [*x] for x in (container, contents)
-    )
-    return len(now) == len(before) and all(map(operator.is_, now, before))
+    if len(container) != len(contents) or not all(map(operator.is_, container, contents)):
+        return False
+    is_mapping = isinstance(contents, dict)
+    return not is_mapping or all(map(operator.is_, container.values(), contents.values()))
 
 
 def refill(container: Any, contents: Any) -> None:
-    container.clear()
-    (container.extend if isinstance(container, list) else container.update)(contents)
+    """It writes only what has changed, since a loop or another thread may be reading."""
+    if _holds(container, contents):
+        return
+    if not isinstance(container, dict):
+        container.clear()
+        (container.update if isinstance(container, set) else container.extend)(contents)
+    else:
+        for key in [key for key in container if key not in contents]:
+            del container[key]
+        if any(map(operator.is_not, container, contents)):
+            container.clear()
+        for key, value in contents.items():
+            if dict.get(container, key, MISSING) is not value:
+                container[key] = value
 
 
 def _refill_all(containers: list[Any], contents: list[Any]) -> None:
     for container, content in zip(containers, contents, strict=True):
-        if container or content:
+        if content:
             refill(container, content)
+        elif container:
+            container.clear()
 
 
 def _set_layout(x: Tensor, data: Tensor) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 from typing import Any
 
 import torch
@@ -11,7 +10,7 @@ from torch.nn import Module
 from torch.nn.parameter import is_lazy
 
 from ...core import internals
-from .keeper import containers_of, refill, set_class
+from .keeper import set_class
 from .sandbox import Sandbox
 from .surroundings import Surroundings
 
@@ -27,8 +26,8 @@ class Memory:
         values, rules = internals.store_contents(box.parameters.store)
         self._store: Any = {"params": dict(values), "constraints": dict(rules)}
         self._owners = [(x, type(x)) for x in (keeper.owners | keeper.modules).values()]
-        self._containers = [(x, copy.copy(x)) for y, _ in self._owners for x in containers_of(y)]
-        self._surroundings = Surroundings(box.call)
+        self._surroundings = Surroundings(box.call, [x for x, _ in self._owners])
+        self._generators = list(box.streams.private.values())
         held: list[Any] = [*values.values(), *box.watcher.read.values()]
         held += self._surroundings.tensors
         held += [keeper.tensors[k] for k, x in keeper.data.items() if internals.may_be_aliased(x)]
@@ -46,9 +45,7 @@ class Memory:
             (keeper.keep_module if isinstance(owner, Module) else keeper.keep_attributes)(owner)
             set_class(owner, cls)
         self._surroundings.lend(keeper.undo)
-        for container, contents in self._containers:
-            keeper.undo.callback(refill, container, copy.copy(container))
-            refill(container, contents)
+        box.streams.adopt(self._generators)
         for tensor, cls, data in self._tensors.values():
             keeper.keep_tensor(tensor)
             if internals.may_be_aliased(keeper.data.get(id(tensor), data)):

@@ -1,7 +1,8 @@
 """Whether a program keeps its draws apart when a plate makes many at once.
 
 Trying some batches would miss `if z.max() > 4`, so one run is followed through torch. If no draw
-reaches Python there, every batch runs the same operations.
+reaches Python there, every batch runs the same operations. Those may still use the size of the
+batch or the order of its draws, as `len(z)` and `cumsum` do, so each batch is also run shuffled.
 """
 
 from __future__ import annotations
@@ -10,6 +11,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import pyro
+import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
@@ -18,6 +20,7 @@ from ..computation import tensors_in
 from . import messages
 from .dependence import RESIZED, Sources, Tracker
 from .sandbox import Sandbox
+from .scorer import Replay, Scorer
 
 DRAWS = 13  # a prime, so that a tensor's size shows whether it still has their axis
 DRAWN, MIXED = "drawn", "mixed"
@@ -28,6 +31,34 @@ def mixes_draws(box: Sandbox, given: Mapping[str, Tensor], depth: int) -> bool:
     with _Axis() as tracker:
         box.run(run := _Run(tracker, given, depth))
     return run.is_mixed or bool(tracker.escaped)
+
+
+def shuffled(count: int) -> Tensor:
+    """Every row of a batch, in another order, and some twice so that its size differs too."""
+    generator = torch.Generator().manual_seed(count)
+    return torch.randperm(count + count // 8 + 1, generator=generator, device="cpu") % count
+
+
+def gives_the_same_laws(run: Scorer, rows: Tensor) -> bool:
+    """Whether these rows of a batch are seen to get the parameters that they got in `run`.
+
+    That is far cheaper than scoring them again, which is needed only if it is not so.
+    """
+
+    def is_same(x: Tensor, y: Tensor) -> bool:
+        if x.shape != y.shape:
+            if x.shape != (run.count, *y.shape[1:]) or y.shape[:1] != rows.shape:
+                return False
+            x, y = (x[0], y[0]) if x.stride(0) == y.stride(0) == 0 else (x[rows], y)
+        return torch.equal(x, y) or torch.allclose(x, y, 1e-13, 0)
+
+    if any(x is None for x in run.parameters.values()):
+        return False
+    again = Replay(run, rows).run_under_plate(len(rows), run.depth - 1).parameters
+    return again.keys() == run.parameters.keys() and all(
+        old is not None and new is not None and len(old) == len(new) and all(map(is_same, old, new))
+        for old, new in zip(run.parameters.values(), again.values(), strict=True)
+    )
 
 
 class _Axis(Tracker):

@@ -87,6 +87,28 @@ def names_in(code: CodeType) -> tuple[str, ...]:
     return tuple(dict.fromkeys((*code.co_names, *inner)))
 
 
+def copy_of_cached(fn: Any) -> tuple[Any, list[Any]]:
+    """A `functools.lru_cache` function with a cache of its own, and the results already in it.
+
+    Only the collector can see into a cache. It lists a bounded one as keys, each before its result.
+    """
+
+    def table(cached: Any) -> dict[Any, Any]:
+        return [x for x in gc.get_referents(cached) if type(x) is dict and x is not vars(cached)][
+            -1
+        ]
+
+    options, entries, parts = fn.cache_parameters(), table(fn), gc.get_referents(fn)
+    if options["maxsize"] is not None:
+        keys, rest = set(map(id, entries)), iter(parts)
+        entries = {x: next(rest) for x in rest if id(x) in keys}
+    twin = functools.lru_cache(0 if options["maxsize"] == 0 else None, options["typed"])(
+        fn.__wrapped__
+    )
+    table(twin).update(entries)
+    return twin, list(entries.values())
+
+
 def is_library(module: Any) -> bool:
     return package_of(module) in LIBRARIES
 

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
 import pyro
@@ -16,10 +16,12 @@ from torch import Tensor
 from ...core.errors import blaming, site_label
 from ...core.joint import COUNT, POINT, Score, Values
 from ...laws import measures, plans, scoring
-from ...laws.law import explained
+from ...laws.law import explained, other_streams
 from ...laws.measures import NoDensityError
 from ..copying import plan_of
 from . import autoguides, messages
+from .dependence import held_by
+from .images import runs_only_library_code
 from .recorder import UNLIKE_ITS_LATENT
 from .sandbox import Sandbox
 
@@ -60,6 +62,8 @@ class Scorer(Messenger):
         self.masks: dict[str, Tensor] = {}  # of the batch entries of those that have one
         self.measures: dict[str, str] = {}
         self.derived: set[str] = set()  # what an autoguide has yet to show
+        self.taken: dict[str, Tensor] = {}  # the value that each sample statement returned
+        self.parameters: dict[str, list[Tensor] | None] = {}  # of its law, if they are all of it
 
     def run(self) -> Scorer:
         return self._run(self)
@@ -98,8 +102,19 @@ class Scorer(Messenger):
             is_auxiliary = msg["infer"].get("is_auxiliary")
             modules = self.box.parameters.modules.values()
             prototypes = autoguides.stands_for(name, modules) if is_auxiliary else {}
-            if not prototypes or not prototypes.keys() <= self.given.keys():
-                own = msg["fn"](*msg["args"], **msg["kwargs"])
+            is_plain = runs_only_library_code(msg["fn"])
+            self.parameters[name] = list(held_by(msg["fn"], set())) if is_plain else None
+            self._take(name, msg, prototypes)
+            self.taken[name] = msg["value"].clone()
+
+    def _take(self, name: str, msg: Any, prototypes: dict[str, Any]) -> None:
+        # The user's own sampler may use numpy's stream, which the program can seed too.
+        others = other_streams() if self.parameters[name] is None else nullcontext()
+        with self.box.streams.at_site(), others:
+            own = msg["fn"](*msg["args"], **msg["kwargs"])
+            if prototypes and prototypes.keys() <= self.given.keys():
+                msg["value"], msg["done"] = own, True
+            else:
                 with self.box.parameters.keeper.paused():
                     self._visit(name, msg, prototypes, own)
 
@@ -186,6 +201,21 @@ class Scorer(Messenger):
             )
             if not (messages.is_point(msg["fn"]) and is_close):
                 raise NoDensityError(UNLIKE_ITS_LATENT.format(repr(name)))
+
+
+class Replay(Scorer):
+    """A run that scores nothing, at the values that `run` took: all, or these `rows` of a batch."""
+
+    def __init__(self, run: Scorer, rows: Tensor | None = None) -> None:
+        super().__init__(run.box, run.given, None, {})
+        self.first, self.rows = run, rows
+
+    def _take(self, name: str, msg: Any, prototypes: dict[str, Any]) -> None:
+        if name not in self.first.taken:
+            raise NoDensityError(VARYING.format(site_label(name)))
+        value = self.first.taken[name]
+        msg["value"], msg["done"] = value.clone() if self.rows is None else value[self.rows], True
+        self.derived.update(name for name in prototypes if name not in self.given)
 
 
 def score_entries(d: Any, x: Tensor, is_index: bool) -> Score:

@@ -13,13 +13,21 @@ import torch
 from torch.quasirandom import SobolEngine
 
 from ...core import internals
+from ...core.joint import Joint, seeded
+from ...laws.measures import RESEEDS, NoDensityError
 from .neighbours import Neighbours
 from .reach import parts_of, reachable
 
-GENERATORS = torch.Generator, random.Random, np.random.RandomState, np.random.BitGenerator
-GENERATORS += (SobolEngine,)  # type: ignore[assignment]
+GENERATORS: tuple[type, ...] = (
+    torch.Generator,
+    SobolEngine,
+    random.Random,
+    np.random.RandomState,
+    np.random.BitGenerator,
+)
 MOST_OBJECTS = 50_000  # to look at
 GLOBAL, ENTROPY = 0, 1  # keys for the streams of numpy and Python, and for generators with no seed
+CPU = torch.device("cpu")
 
 
 class Streams:
@@ -28,6 +36,8 @@ class Streams:
     def __init__(self, program: Any, undo: ExitStack, neighbours: Neighbours) -> None:
         self.program, self.undo, self.neighbours = program, undo, neighbours
         self.private: dict[int, Any] = {}
+        self._device, self._of_sites = CPU, list[torch.Tensor]()
+        self._seeds, self._untouched, self.have_moved = 2**31, list[torch.Tensor](), False
         undo.callback(torch.set_rng_state, torch.get_rng_state())
         undo.callback(random.setstate, random.getstate())
         undo.callback(np.random.set_state, internals.state_of_numpy_stream())
@@ -41,13 +51,19 @@ class Streams:
         """A generator of numpy or Python calls no hook when it draws, so it must be found first."""
 
         def parts(x: Any) -> Iterable[Any]:
-            return () if issubclass(type(x), GENERATORS) else parts_of(x)
+            is_closed = issubclass(type(x), GENERATORS) or Joint in type(x).__mro__
+            return () if is_closed else parts_of(x)
 
         skipped = torch.Tensor, torch.nn.Parameter
         found = reachable(root or self.program, parts, MOST_OBJECTS, skipped)
-        return self.keep(x for x in found if issubclass(type(x), GENERATORS))
+        return self._keep(x for x in found if issubclass(type(x), GENERATORS))
 
-    def keep(self, generators: Iterable[Any]) -> set[int]:
+    def adopt(self, generators: Iterable[Any]) -> None:
+        """Those that an earlier search found, which spares any more."""
+        self.program = None
+        self._keep(generators)
+
+    def _keep(self, generators: Iterable[Any]) -> set[int]:
         """Returns the keys of those that are new."""
         known = {*self.private, id(torch.default_generator), id(internals.numpy_stream())}
         new = {id(x): x for x in generators if id(x) not in known}
@@ -80,6 +96,54 @@ class Streams:
             for x in [random, internals.numpy_stream()] if key == GLOBAL else [self.private[key]]:
                 undo.callback(_set_state, x, _state(x))
         return undo.close
+
+    def seed_sites(self, seed: int, device: torch.device) -> None:
+        with seeded(seed, device):
+            self._device = device
+            self._of_sites = self._torch_states()
+
+    @contextmanager
+    def at_site(self) -> Iterator[None]:
+        """Sites draw from a stream of their own, which no seed that the program sets can reach."""
+        if not self._of_sites:
+            self.seed_sites(0, CPU)
+        outside = self._torch_states()
+        self.have_moved |= not all(map(torch.equal, outside, self._untouched))
+        self._set_torch_states(self._of_sites)
+        seed = torch.initial_seed()
+        try:
+            yield
+            if torch.initial_seed() != seed:
+                raise NoDensityError(RESEEDS.format("a site's distribution"))
+            self._of_sites = self._torch_states()
+        finally:
+            self._set_torch_states(outside)
+
+    @contextmanager
+    def watching(self) -> Iterator[None]:
+        """Sets `have_moved` if the run in the block may have drawn outside its sites."""
+
+        def set_state(original: Any, state: torch.Tensor) -> None:
+            self.have_moved = True  # as `fork_rng` does, which hides the draws before it
+            original(state)
+
+        self._seeds += 1  # so that a seed which the program sets cannot hide a draw either
+        torch.default_generator.manual_seed(self._seeds)
+        before, self._untouched, self.have_moved = self.marks(), self._torch_states(), False
+        with noticing_entropy() as uses, internals.intercepted(torch, "set_rng_state", set_state):
+            yield
+        self.have_moved |= bool(uses) or self.marks() != before
+
+    def _torch_states(self) -> list[torch.Tensor]:
+        states = [torch.default_generator.get_state()]
+        if self._device.type != "cpu":
+            states.append(torch.get_device_module(self._device).get_rng_state(self._device))
+        return states
+
+    def _set_torch_states(self, states: list[torch.Tensor]) -> None:
+        torch.default_generator.set_state(states[0])
+        for state in states[1:]:
+            torch.get_device_module(self._device).set_rng_state(state, self._device)
 
 
 @contextmanager

@@ -1,4 +1,4 @@
-"""The Python objects that a program can reach by name, whether or not a run has read them.
+"""What the Python objects around a program hold now, kept to be lent back to it.
 
 Scoring recorded draws again shows only what those draws read, and a rare branch reads more.
 """
@@ -6,23 +6,17 @@ Scoring recorded draws again shows only what those draws read, and a rare branch
 from __future__ import annotations
 
 import argparse
+import array
 import copy
-import dis
 import functools
 import operator
 import sys
-from collections import UserDict
-from collections.abc import Callable, Iterable, Iterator
+import types
+import weakref
+from collections import ChainMap, Counter, OrderedDict, UserDict, UserList, defaultdict, deque
+from collections.abc import Callable, Iterable, MappingView
 from contextlib import ExitStack, suppress
 from itertools import islice
-from types import (
-    CodeType,
-    FunctionType,
-    MemberDescriptorType,
-    MethodType,
-    ModuleType,
-    SimpleNamespace,
-)
 from typing import Any
 
 import numpy as np
@@ -30,92 +24,131 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor, nn
 from torch import distributions as td
 
-from .keeper import refill
+from . import reach
+from .keeper import MISSING, containers_of, refill
 
 MOST_OBJECTS, MOST_NUMBERS = 2**12, 2**20  # the nearest come first
 FEW = 256  # entries of a container that are followed, and numbers for which there is always room
-LIBRARIES = {"torch", "pyro", "tvpyro", "numpy", "scipy", *sys.stdlib_module_names}
 # Libraries' classes that hold the user's things. The state of a logger or a queue must not move.
 HOLDERS = (
     *(nn.Module, td.Distribution, td.Transform, Messenger),
-    *(SimpleNamespace, argparse.Namespace, UserDict),
+    *(types.SimpleNamespace, argparse.Namespace, UserDict, UserList, ChainMap),
 )
-ATOMS = {bool, int, float, str, bytes, type(None)}
-MISSING = object()
+LINKS = (  # which only lead to other objects
+    *(types.MethodType, types.BuiltinMethodType, types.MethodWrapperType, functools.partial),
+    *(staticmethod, classmethod, property, functools.partialmethod, functools.cached_property),
+    *(types.MappingProxyType, MappingView, weakref.ref, tuple, frozenset),
+)
+CONTAINERS = dict, list, set, deque
+KEYED = {dict, OrderedDict, defaultdict, Counter, set, deque}  # a loop over one notices a refill
+CACHED = type(functools.cache(len))
 
 
 class Surroundings:
-    """Keeps what each global, closure variable, attribute, entry and array holds now.
+    """Keeps each global, closure variable, attribute, entry and array that a program can reach.
 
-    `call` is a closure over the program and its arguments. `tensors` are only found, not kept.
+    `call` is a closure over the program and its arguments, and `owners` are objects that it was
+    seen to use. `tensors` are only found, not kept.
     """
 
-    def __init__(self, call: Callable[[], Any]) -> None:
+    def __init__(self, call: Callable[[], Any], owners: Iterable[Any]) -> None:
         self.tensors: list[Tensor] = []
         self._names: list[tuple[Any, str, Any]] = []
-        self._contents: list[tuple[Any, Any]] = []
+        self._contents: dict[int, tuple[Any, Any]] = {}
+        self._arrays: list[tuple[Any, Any]] = []
+        self._caches: dict[int, Any] = {}
+        self._pinned: set[int] = set()  # held where nothing can stand in for them
         self._numbers = 0
-        queue = [cell.cell_contents for cell in call.__closure__ or ()]
-        self._homes = {_package(getattr(x, "__module__", None)) for x in queue} - LIBRARIES
-        seen = set(map(id, queue))
-        for x in queue:
-            for part in self._visit(x):
-                if type(part) not in ATOMS and id(part) not in seen and len(seen) < MOST_OBJECTS:
-                    seen.add(id(part))
-                    queue.append(part)
+        for owner in owners:
+            self._pin([vars(owner)])
+            self._contents |= {id(x): (x, _copy(x)) for x in containers_of(owner)}
+        given = [x for cell in call.__closure__ or () for x in self._named(cell, ["cell_contents"])]
+        self._homes = {reach.package_of(getattr(x, "__module__", None)) for x in given}
+        self._held = reach.reachable(given, self._visit, MOST_OBJECTS)  # so no id is used again
 
     def lend(self, undo: ExitStack) -> None:
+        """The user may be looping over a container whose keys have changed, so a copy stands in."""
+        twins = self._caches | {
+            key: copy.copy(old)
+            for key, (x, old) in self._contents.items()
+            if type(x) in KEYED and key not in self._pinned
+            if len(x) != len(old) or any(map(operator.is_not, x, old))
+        }
+
+        def lent(x: Any) -> Any:
+            if type(x) is tuple and twins:
+                items = tuple(map(lent, x))
+                return items if any(map(operator.is_not, items, x)) else x
+            return twins.get(id(x), x)
+
         for owner, name, value in self._names:
             undo.callback(_bind, owner, name, _bound(owner, name))
-            _bind(owner, name, value)
-        for container, contents in self._contents:
-            undo.callback(_put, container, _copy(container))
-            _put(container, contents)
+            _bind(owner, name, lent(value))
+        for key, (x, old) in self._contents.items():
+            if twins and isinstance(old, dict | list | deque):
+                is_dict = isinstance(old, dict)
+                old = {k: lent(v) for k, v in old.items()} if is_dict else list(map(lent, old))
+            if key not in twins:
+                undo.callback(refill, x, _copy(x))
+            refill(twins.get(key, x), old)
+        for x, old in self._arrays:
+            undo.callback(_put, x, copy.copy(x))
+            _put(x, old)
 
-    def _visit(self, x: Any) -> Iterator[Any]:
-        """Keeps what `x` holds, and yields it."""
-        cls = type(x)  # `isinstance` would wake a proxy
+    def _visit(self, x: Any) -> Iterable[Any]:
+        """Keeps what `x` holds, and returns what is to be followed from there."""
+        cls = type(x)
         if issubclass(cls, Tensor):
             with suppress(ValueError):  # a lazy one has no size
                 self.tensors += [x] * self._has_room(x.numel())
-        elif issubclass(cls, np.ndarray):
-            if x.flags.writeable and x.dtype.kind in "biuf" and self._has_room(x.size):
-                self._contents.append((x, x.copy()))
-        elif cls is FunctionType:
-            yield from self._of_function(x)
-        elif cls in (MethodType, staticmethod, classmethod, property):
-            yield from (getattr(x, name, None) for name in ("__func__", "__self__", "fget"))
-        elif issubclass(cls, functools.partial):
-            yield from (x.func, x.args, x.keywords)
-        elif issubclass(cls, ModuleType):
-            if self._is_own(x.__name__):
-                yield from self._named(vars(x), [key for key in vars(x) if key[:2] != "__"])
-        elif issubclass(cls, type):
-            if self._is_own(x.__module__):
-                yield from (*x.__bases__, *self._named(x, list(vars(x))))
-        else:
-            yield from self._of_object(x)
+            return ()
+        if issubclass(cls, np.ndarray | bytearray | array.array):
+            numbers = np.asarray(x)
+            if numbers.flags.writeable and self._has_room(numbers.size):
+                self._arrays.append((x, copy.copy(x)))
+            return self._pin(reach.parts_of(x))
+        if issubclass(cls, types.ModuleType):
+            names = [key for key in vars(x) if key[:2] != "__"]
+            return self._named(vars(x), names) if self._is_own(x.__name__) else ()
+        if issubclass(cls, type):
+            is_own = self._is_own(x.__module__)
+            return (*x.__bases__, *self._named(x, list(vars(x)))) if is_own else ()
+        if cls is types.FunctionType and self._is_own(x.__globals__.get("__name__")):
+            for cell in x.__closure__ or ():
+                self._named(cell, ["cell_contents"])
+            self._named(x, ["__defaults__", "__kwdefaults__"])
+            self._named(x.__globals__, reach.names_in(x.__code__))
+            self._pin([vars(x)])
+            return reach.parts_of(x)
+        if cls is CACHED and self._is_own(x.__module__):
+            self._caches[id(x)], results = reach.copy_of_cached(x)
+            return self._pin([x.__wrapped__, *results])
+        return self._of_object(x)
 
-    def _of_function(self, f: FunctionType) -> Iterator[Any]:
-        cells = f.__closure__ or ()
-        if not self._is_own(f.__globals__.get("__name__")):  # it may be a decorator's wrapper
-            yield from filter(callable, (_bound(cell, "cell_contents") for cell in cells))
-            return
-        for cell in cells:
-            yield from self._named(cell, ["cell_contents"])
-        yield from self._named(f.__globals__, _globals_in(f.__code__))
-        yield from (f.__defaults__, f.__kwdefaults__, vars(f))
-
-    def _of_object(self, x: Any) -> Iterator[Any]:
-        cls = type(x)
-        if issubclass(cls, dict | list | set | tuple):
-            yield from islice(x.values() if issubclass(cls, dict) else x, FEW)
-            if not issubclass(cls, tuple) and self._has_room(len(x)):
-                self._contents.append((x, _copy(x)))
+    def _of_object(self, x: Any) -> list[Any]:
+        cls, parts = type(x), []
+        if issubclass(cls, (*CONTAINERS, tuple)):
+            parts += islice(x.values() if issubclass(cls, dict) else x, FEW)
+            if not issubclass(cls, tuple) and (id(x) in self._contents or self._has_room(len(x))):
+                self._contents[id(x)] = x, _copy(x)
+            elif cls is not tuple:
+                self._pin(parts)
+        elif issubclass(cls, LINKS):
+            parts += self._pin(reach.parts_of(x))
         if self._is_own(cls.__module__) or issubclass(cls, HOLDERS):
-            members = (item for base in cls.__mro__ for item in vars(base).items())
-            slots = [key for key, kind in members if type(kind) is MemberDescriptorType]
-            yield from (cls, _bound(x, "__dict__"), *self._named(x, slots))
+            members = (y for c in cls.__mro__ if "__slots__" in vars(c) for y in vars(c).items())
+            slots = [key for key, kind in members if type(kind) is types.MemberDescriptorType]
+            parts += cls, *self._pin([_bound(x, "__dict__")]), *self._named(x, slots)
+        elif callable(x):  # it may be a decorator's wrapper
+            parts += filter(callable, (*reach.parts_of(x), _bound(x, "__wrapped__")))
+        return parts
+
+    def _pin(self, parts: Iterable[Any]) -> list[Any]:
+        for x in (parts := list(parts)):
+            self._pinned.add(id(x))
+            if type(x) is tuple:
+                self._pin(x[:FEW])
+        return parts
 
     def _named(self, owner: Any, names: Iterable[str]) -> list[Any]:
         found = [(owner, name, _bound(owner, name)) for name in names]
@@ -130,19 +163,8 @@ class Surroundings:
     def _is_own(self, module: Any) -> bool:
         """Whether the user wrote it: it is not installed, or the program comes from it."""
         path = getattr(sys.modules.get(module), "__file__", None) or ""
-        package = _package(module)
-        return package not in LIBRARIES and ("-packages" not in path or package in self._homes)
-
-
-def _package(module: Any) -> str:
-    return str(module).partition(".")[0]
-
-
-@functools.lru_cache(1024)
-def _globals_in(code: CodeType) -> tuple[str, ...]:
-    names = [x.argval for x in dis.get_instructions(code) if x.opname.endswith("_GLOBAL")]
-    names += [name for x in code.co_consts if type(x) is CodeType for name in _globals_in(x)]
-    return tuple(dict.fromkeys(names))
+        is_home = "-packages" not in path or reach.package_of(module) in self._homes
+        return is_home and not reach.is_library(module)
 
 
 def _bound(owner: Any, name: str) -> Any:
@@ -166,20 +188,12 @@ def _bind(owner: Any, name: str, value: Any) -> None:
 
 
 def _copy(container: Any) -> Any:
-    kind = next((cls for cls in (dict, list, set) if isinstance(container, cls)), copy.copy)
-    return kind(container)
+    if type(container) in KEYED:
+        return container.copy()
+    return next(cls for cls in CONTAINERS if isinstance(container, cls))(container)
 
 
-def _put(container: Any, contents: Any) -> None:
-    """It writes only where something has changed, since another thread may be reading."""
-    if isinstance(container, np.ndarray):
-        if container.tobytes() != contents.tobytes():
-            container[...] = contents
-    elif len(container) != len(contents) or any(
-        map(operator.is_not, _entries(container), _entries(contents))
-    ):
-        refill(container, contents)
-
-
-def _entries(container: Any) -> Iterable[Any]:
-    return (*container, *container.values()) if isinstance(container, dict) else container
+def _put(x: Any, old: Any) -> None:
+    """It writes only if something has changed, since another thread may be reading."""
+    if np.asarray(x).tobytes() != np.asarray(old).tobytes():
+        x[... if isinstance(x, np.ndarray) else slice(None)] = old

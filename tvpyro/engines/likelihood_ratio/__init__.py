@@ -10,7 +10,7 @@ import numpy as np
 from ...core.errors import warn
 from ...core.joint import Joint
 from ...core.request import Request
-from ...core.results import interval_text
+from ...core.results import TVResult, interval_text
 from ...products.pair import Pair
 from ..base import Answers, Engine, Pass
 from . import drawing
@@ -19,8 +19,9 @@ from .drawing import Outcome
 METHOD = "likelihood_ratio"
 REMARKS = {
     "budget": "the draws ran out before eps was met",
-    "edge": "floating point cannot score the draws nearest an edge or infinity, as with a very "
-    "vague prior: compare such a site alone, with snapshot(fn, sites=[...]), or narrow it",
+    "edge": "floating point cannot score the draws{} that lie at an edge or near infinity, as with "
+    "a vague prior or a tiny concentration: compare the sites that have no parents with "
+    "snapshot(fn, sites=[...]) and the rest with freeze(fn, given={{...}}), or narrow the prior",
     "agree": "the two agree on every draw",
     "decided": "stopped once the verdict was sure",
 }
@@ -61,8 +62,15 @@ def answers(problems: Iterable[tuple[Joint, Joint]], size: int, request: Request
         _warn(max(short, key=lambda x: x.wanted), request.eps)
     estimate, low, high = np.array([(x.estimate, x.low, x.high) for x in found]).reshape(-1, 3).T
     count = max((x.num_samples for x in found), default=0)
-    remarks = tuple(REMARKS.get(x.ending, "") for x in found)
+    remarks = tuple(
+        REMARKS.get(x.ending, "").format(f" of {x.blurred!r}" if x.blurred else "") for x in found
+    )
     return Answers(estimate, low, high, METHOD, request.delta, count, seed, remarks)
+
+
+def wants_draws(result: TVResult) -> bool:
+    """Whether a larger `max_samples` would narrow it."""
+    return any(REMARKS[ending] in str(result) for ending in ("budget", "agree"))
 
 
 def _warn(worst: Outcome, eps: float) -> None:

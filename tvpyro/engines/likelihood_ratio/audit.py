@@ -85,12 +85,13 @@ def check_atoms(side: str, law: Joint, values: Values, sure: Tensor) -> None:
             continue
         columns = values[name].reshape(len(sure), -1)[:, : 4096 // len(rows)]
         ordered = np.sort(columns[rows].cpu().numpy(), axis=0)
-        for column in ordered.T[(ordered[4:] == ordered[:-4]).any(0)]:
-            distinct, repeats = np.unique(column, return_counts=True)
+        for k in np.flatnonzero((ordered[4:] == ordered[:-4]).any(0)):
+            distinct, repeats = np.unique(ordered[:, k], return_counts=True)
             value = distinct[repeats.argmax()]
             if (np.abs(distinct - value) <= 2**-16 * abs(value)).sum() == 1:
+                repeated = rows[columns[rows, k] == value]
                 raise _fault(
-                    {name: torch.tensor([value], device="cpu")},
+                    {key: x[repeated] for key, x in values.items()},
                     site_label(name),
                     f"the draws and log_prob of {side} disagree, for the value {value:g} is drawn "
                     "again and again, so it has no density",

@@ -6,6 +6,7 @@ import functools
 import math
 import operator
 import time
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Literal
@@ -24,6 +25,7 @@ BATCH_CELLS = 2**19
 # Without max_samples, a run gets the draws that should take SECONDS. Counting them keeps a seeded
 # run repeatable; the clock stops only laws that are far slower than they claim.
 SECONDS, CLOCK_SECONDS = 30.0, 45.0
+FIRST_SECONDS, FEWEST = 0.25, 16  # a slow law's first batch, which shows how slow it really is
 LEAST_SHARE = 2**15  # draws, however many runs share a budget
 OVERHEAD = 8e-7  # seconds for each draw, beside the laws' own
 PATIENCE = 1 / 32  # the part of that budget spent on laws that agree on every draw
@@ -40,6 +42,7 @@ class Outcome:
     num_samples: int
     ending: Ending
     wanted: float  # about how many draws would meet eps
+    blurred: str | None = None  # the site that most often could hardly be scored
 
 
 def run(
@@ -70,6 +73,8 @@ def run(
     goal, widest, started = min(max(FIRST_BATCH, stride), budget), 0.0, time.monotonic()
 
     unknown = 0  # draws that could hardly be scored at all
+    blurred = Counter[str]()
+    fits = first_batch(p.cost + q.cost)
 
     def spent(part: float) -> bool:
         if max_samples:
@@ -78,17 +83,18 @@ def run(
         return late or least.count >= part * budget
 
     while True:
-        count = min(goal - least.count, largest)
+        count = min(goal - least.count, largest, fits)
         from_p = int(random.binomial(count, 0.5))
         stream += 2  # consecutive seeds, since random 32-bit ones would sooner or later repeat
-        below, above = _signed(p, q, from_p, count - from_p, stream, auditor)
+        below, above = _signed(p, q, from_p, count - from_p, stream, auditor, blurred)
         surely = torch.maximum(below, -above).clamp(min=0).cpu().numpy()
         widest = max(widest, surely.max())
         unknown += int((above - below > 0.5).sum())
         least.add(surely)
         most.add(torch.maximum(-below, above).cpu().numpy())
         report(count)
-        done = least.count
+        done, elapsed = least.count, max(time.monotonic() - started, 1e-9)
+        fits = largest if max_samples else max(int(done * (CLOCK_SECONDS / elapsed - 1)), FEWEST)
         if done < goal and not spent(1.0):
             continue
 
@@ -96,12 +102,15 @@ def run(
         blur = most.mean - least.mean
         wanted = done * ((high - low) / (eps * (high + low))) ** 2
         agree = least.mean < AGREEMENT and widest < 100 * AGREEMENT
+        # More draws narrow the interval down to the blur, which may be enough for a verdict.
+        is_blurred = threshold is None or least.mean <= threshold < most.mean
+        is_blurred &= high - low < 1.1 * blur or spent(1.0) and blur > eps * (high + low)
         ending: Ending
         if high - low <= eps * (high + low):
             ending = "met"
         elif threshold is not None and not low <= threshold < high:
             ending = "decided"
-        elif high - low < 1.1 * blur or spent(1.0) and blur > eps * (high + low):
+        elif is_blurred:
             ending = "edge" if unknown > blur * done / 2 else "rounding"
         elif agree and spent(1.0 if threshold else PATIENCE):
             ending, low = "agree", 0.0
@@ -115,11 +124,23 @@ def run(
         estimate = 0.0 if ending == "agree" else (least.mean + most.mean) / 2
         if ending == "met":
             estimate = min(max(estimate, high * (1 - eps)), low * (1 + eps))
-        return Outcome(min(max(estimate, low), high), low, high, done, ending, wanted)
+        worst = max(blurred, key=blurred.__getitem__, default=None)
+        return Outcome(min(max(estimate, low), high), low, high, done, ending, wanted, worst)
+
+
+def first_batch(cost: float) -> int:
+    """The most draws to make before a look at the clock, if each claims to take `cost` seconds."""
+    return max(int(FIRST_SECONDS / (OVERHEAD + cost)), FEWEST)
 
 
 def _signed(
-    p: Joint, q: Joint, from_p: int, from_q: int, seed: int, auditor: audit.Audit
+    p: Joint,
+    q: Joint,
+    from_p: int,
+    from_q: int,
+    seed: int,
+    auditor: audit.Audit,
+    blurred: Counter[str],
 ) -> tuple[Tensor, Tensor]:
     """Bounds on tanh(L/2) for one batch, which begins with the draws of p."""
     sides = [(p, from_p, seed), (q, from_q, seed + 1)]
@@ -133,6 +154,10 @@ def _signed(
         drawn = {name: x[own] for name, x in values.items()}
         audit.check_atoms(side, law, drawn, (total.high - total.low)[own] < 1)
         totals.append(total)
+        is_left = total.high - total.low > 1
+        for name, x in scores.items() if is_left.any() else ():  # each draw blames its first
+            blurred[name] += int((is_left & (is_wide := x.high - x.low > 1)).sum())
+            is_left &= ~is_wide
     a, b = totals
     # The difference of two -inf is unknown.
     below = torch.tanh((a.low - b.high) / 2).nan_to_num(-1.0)
