@@ -34,6 +34,12 @@ class Samples:
         rows = torch.cat([x.reshape(self.count, -1)[:, :64] for x in self.values.values()], 1)
         return self.count if torch.equal(rows, rows.round()) else len(rows.unique(dim=0))
 
+    def thinned(self, most: int) -> Samples:
+        """Evenly spaced draws of each chain: about `most`, but never too few."""
+        step = max(-(-self.count // max(most, 2 * FEWEST_DRAWS, 8 * self.chains)), 1)
+        values = {k: x.unflatten(0, (self.chains, -1))[:, ::step] for k, x in self.values.items()}
+        return Samples({name: x.flatten(0, 1) for name, x in values.items()}, self.chains)
+
     def shaped(self, shapes: Mapping[str, tuple[int, ...]], owner: str) -> dict[str, Tensor]:
         """The draws of these sites. `Predictive` pads with axes of length 1, which are dropped."""
         if missing := [name for name in shapes if name not in self.values]:

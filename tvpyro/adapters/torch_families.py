@@ -16,13 +16,13 @@ from ..core import internals
 from ..core.family import family_of
 from ..core.site import Site, compact
 from ..families.law import site_of
-from ..laws.law import Law
 from ..laws.plans import is_library
 from . import injectivity
 from .bijections import Unreadable, followed_by
 from .copying import plan_of
 from .dispatch import adapt, copy64, read_site, scalar_site
 from .torch_parameters import gaussian_matrix, probs_or_logits
+from .widening import checked_law
 
 Reader = Callable[[Any], Site]
 LAW = {"log_prob", "sample", "rsample", "__call__"}  # overriding one can change the distribution
@@ -59,7 +59,7 @@ def _any_law(d: Any) -> Site:
             f"{_name(d)} has no batch_shape or support. Subclass TorchDistribution, or add it with "
             "@tvpyro.as_product.register."
         )
-    return site_of(Law(plan_of(d), _name(d)))
+    return site_of(checked_law(plan_of(d), _name(d)))
 
 
 def _name(d: Any) -> str:

@@ -12,7 +12,9 @@ from torch import Tensor
 PIECE = 400  # Pyro's estimate takes memory as the square of a chain's length
 # A chain may stick in a small region, such as the neck of a funnel, and be quick elsewhere.
 TAILS = 4, 16, 64, 256  # each holds one draw in so many
-MOST_COLUMNS = 64  # of each site
+MOST_COLUMNS = 64  # of each site, the slowest of which get a close look
+CHUNK_CELLS = 2**20
+FEWEST_STEPS = 8  # of a walker, to estimate anything
 CAVEAT = (
     "holds only if the chain has converged, and its draws are worth {:,.0f} independent ones, "
     "their effective sample size"
@@ -25,7 +27,7 @@ def worth(sites: Sequence[Tensor], chains: int, most: float = math.inf) -> float
     Each site has a row for each draw, one chain after another.
     """
     count, tables = len(sites[0]), [x.reshape(len(x), -1) for x in sites]
-    columns = torch.cat([x[:, :: math.ceil(max(x.shape[1], 1) / MOST_COLUMNS)] for x in tables], 1)
+    columns = torch.cat([_slowest(x) for x in tables], 1)
     ordered, tails = columns.sort(0).values, [count // share for share in TAILS]
     above = [columns > ordered[-1 - k] for k in (count // 2, *tails)]
     events = torch.cat([*above, *(columns < ordered[k] for k in tails)], 1)
@@ -34,8 +36,45 @@ def worth(sites: Sequence[Tensor], chains: int, most: float = math.inf) -> float
         return 1.0
     events = events[:, is_varied].double()
     least = _least(events.reshape(chains, -1, events.shape[1]))
+    if walkers := _walkers(events):
+        steps = count // walkers
+        apart = events[: steps * walkers].reshape(steps, walkers, -1).transpose(0, 1)
+        least = min(least, _least(apart) if steps >= FEWEST_STEPS else walkers)
     # The estimate is itself noisy, and runs high in just the chains that have seen too little.
     return min(max(least - 3 * math.sqrt(least), 1.0), count, most)
+
+
+def _power(columns: Tensor, length: int) -> Tensor:
+    """A spectrum for each column, in a row."""
+    return torch.fft.rfft((columns - columns.mean(0)).T.contiguous(), length).abs().square()
+
+
+def _slowest(table: Tensor) -> Tensor:
+    """By the sum of squared autocorrelations at all lags, of the values or of their spread."""
+    if table.shape[1] <= MOST_COLUMNS:
+        return table
+    scores = []
+    for x in table.split(max(CHUNK_CELLS // len(table), 1), 1):
+        spectra = torch.stack([_power(y, len(x)) for y in (x, (x - x.mean(0)).square())])
+        shares = spectra / spectra.sum(2, keepdim=True)
+        scores.append(shares.square().sum(2).nan_to_num(0.0).amax(0) * (x != x[0]).any(0))
+    return table[:, torch.cat(scores).topk(MOST_COLUMNS).indices]
+
+
+def _walkers(events: Tensor) -> int:
+    """The lag at which the autocorrelation comes back most, if it does, as when chains take turns.
+
+    Pyro's estimate stops at the first lags that show none.
+    """
+    count, best, lag = len(events), 6 / math.sqrt(len(events)), 0  # chance gives less
+    common = events[:, events.mean(0) > 0.05]
+    for x in common.split(max(CHUNK_CELLS // count, 1), 1) if common.numel() else ():
+        covariance = torch.fft.irfft(_power(x, 2 * count))[:, : count // 2 + 1]
+        correlation = (covariance / covariance[:, :1]).clamp(min=0)
+        rise, at = (correlation - correlation.cummin(1).values).amax(0).max(0)
+        if rise > best:
+            best, lag = rise.item(), int(at)
+    return lag
 
 
 def _least(events: Tensor) -> float:

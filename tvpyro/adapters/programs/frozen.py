@@ -73,13 +73,12 @@ class FrozenProgram(Joint):
         self._depth: int | None = None  # of the program's batch dimensions, if it can be vectorised
         self._in_float64, self._tolerance = False, 1e-4
         with self._open() as box:
-            native = _gathered(
-                [Trial(box, self._given, self._form).run() for _ in range(TRIAL_DRAWS)]
-            )
+            runs = [Trial(box, self._given, self._form).run() for _ in range(TRIAL_DRAWS)]
+            native = _gathered(runs)
             again = self._one_by_one(box, WITNESSES, native.values)
         if unsteady := _differing(native[:WITNESSES].scores, again.scores, 0.0):
             raise NoDensityError(UNSTEADY.format(listing(unsteady)))
-        if wide := self._widened(native):
+        if wide := self._widened(runs):
             self._trial, other = wide, native
         else:
             with self._open() as box:
@@ -184,13 +183,22 @@ class FrozenProgram(Joint):
                 raise ValueError(CHANGED.format(f"the density of {listing(moved)} has moved"))
             yield box
 
-    def _widened(self, native: Draws) -> Draws | None:
-        """Scores in float64, if the program runs in it and is the same program there."""
+    def _widened(self, native: Sequence[Scorer]) -> Draws | None:
+        """Scores in float64, if the program runs in it and is the same program there.
+
+        Entries are compared, since a total would hide the few rows where `dose == 0.1` has flipped.
+        """
         self._in_float64 = True
         with suppress(Exception), self._open() as box:
-            wide = self._one_by_one(box, TRIAL_DRAWS, native.values)
+            runs = [Scorer(box, self._given, self._form, x.values).run() for x in native]
             self._one_by_one(box, 1)
-            if not _differing(native.scores, wide.scores, 1e-2):
+            wide, pairs = _gathered(runs), zip(native, runs, strict=True)
+            is_alike = not _differing(_gathered(native).scores, wide.scores, 1e-2)
+            if is_alike and not any(
+                _differing({name: x}, b.entries, 1e-3)
+                for a, b in pairs
+                for name, x in a.entries.items()
+            ):
                 self._tolerance = 1e-9
                 return wide
         self._in_float64 = False

@@ -28,8 +28,8 @@ DRAWN, MIXED = "drawn", "mixed"
 
 def mixes_draws(box: Sandbox, given: Mapping[str, Tensor], depth: int) -> bool:
     """`depth` is the number of batch dimensions that the program itself uses."""
-    with _Axis() as tracker:
-        box.run(run := _Run(tracker, given, depth))
+    with DrawAxis() as tracker:
+        box.run(run := BatchRun(tracker, given, depth))
     return run.is_mixed or bool(tracker.escaped)
 
 
@@ -61,7 +61,7 @@ def gives_the_same_laws(run: Scorer, rows: Tensor) -> bool:
     )
 
 
-class _Axis(Tracker):
+class DrawAxis(Tracker):
     """Marks as MIXED what is computed from the draws, and has no entry for each."""
 
     def label_results(self, result: Any, inputs: list[Tensor], sources: Sources) -> None:
@@ -74,14 +74,14 @@ class _Axis(Tracker):
         return not is_fixed and super()._resizes(name, args, kwargs)
 
 
-class _Run(Messenger):
+class BatchRun(Messenger):
     def __init__(self, tracker: Tracker, given: Mapping[str, Tensor], depth: int) -> None:
         super().__init__()
         self.tracker, self.given, self.is_mixed = tracker, given, False
         with internals.unwatched():
             self.plate = pyro.plate("tvpyro draws", DRAWS, dim=-depth - 1)
 
-    def __enter__(self) -> _Run:
+    def __enter__(self) -> BatchRun:
         super().__enter__()
         self.plate.__enter__()
         return self

@@ -1,4 +1,4 @@
-"""Tell draws outside torch that only pick a minibatch or an initial value from those that are noise.
+"""Tell noise from draws outside torch that only pick a minibatch or an initial value.
 
 Such a number carries no label, so the draws are counted instead. Each line of the program that
 moves a generator must be followed by a subsample or an initial value that changes with the draws.

@@ -37,7 +37,8 @@ def reachable(root: Any, parts: Parts, most: int, skipped: Iterable[type] = ()) 
 
 
 def parts_of(x: Any) -> Iterable[Any]:
-    return _kind(type(x))(x)  # `isinstance` would wake a proxy
+    cls: type = type(x)  # `isinstance` would wake a proxy
+    return _kind(cls)(x)
 
 
 @functools.lru_cache(1024)
@@ -94,17 +95,15 @@ def copy_of_cached(fn: Any) -> tuple[Any, list[Any]]:
     """
 
     def table(cached: Any) -> dict[Any, Any]:
-        return [x for x in gc.get_referents(cached) if type(x) is dict and x is not vars(cached)][
-            -1
-        ]
+        tables = [x for x in gc.get_referents(cached) if type(x) is dict and x is not vars(cached)]
+        return tables[-1]
 
     options, entries, parts = fn.cache_parameters(), table(fn), gc.get_referents(fn)
     if options["maxsize"] is not None:
         keys, rest = set(map(id, entries)), iter(parts)
         entries = {x: next(rest) for x in rest if id(x) in keys}
-    twin = functools.lru_cache(0 if options["maxsize"] == 0 else None, options["typed"])(
-        fn.__wrapped__
-    )
+    size = 0 if options["maxsize"] == 0 else None
+    twin = functools.lru_cache(size, options["typed"])(fn.__wrapped__)
     table(twin).update(entries)
     return twin, list(entries.values())
 

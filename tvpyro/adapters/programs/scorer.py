@@ -58,6 +58,7 @@ class Scorer(Messenger):
         self.count, self.depth = 1, 0
         self.values: dict[str, Tensor] = {}
         self.scores: dict[str, Score] = {}
+        self.entries: dict[str, Score] = {}  # the terms of those scores
         self.shapes: dict[str, tuple[int, ...]] = {}
         self.masks: dict[str, Tensor] = {}  # of the batch entries of those that have one
         self.measures: dict[str, str] = {}
@@ -148,6 +149,7 @@ class Scorer(Messenger):
                     blank = torch.zeros_like(found.low).where(is_zero, -math.inf)
                     found = Score(found.low.where(mask, blank), found.high.where(mask, blank))
                     is_possible = is_possible & mask
+                self.entries[names[0]] = found
                 ends = (end.reshape(self.count, -1).sum(1) for end in (found.low, found.high))
                 self.scores[names[0]] = carry(Score(*ends))
         self.values.update(values)

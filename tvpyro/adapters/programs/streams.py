@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import copy
+import inspect
 import random
+import traceback
 from collections.abc import Callable, Collection, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
@@ -151,12 +153,19 @@ def noticing_entropy() -> Iterator[list[None]]:
     """A generator that a run makes cannot be found beforehand. Without a seed, it is noise."""
 
     def seed(original: Any, generator: Any, a: Any = None, *args: Any, **kwargs: Any) -> None:
-        if a is None:
+        if a is None and _imports() == imports:  # torch imports sympy late, which makes one
             uses.append(None)
         original(generator, a, *args, **kwargs)
 
+    imports = _imports()
     with internals.counting_entropy() as uses, internals.intercepted(random.Random, "seed", seed):
         yield uses
+
+
+def _imports() -> int:
+    """A measure of how many are under way."""
+    frames = traceback.walk_stack(inspect.currentframe())
+    return sum(frame.f_code.co_filename.startswith("<frozen importlib") for frame, _ in frames)
 
 
 def _state(x: Any) -> Any:

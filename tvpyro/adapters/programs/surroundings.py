@@ -85,9 +85,10 @@ class Surroundings:
             undo.callback(_bind, owner, name, _bound(owner, name))
             _bind(owner, name, lent(value))
         for key, (x, old) in self._contents.items():
-            if twins and isinstance(old, dict | list | deque):
-                is_dict = isinstance(old, dict)
-                old = {k: lent(v) for k, v in old.items()} if is_dict else list(map(lent, old))
+            if twins and isinstance(old, dict):
+                old = {k: lent(v) for k, v in old.items()}
+            elif twins and isinstance(old, list | deque):
+                old = list(map(lent, old))
             if key not in twins:
                 undo.callback(refill, x, _copy(x))
             refill(twins.get(key, x), old)
@@ -126,7 +127,7 @@ class Surroundings:
         return self._of_object(x)
 
     def _of_object(self, x: Any) -> list[Any]:
-        cls, parts = type(x), []
+        cls, parts = type(x), list[Any]()
         if issubclass(cls, (*CONTAINERS, tuple)):
             parts += islice(x.values() if issubclass(cls, dict) else x, FEW)
             if not issubclass(cls, tuple) and (id(x) in self._contents or self._has_room(len(x))):

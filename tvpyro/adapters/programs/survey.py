@@ -11,8 +11,8 @@ from torch import Tensor
 
 from ...core.errors import blaming, check_cells, listing, site_label
 from ...core.joint import COUNT, POINT, Space, Values
-from ...laws.law import Law
 from ...laws.measures import NoDensityError, measure_after
+from ..widening import checked_law
 from . import messages
 from .autoguides import Parts
 from .sandbox import Sandbox
@@ -67,7 +67,7 @@ class Survey(Trial):
         measure, self.rounding[names[0]] = POINT, 0.0
         if not messages.is_point(msg["fn"]):
             with blaming(site_label(names[0])):
-                law = Law(plan, type(messages.unmasked(msg)[0]).__name__)
+                law = checked_law(plan, type(messages.unmasked(msg)[0]).__name__)
                 example = law.score(law.example[None])
             width = (example.high - example.low).nan_to_num(0.0, 0.0)
             measure, self.rounding[names[0]] = law.measure, width[width < 1].sum().item()

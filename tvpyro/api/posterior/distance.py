@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -24,7 +25,9 @@ from .log_joint import CannotSum
 
 METHOD = "importance_weights"
 # Without max_samples: the most draws for one bound and for both, and the time that they may take.
-DRAWS, DRAWS_FOR_BOTH, FEWEST_DRAWS, SECONDS = 2**17, 2**20, 1024, 20.0
+DRAWS, DRAWS_FOR_BOTH, FEWEST_DRAWS, SECONDS = 2**17, 2**20, 16, 20.0
+CLOCK_SECONDS = 40.0  # this stops only programs that are far slower than their counted work
+SLOW_LOOK = 1024  # draws before the first look, if they run one by one
 HEAVY_TAIL = 0.7
 SPOT_CHECKED = "holds only if the model can be enumerated as written, which was spot-checked"
 NO_UPPER_BOUND = (
@@ -62,7 +65,8 @@ def tv_to_posterior(
         eps: The relative error at which to stop drawing.
         delta: The chance allowed that a bound is wrong.
         max_samples: The most draws of the guide. None allows 131,072 for a lower bound and eight
-            times that for both, and fewer if the model is slow.
+            times that for both, and fewer if they would take over a minute. Then `samples`
+            are thinned too.
         seed: As for `tv_distance`.
         progress: As for `tv_distance`.
 
@@ -117,6 +121,7 @@ class _Drawn:
 
     def __init__(self, fit: Fit, request: Request, notes: tuple[str, ...]) -> None:
         self.fit, self.request, self.notes = fit, request, notes
+        self.deadline = math.inf if request.max_samples else time.monotonic() + CLOCK_SECONDS
 
     def with_evidence(self) -> PosteriorResult:
         eps, delta = self.request.eps, self.request.delta
@@ -139,6 +144,8 @@ class _Drawn:
         return self._result(found, weights, NO_UPPER_BOUND, is_one_sided=True)
 
     def with_samples(self, samples: Samples) -> PosteriorResult:
+        if self.request.max_samples is None:
+            samples = samples.thinned(int(SECONDS / self.fit.cost))
         (low, high), slack = self.fit.weights_of(samples.values)
         watched = list(samples.values.values())
         if np.ptp(high.clip(-1e300, 1e300)) > 1e-6 + 2 * slack:  # or it is rounding alone
@@ -172,8 +179,10 @@ class _Drawn:
                 report(count)
                 return found
 
-            first = max(fit.batch, drawing.FIRST_LOOK) if fit.is_vectorised else FEWEST_DRAWS
-            yield from drawing.looks(weights, source, budget, fit.batch, self.seed, first)
+            first = max(fit.batch, drawing.FIRST_LOOK) if fit.is_vectorised else SLOW_LOOK
+            yield from drawing.looks(
+                weights, source, budget, fit.batch, self.seed, first, self.deadline
+            )
 
     def _result(
         self, found: Interval, weights: Weights, *notes: str, is_one_sided: bool = False

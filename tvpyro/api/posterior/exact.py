@@ -22,6 +22,7 @@ from ...adapters.programs import messages
 from ...adapters.programs.dependence import NOISE, Tracker
 from ...adapters.programs.picks import draws_noise
 from ...adapters.programs.sandbox import Sandbox, sandbox
+from ...adapters.shadows import Shadows
 from ...core import internals
 from ...core.caveats import Caveats
 from ...core.errors import LimitError, NotProductError, blaming, check_cells, listing, site_label
@@ -68,8 +69,12 @@ def exact_posterior(
     tensor([0.2500, 0.7500], dtype=torch.float64)
     """
     with sandbox(model, args, kwargs) as box:
-        joint = _Joint(box, messages.given_values(given))
-        sites = joint.as_sites(_logits(joint))
+        return posterior_in(box, messages.given_values(given))
+
+
+def posterior_in(box: Sandbox, given: dict[str, Any]) -> Product:
+    joint = _Joint(box, given)
+    sites = joint.as_sites(_logits(joint))
     caveats = Caveats(probed=not _has_few_states(joint.sizes), given=messages.digests(joint.fixed))
     return product_of(sites, caveats)
 
@@ -83,6 +88,12 @@ class _Run(Messenger):
         self.fixed: dict[str, Tensor] = {}
         self.terms: dict[str, Tensor] = {}
         self.chosen: dict[str, tuple[Any, Any]] = {}  # each message, and the value it was given
+        self.shadows = Shadows()
+
+    def run(self) -> _Run:
+        with self.shadows:
+            self.box.run(self)
+        return self
 
     def _pyro_sample(self, msg: Any) -> None:
         name = msg["name"]
@@ -102,19 +113,19 @@ class _Run(Messenger):
             self.chosen[name] = msg, msg["value"]
 
     def _choose(self, name: str, msg: Any) -> None:
-        with blaming(site_label(name)):
+        with blaming(site_label(name)), self.shadows.aside():
             latent = self.latents[name] = as_latent(msg)
-        choice = self.choices.get(name)
-        if choice is None or choice.shape != latent.sizes.shape:
-            choice = torch.zeros_like(latent.sizes)
-        msg["value"], msg["done"] = latent.value(choice), True
+            choice = self.choices.get(name)
+            if choice is None or choice.shape != latent.sizes.shape:
+                choice = torch.zeros_like(latent.sizes)
+            msg["value"], msg["done"] = self.shadows.follow(latent.value(choice)), True
 
     def _pyro_post_sample(self, msg: Any) -> None:
         if not site_is_subsample(msg) and not internals.is_deterministic(msg):
             if msg["name"] in self.terms:
                 messages.refuse_repeat(msg["name"])
-            with blaming(site_label(msg["name"])):
-                self.terms[msg["name"]] = log_terms(msg).flatten().cpu()
+            with blaming(site_label(msg["name"])), self.shadows.aside():
+                self.terms[msg["name"]] = log_terms(msg, self.shadows).flatten().cpu()
 
 
 class _NoiseCheck(Messenger):
@@ -150,7 +161,7 @@ class _Joint:
 
     def __init__(self, box: Sandbox, given: dict[str, Any]) -> None:
         self.box, self.given = box, given
-        box.run(first := _Run(box, given, {}))
+        first = _Run(box, given, {}).run()
         messages.check_given(given, first.unobserved)
         if not first.latents:
             raise ValueError("The model has no discrete latent site left. Take one out of given=.")
@@ -173,7 +184,7 @@ class _Joint:
 
     def __call__(self, choice: Tensor) -> Tensor:
         choices = self.by_site(torch.minimum(choice, self.sizes - 1))
-        self.box.run(run := _Run(self.box, self.given, choices))
+        run = _Run(self.box, self.given, choices).run()
         if self._shape(run) != self.shape:
             _refuse(f"which sites exist, or their values, depend on {listing(self.latents)}")
         return torch.cat(list(run.terms.values()))

@@ -19,15 +19,17 @@ from torch import Tensor
 
 from ...adapters.copying import plan_of
 from ...adapters.programs import messages
+from ...adapters.programs.images import runs_only_library_code
 from ...adapters.programs.sandbox import Sandbox
 from ...adapters.programs.scorer import score_entries
+from ...adapters.shadows import Shadows
 from ...core import internals
 from ...core.errors import blaming, listing, site_label
 from ...core.joint import Score, Values
 from ...laws import plans, scoring
 from ...laws.measures import NoDensityError
 from .elimination import eliminate
-from .log_terms import Unexpanded, float64_log_prob, padded, unwrapped
+from .log_terms import Unexpanded, float64_log_prob, padded, unwrapped, value_of
 
 PLATE = "tvpyro draws"
 MANY = 256  # draws, from which arithmetic costs more than Python does
@@ -45,11 +47,6 @@ class Unknown:
     example: Tensor  # a value with the site's shape and dtype
     support: Tensor | None  # the values of one entry, if they are few
     is_flat: bool  # whether the guide draws entries that the model masks
-
-    def typed(self, x: Tensor) -> Tensor:
-        """A copy for the model, in the dtype that it expects."""
-        is_wide = self.example.is_floating_point() and torch.get_default_dtype() == torch.float64
-        return x.to(torch.float64 if is_wide else self.example.dtype, copy=True)
 
 
 def support_of(fn: Any) -> Tensor | None:
@@ -72,14 +69,16 @@ class Factors(Messenger):
         unknowns: Mapping[str, Unknown],
         depth: int,
         values: Values,
-        summed: Collection[str] = (),
+        summed: Collection[str],
+        shadows: Shadows,
     ) -> None:
         super().__init__()
         self.unknowns, self.values, self.summed = unknowns, values, summed
+        self.shadows = shadows
         self.count = len(next(iter(values.values()), [None]))
         self.depth = depth + (self.count > 1)
         self.met: set[str] = set()
-        self.cells, self.has_fixed_supports = 0, True
+        self.cells, self.sites, self.has_fixed_supports = 0, 0, True
         self.ruled_out: dict[str, Tensor] = {}  # for each site, the draws that it gives no mass
         self._asked: dict[str, Tensor] = {}  # the values, before any were replaced
         self._undefined: dict[str, Tensor] = {}
@@ -88,7 +87,8 @@ class Factors(Messenger):
 
     def run(self, box: Sandbox) -> Score:
         self._box = box
-        box.run(self._handlers())  # type: ignore[arg-type]
+        with self.shadows:
+            box.run(self._handlers())  # type: ignore[arg-type]
         if absent := [name for name in self.unknowns if name not in self.met]:
             raise NoDensityError(VARYING.format(site_label(absent[0])))
         # What follows an impossible value means nothing.
@@ -133,7 +133,8 @@ class Factors(Messenger):
         if name in self.summed:
             msg["infer"].update(enumerate="parallel", expand=False, num_samples=None)
         else:
-            msg["value"], msg["is_observed"] = self._usable(name, msg["fn"]), True
+            with self.shadows.aside():
+                msg["value"], msg["is_observed"] = self._usable(name, msg["fn"]), True
 
     def _usable(self, name: str, fn: Any) -> Tensor:
         """The program must go on, whatever a value outside the support would do to it."""
@@ -143,7 +144,9 @@ class Factors(Messenger):
             inside = padded(inside, fn.support.event_dim, x)
             if inside.dim() <= x.dim() and not inside.all():
                 x = x.where(inside, example)
-        return self.unknowns[name].typed(x)
+        is_rounded = example.is_floating_point() and example.dtype != torch.float64
+        exact = x.to(torch.float64, copy=True) if is_rounded else None
+        return self.shadows.follow(x.to(example.dtype, copy=True), exact)
 
     def _pyro_post_sample(self, msg: Any) -> None:
         name = msg["name"]
@@ -153,15 +156,21 @@ class Factors(Messenger):
         masks = [(mask, stripped - outer) for mask, outer in [*masks, (msg["mask"], 0)]]
         if name not in self.met and any(mask is False for mask, _ in masks):
             return
-        with blaming(site_label(name)), self._box.parameters.keeper.paused(), plans.in_float64():
+        if name in self.summed:
+            self.shadows.follow(msg["value"])
+        self.sites += 1
+        with blaming(site_label(name)), self._box.parameters.keeper.paused(), self.shadows.aside():
             with Unexpanded() if self.count >= MANY else nullcontext():
-                found = self._latent(name, base, msg) if name in self.met else _observed(base, msg)
+                if name in self.met:
+                    found = self._latent(name, base, msg)
+                else:
+                    found = _observed(base, value_of(msg), self.shadows)
             self.cells += found.low.numel()
             for mask, axes in masks:
                 if mask is not None:
                     found = self._masked(name, found, padded(mask, axes, found.low))
             if not (isinstance(msg["scale"], float) and msg["scale"] == 1):
-                scale = padded(msg["scale"], stripped, found.low)
+                scale = padded(self.shadows.wide(msg["scale"]), stripped, found.low)
                 found = Score(
                     *((x * scale).where(scale != 0, 0.0) for x in (found.low, found.high))
                 )
@@ -178,14 +187,27 @@ class Factors(Messenger):
         if isinstance(base, pd.ImproperUniform):
             inside = base.support.check(x)
             return scoring.only(Score(*[x.new_zeros(inside.shape)] * 2), inside)
-        d = plans.build(plan_of(base))
-        found = score_entries(d, x, not unknown.example.is_floating_point())
-        if (unsure := found.high > scoring.UNKNOWN / 2).any():
-            is_nan = unsure & d.log_prob(msg["value"]).isnan()
-            found = Score(found.low, found.high.where(~is_nan, math.nan))
+        found = self._prior(base, x, msg["value"])
         if name in self.summed and name in self._asked:
             is_asked = (x == self._asked[name]).reshape(*found.low.shape, -1).all(-1)
             self._joined.append((msg, scoring.only(Score(*[0 * is_asked.double()] * 2), is_asked)))
+        return found
+
+    def _prior(self, base: Any, x: Tensor, value: Tensor) -> Score:
+        """`value` is what the model was given for `x`."""
+        if not plans.is_library(base.log_prob):
+            terms = float64_log_prob(base, value, self.shadows)
+            terms = terms.expand(x.shape[: x.dim() - len(base.event_shape)])
+            with suppress(NotImplementedError):
+                terms = terms.where(base.support.check(x), -math.inf)
+            return Score(terms, terms)
+        with self.shadows.reading():
+            plan = plan_of(base)
+        with plans.in_float64():
+            found = score_entries(d := plans.build(plan), x, not value.is_floating_point())
+            if (unsure := found.high > scoring.UNKNOWN / 2).any():
+                is_nan = unsure & d.log_prob(self.shadows.wide(value)).isnan()
+                found = Score(found.low, found.high.where(~is_nan, math.nan))
         return found
 
     def _masked(self, name: str, found: Score, mask: Tensor) -> Score:
@@ -233,10 +255,10 @@ class Factors(Messenger):
         self._undefined[msg["name"]] = is_nan.reshape(self.count, -1).any(1)
 
 
-def _observed(base: Any, msg: Any) -> Score:
-    """Soft labels count as Pyro counts them, but a density is 0 outside its support."""
-    value = torch.as_tensor(msg["value"])
-    terms = float64_log_prob(base, value)
+def _observed(base: Any, value: Tensor, shadows: Shadows) -> Score:
+    """A density is 0 outside its support."""
+    with plans.in_float64() if runs_only_library_code(base) else nullcontext():
+        terms = float64_log_prob(base, value, shadows)
     with suppress(NotImplementedError, AttributeError):
         if not (base.support.is_discrete or isinstance(base, pd.Unit) or value.isnan().any()):
             inside = base.support.check(value)

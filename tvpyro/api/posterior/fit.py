@@ -23,12 +23,14 @@ from ...engines.likelihood_ratio import audit
 from ...laws.measures import SURFACES
 from ..distance import tv_distance
 from . import roles
-from .exact import exact_posterior
+from .exact import posterior_in
 from .guides import read_guide
 from .log_joint import LogJoint
 
-BATCH_CELLS, MAX_BATCH, SLOW_BATCH = 2**20, 2**15, 256
+BATCH_CELLS, MAX_BATCH, SLOW_BATCH = 2**20, 2**15, 128
 MOST_STATES, MOST_SLOW_STATES = 2**14, 2**10
+BATCH_SECONDS, EXACT_SECONDS = 3.0, 40.0
+PRODUCT_RUNS = 200  # about as many as it takes to read a posterior as a product
 NUDGED, NUDGE = 64, 2.0**-22
 NORMS = {  # the norm in which each row of a value has length 1
     SURFACES[type(constraints.simplex)]: 1,
@@ -47,12 +49,11 @@ class Fit:
         kwargs: Mapping[str, Any] | None,
         params: Any = None,
     ) -> None:
-        self._model = model, args, kwargs
         roles.check_kinds(model, guide)
         try:
             with blaming("guide"):
                 self.guide, self._product = read_guide(guide, args, kwargs, params)
-            self.joint = joint = LogJoint(model, args, kwargs, self.guide, params)
+            self.joint = joint = LogJoint(model, args, kwargs, self.guide, guide, params)
         except ValueError:
             roles.check_sites(model, guide, args, kwargs)
             raise
@@ -63,9 +64,16 @@ class Fit:
             x.measure == COUNT for x in self.guide.spaces.values()
         )
         self.is_vectorised = self.guide.is_vectorised and joint.is_vectorised
-        self.cost = self.guide.cost + joint.cost
         largest = MAX_BATCH if self.is_vectorised else SLOW_BATCH
         self.batch = min(max(BATCH_CELLS // max(self.guide.cells, joint.cells), 2), largest)
+        # Counted work keeps a seeded call repeatable. The clock shows what is done outside torch.
+        self._run_cost = joint.run_cost + joint.cell_cost
+        if is_slower := joint.seconds_seen > max(10 * self._run_cost, 0.1):
+            self._run_cost = joint.seconds_seen
+        shared = joint.cell_cost + 2 * self._run_cost / self.batch
+        self.cost = self.guide.cost + (shared if joint.is_vectorised else self._run_cost)
+        if is_slower or not self.is_vectorised:
+            self.batch = min(max(int(BATCH_SECONDS / self.cost), 2), self.batch)
 
     @property
     def notes(self) -> tuple[str, ...]:
@@ -97,16 +105,17 @@ class Fit:
                 "draws of this model's posterior, as constrained values."
             )
         low, high = _ratio(p, q)
-        nudged = {name: x[:NUDGED] for name, x in samples.items()}
+        some = min(NUDGED, max(self.batch, 8))
+        nudged = {name: x[:some] for name, x in samples.items()}
         for name, x in nudged.items():
             if self.guide.spaces[name].measure != COUNT and torch.equal(x.float().double(), x):
                 nudged[name] = x * (1 - NUDGE)
                 if self.guide.spaces[name].measure in NORMS:  # where one factor would cancel
                     nudged[name][..., 1::2] = x[..., 1::2]
         moved = _ratio(*self._scores(self._on_surfaces(nudged)))[0]
-        is_finite = np.isfinite(moved) & np.isfinite(low[:NUDGED])
+        is_finite = np.isfinite(moved) & np.isfinite(low[:some])
         self.joint.ruled_out = before
-        return (low, high), np.abs(moved[is_finite] - low[:NUDGED][is_finite]).max(initial=NUDGE)
+        return (low, high), np.abs(moved[is_finite] - low[:some][is_finite]).max(initial=NUDGE)
 
     def log_evidence(self) -> tuple[float, float]:
         """Raises `CannotSum`."""
@@ -123,6 +132,7 @@ class Fit:
         supports = {name: self._support(name) for name in self.shapes}
         entries = {k: math.prod(self.shapes[k]) // x[0].numel() for k, x in supports.items()}
         most = MOST_STATES if self.is_vectorised else MOST_SLOW_STATES
+        most = min(most, max(int(EXACT_SECONDS / self.cost), 16))
         if sum(entries[k] * math.log(len(x)) for k, x in supports.items()) > math.log(most + 0.5):
             return None
         sizes = [len(x) for k, x in supports.items() for _ in range(entries[k])]
@@ -145,11 +155,14 @@ class Fit:
 
     def as_products(self, request: Request) -> TVResult | None:
         """The certified distance, if the posterior and the guide are both products."""
-        if (q := self._product) is None or self.joint.summed or self.joint.uses_saved:
+        if (q := self._product) is None or self.joint.summed:
+            return None
+        if PRODUCT_RUNS * self._run_cost > 2 * EXACT_SECONDS:
             return None
         with suppress(ValueError), warnings.catch_warnings():
             warnings.simplefilter("ignore")  # reading the model has given each warning already
-            p = exact_posterior(*self._model)
+            with self.joint.sandbox() as box:
+                p = posterior_in(box, {})
             options: Any = {"seed": request.seed, "progress": request.progress}
             with suppress(LimitError):
                 return tv_distance(p, q, request.eps, request.delta, method="certified", **options)

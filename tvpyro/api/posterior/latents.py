@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from contextlib import suppress
+from contextlib import ExitStack, suppress
 from typing import Any
 
 import pyro.distributions as pd
@@ -12,7 +12,12 @@ from torch import Tensor
 from torch.distributions import transform_to
 
 from ...adapters.programs import messages
+from ...adapters.programs.dependence import Sources, Tracker
+from ...adapters.programs.images import runs_only_library_code
+from ...adapters.programs.neighbours import Neighbours
 from ...adapters.programs.sandbox import Sandbox
+from ...adapters.programs.streams import Streams
+from ...core import internals
 from ...core.errors import listing, site_label
 from ...core.joint import COUNT, DENSITY, POINT
 from ...laws import measures
@@ -20,6 +25,18 @@ from .factors import Unknown, support_of
 from .guides import Guide
 from .log_terms import unwrapped
 from .roles import is_data
+
+
+class _Escapes(Tracker):
+    """`torch.tensor([z, 1.0])` takes its numbers out through Python, and is no operation on z."""
+
+    def _propagate(
+        self, name: str, args: Any, kwargs: Any, inputs: list[Tensor], result: Any, sources: Sources
+    ) -> None:
+        is_listed = any(isinstance(x, list | tuple) for x in (*args, *kwargs.values()))
+        if is_listed and name in ("tensor", "as_tensor", "asarray", "new_tensor"):
+            self.escape(sources)
+        super()._propagate(name, args, kwargs, inputs, result, sources)
 
 
 class Latents(Messenger):
@@ -30,6 +47,7 @@ class Latents(Messenger):
         self.scaled: list[str] = []
         self.has_data = False
         self.depth = 0  # of the model's batch dimensions
+        self.tracker = _Escapes()
 
     def run(self) -> Latents:
         if points := [name for name, x in self.guide.spaces.items() if x.measure == POINT]:
@@ -38,7 +56,8 @@ class Latents(Messenger):
                 "with the posterior's. Fit AutoNormal, or pass the laplace_approximation() of an "
                 "AutoLaplaceApproximation."
             )
-        self.box.run(self)
+        with self.tracker:
+            self.box.run(self)
         if extra := [name for name in self.guide.spaces if name not in self.unknowns]:
             raise ValueError(
                 f"The guide draws {listing(extra)}, but the model's latent sites are "
@@ -48,6 +67,10 @@ class Latents(Messenger):
         return self
 
     def _pyro_sample(self, msg: Any) -> None:
+        with internals.unwatched():
+            self._visit(msg)
+
+    def _visit(self, msg: Any) -> None:
         name, fn = msg["name"], msg["fn"]
         self.has_data |= is_data(msg)
         if not messages.is_variable(msg):
@@ -74,8 +97,15 @@ class Latents(Messenger):
         if (torch.as_tensor(msg["scale"]) != 1).any():
             self.scaled.append(name)
         is_flat = mask is not None and name not in self.guide.masks
+        if is_flat and name.endswith("_unobserved"):
+            raise ValueError(
+                f"The guide draws every entry of {name!r}, but obs_mask= leaves the observed ones "
+                "with no prior, and so with no posterior. In the guide, sample it under "
+                "poutine.mask(mask=~obs_mask)."
+            )
         self.unknowns[name] = Unknown(_example(msg), support, is_flat)
         msg["value"], msg["done"] = self.unknowns[name].example.clone(), True
+        self.tracker.label(msg["value"], frozenset({name}))
 
     def _pyro_post_sample(self, msg: Any) -> None:
         plates = [-frame.dim for frame in msg["cond_indep_stack"] if frame.vectorized]
@@ -121,7 +151,10 @@ def _example(msg: Any) -> Tensor:
     if isinstance(unwrapped(fn)[0], pd.ImproperUniform):
         drawn = torch.zeros(messages.value_shape(msg))
     else:
-        drawn = fn(*msg["args"], **msg["kwargs"])
+        with ExitStack() as undo:
+            if not runs_only_library_code(fn):  # its sampler may use numpy, which is no noise
+                Streams(fn, undo, Neighbours()).search()
+            drawn = fn(*msg["args"], **msg["kwargs"])
     with suppress(NotImplementedError):
         onto = transform_to(fn.support)
         mild = onto(drawn.new_zeros(onto.inverse_shape(drawn.shape))).to(drawn)

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import copy
+import math
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import pyro.distributions as pd
@@ -13,6 +15,8 @@ from torch.overrides import TorchFunctionMode
 
 from ...adapters.dispatch import read_site
 from ...adapters.programs import messages
+from ...adapters.programs.images import runs_only_library_code
+from ...adapters.shadows import Shadows
 from ...core.internals import is_inverse, mask_of
 from ...core.numerics import log_sigmoid
 from ...core.site import Site, compact, stack
@@ -71,16 +75,19 @@ def as_latent(msg: Any) -> Latent:
     return Latent(site, sizes, width, msg["fn"](*msg["args"], **msg["kwargs"]))
 
 
-def log_terms(msg: Any) -> Tensor:
+def log_terms(msg: Any, shadows: Shadows) -> Tensor:
     base, stripped, masks = unwrapped(msg["fn"])
     if any(mask is False for mask, _ in masks):
         return torch.zeros(0, dtype=torch.float64, device="cpu")
-    value = msg["value"]
-    terms = _log_prob(base, value if isinstance(value, Tensor) else torch.as_tensor(value))
+    terms = _log_prob(base, value_of(msg), shadows)
     for mask, outer in [*masks, (msg["mask"], 0)]:
         if mask is not None:
             terms = torch.where(padded(mask, stripped - outer, terms), terms, 0.0)
     return terms * padded(msg["scale"], stripped, terms)
+
+
+def value_of(msg: Any) -> Tensor:
+    return value if isinstance(value := msg["value"], Tensor) else torch.as_tensor(value)
 
 
 def padded(x: Any, axes: int, like: Tensor) -> Tensor:
@@ -93,10 +100,14 @@ def padded(x: Any, axes: int, like: Tensor) -> Tensor:
 class _InFloat64(TorchFunctionMode):
     """In float32, the log-probability of a count near 1e6 is off by more than 1."""
 
+    def __init__(self, shadows: Shadows) -> None:
+        super().__init__()
+        self.wide = shadows.wide
+
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        kwargs = {name: _widened(x) for name, x in (kwargs or {}).items()}
+        kwargs = {name: self.wide(x) for name, x in (kwargs or {}).items()}
         # Results are widened too, or a later write into one would go to a copy.
-        return _widened(func(*_widened(args), **kwargs))
+        return self.wide(func(*self.wide(args), **kwargs))
 
 
 class Unexpanded(TorchFunctionMode):
@@ -108,12 +119,6 @@ class Unexpanded(TorchFunctionMode):
         if func in self.SLOW and not kwargs and type(x := args[0]) is Tensor:
             return func(compact(x)).expand(x.shape).contiguous()
         return func(*args, **(kwargs or {}))
-
-
-def _widened(x: Any) -> Any:
-    if isinstance(x, Tensor) and x.is_floating_point() and x.dtype != torch.float64:
-        return (x.cpu() if x.is_mps else x).double()
-    return type(x)(map(_widened, x)) if type(x) in (list, tuple) else x
 
 
 def _copied(x: Any) -> Any:
@@ -129,15 +134,41 @@ def _copied(x: Any) -> Any:
     return clone
 
 
-def float64_log_prob(fn: Any, value: Tensor) -> Tensor:
-    with _InFloat64():
-        return _copied(fn).log_prob(value)
+def float64_log_prob(fn: Any, value: Tensor, shadows: Shadows) -> Tensor:
+    """The user's own code runs as it always does, since it may compare data with constants."""
+    if runs_only_library_code(fn):
+        with _InFloat64(shadows):
+            terms = _copied(fn).log_prob(value)
+        if not terms.sum().isfinite():  # a datum on an edge may lie beyond the edge's shadow
+            with suppress(RuntimeError):
+                terms = terms.where(terms.isfinite(), _copied(fn).log_prob(value))
+    else:
+        with shadows.reading():
+            terms = _copied(fn).log_prob(value)
+        terms, shadows.has_gaps = shadows.wide(terms), True
+    return _within_range(fn, value, terms)
 
 
-def _log_prob(fn: Any, value: Tensor) -> Tensor:
+def _within_range(fn: Any, value: Tensor, terms: Tensor) -> Tensor:
+    """A count beyond its range is impossible. One within it may be a soft label, as in Pyro."""
+    support = messages.support_of(fn)
+    if not messages.is_discrete(fn) or support.event_dim:
+        return terms
+    ends = (0, 1) if support is td.constraints.boolean else (-math.inf, math.inf)
+    low, high = getattr(support, "lower_bound", ends[0]), getattr(support, "upper_bound", ends[1])
+    if not (is_beyond := (value < low) | (value > high)).any():
+        return terms
+    for _ in fn.event_shape:
+        is_beyond = is_beyond.any(-1)
+    return terms.where(~is_beyond, -math.inf)
+
+
+def _log_prob(fn: Any, value: Tensor, shadows: Shadows) -> Tensor:
     """Finite families are read from their own parameters, since torch's `log_prob` clamps them."""
     if not _scores_as(fn, FINITE[:4]):
-        return float64_log_prob(fn, value)
+        # A factor may be a long sum. A parameter is as the model made it, so that 0 stays 0.
+        is_plain = runs_only_library_code(fn) and not isinstance(fn, pd.Unit)
+        return float64_log_prob(fn, value, Shadows() if is_plain else shadows)
     own = fn.log_prob(value).double()  # this validates the value, and gives the shape
     if not own.numel():
         return own

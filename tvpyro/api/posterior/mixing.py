@@ -18,12 +18,12 @@ from .factors import Unknown
 
 
 def mixes_draws(box: Sandbox, unknowns: Mapping[str, Unknown], depth: int) -> bool:
-    with mixing._Axis() as tracker:
+    with mixing.DrawAxis() as tracker:
         box.run(run := _Run(tracker, unknowns, depth))
     return run.is_mixed or bool(tracker.escaped)
 
 
-class _Run(mixing._Run):
+class _Run(mixing.BatchRun):
     """Observations and factors count too, and a prior may have no sampler."""
 
     def __init__(self, tracker: Tracker, unknowns: Mapping[str, Unknown], depth: int) -> None:
@@ -38,5 +38,5 @@ class _Run(mixing._Run):
             self.is_mixed |= mixing.MIXED in self.tracker.reaching(*parts)
             if unknown := self.unknowns.get(msg["name"]):
                 value = unknown.example.expand(messages.value_shape(msg))
-                msg["value"], msg["done"] = unknown.typed(value), True
+                msg["value"], msg["done"] = value.clone(), True
                 self.tracker.label(msg["value"], frozenset({mixing.DRAWN}))

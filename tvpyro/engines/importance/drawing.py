@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+import time
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -15,7 +17,13 @@ PATIENCE = 2**16  # draws, for a guide that is right on every one
 
 
 def looks(
-    weights: Weights, source: Source, budget: int, batch: int, seed: int, first: int = FIRST_LOOK
+    weights: Weights,
+    source: Source,
+    budget: int,
+    batch: int,
+    seed: int,
+    first: int = FIRST_LOOK,
+    deadline: float = math.inf,
 ) -> Iterator[None]:
     """Add draws to `weights`, and pause each time that their number has doubled."""
     stream, goal = int(np.random.default_rng(seed).integers(2**32)), first
@@ -23,6 +31,8 @@ def looks(
         while weights.count < min(goal, budget):
             stream += 1  # consecutive seeds, since random 32-bit ones would sooner or later repeat
             weights.add(*source(min(batch, min(goal, budget) - weights.count), stream % 2**32))
+            if time.monotonic() > deadline:
+                budget = weights.count
         yield
         goal *= 2
 
