@@ -119,7 +119,9 @@ def test_a_law_past_the_limit_is_refused_before_it_is_drawn(monkeypatch):
     "jump",  # under a plate, the first is wrong after a rare value and the second raises
     [lambda rare: 20.0 * rare.cumsum(0), lambda rare: t([0.0, 20.0])[2 * rare.cumsum(0) - rare]],
 )
-def test_the_rare_values_that_spoil_a_plate_are_kept(jump):
+def test_the_rare_values_that_spoil_a_plate_are_kept(jump, monkeypatch):
+    monkeypatch.setattr("tvpyro.adapters.programs.frozen.TRIAL_BATCH", 2)  # so the trial meets none
+
     def program():
         a = pyro.sample("a", dist.Normal(0.0, 1.0))
         pyro.sample("b", dist.Normal(jump((a > 2.3).long()), 1.0))
