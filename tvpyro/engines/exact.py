@@ -23,7 +23,7 @@ FEW_BITS = 16  # up to 2**FEW_BITS states are always enumerated
 STATES_AT_ONCE = 2**17
 CROSSED = np.array([[0, 1], [1, 0]])
 # For each part of `work`, as `python -m benchmarks.costs` fits them.
-SECONDS = (1e-4, 1e-6, 1.1e-9)
+SECONDS = (2.6e-4, 1.3e-6, 1.4e-9)
 
 
 def cost(pair: Pair, request: Request) -> float:

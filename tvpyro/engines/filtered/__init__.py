@@ -38,7 +38,7 @@ from .guarantee import paper_recipe, rough_count, sample_count
 MAX_SAMPLES = 2**30
 MAX_STEPS = 2**44  # paths times coordinates
 # For each part of `work`, as `python -m benchmarks.costs` fits them.
-SECONDS = (1.4e-4, 2.3e-8, 1.9e-7, 3.2e-10, 1.9e-9, 6e-8, 1.9e-9, 1e-9, 1.8e-7, 1.3e-7, 6e-8)
+SECONDS = (3e-4, 2.7e-8, 5.2e-8, 5.1e-10, 2.8e-9, 4.3e-8, 1.2e-9, 2.2e-9, 6.7e-7, 5.5e-8, 9.1e-8)
 SERIAL_SUM = 2**15  # torch would split a longer sum among threads, and round it by their number
 
 

@@ -19,7 +19,7 @@ FEW_BITS = 20  # up to here, enumeration or one coordinate's own distance may be
 FEW_ROWS = 256  # in one problem
 FIRST_WORK, MAX_WORK = 2**21, 2**30  # cells times points
 # For each part of `work`, as `python -m benchmarks.costs` fits them.
-SECONDS = (2e-3, 3e-5, 5e-6, 2e-7, 1.5e-8)
+SECONDS = (3.1e-3, 2.3e-5, 4.3e-6, 2.4e-7, 4.5e-9)
 
 
 def cost(pair: Pair, request: Request) -> float:

@@ -19,7 +19,7 @@ MIN_EPS = 1e-5
 MAX_WORK = 2**33  # products of two atoms, for one problem and one bound
 MAX_ROUNDS = 12
 # For each part of `work`, as `python -m benchmarks.costs` fits them.
-SECONDS = (1.1e-4, 4.5e-7, 1.1e-9, 3.1e-8, 0)
+SECONDS = (1.9e-4, 5.6e-7, 5.9e-10, 2.6e-8, 0)
 
 
 def cost(pair: Pair, request: Request) -> float:
