@@ -302,6 +302,8 @@ def test_the_auxiliary_sites_of_autoguides():
         (name,) = (k for k, node in nodes.items() if node.get("infer", {}).get("is_auxiliary"))
         assert list(internals.prototypes_behind(guide, name)) == ["z"]
         assert not internals.prototypes_behind(guide, "other")
+        assert internals.is_unconstrained(name) == isinstance(guide, autoguide.AutoNormal)
+        assert sum(map(internals.is_context, vars(guide).values())) == 1
 
 
 def test_using_a_transform_changes_only_its_caches():
@@ -315,13 +317,23 @@ def test_using_a_transform_changes_only_its_caches():
     assert again is not y and torch.equal(again, y)
 
 
+def test_a_new_transform_holds_only_its_caches():
+    assert vars(torch.distributions.ExpTransform()) == internals.EMPTY_CACHES
+    step = torch.distributions.ExpTransform()
+    inverse = step.inv
+    assert vars(step)[internals.INVERSE]() is inverse
+    assert {*vars(step), *vars(torch.nn.Module()), *dir(dist.Normal)} >= internals.NOT_COPIED
+
+
 def test_what_distributions_keep():
     probs, keep = torch.tensor([0.25, 0.75]), torch.tensor([True, False])
     coin = dist.Bernoulli(probs)
     assert internals.mask_of(coin.mask(keep)).tolist() == [True, False]
     assert coin.logits is not internals.main_parameter(coin) is coin.probs
     assert internals.main_parameter(both := coin.expand([3, 2])) is both.logits
-    for d in (dist.OneHotCategorical(probs), dist.Multinomial(1, probs)):
+    assert internals.place_of(coin.mask(keep), "mask") and not internals.place_of(coin, "probs")
+    relaxed = dist.RelaxedOneHotCategorical(torch.ones(()), probs)
+    for d in (dist.OneHotCategorical(probs), dist.Multinomial(1, probs), relaxed):
         assert torch.equal(internals.categorical_of(d).probs, probs)
     precision = torch.tensor([[2.0, 1.0], [1.0, 3.0]])
     normal = dist.MultivariateNormal(probs, precision_matrix=precision)

@@ -17,7 +17,7 @@ import torch
 from torch import Tensor
 from torch import distributions as td
 
-from ..core.internals import FLOW_METHODS
+from ..core import internals
 from ..laws.plans import CONSTRAINTS, Call, Kept, Plan, Same, State, is_library
 from . import injectivity
 from .dispatch import copy64
@@ -31,7 +31,6 @@ MATRICES = {
     "precision": "precision_matrix",
     "root": "scale_tril",
 }
-INCIDENTAL = {"_inv", "_cache_size", "_cached_x_y", "_validate_args", "_is_full_backward_hook"}
 _MODULE = vars(torch.nn.Module())
 _CONSTRAINT_NAMES = {id(x): name for name, x in CONSTRAINTS.items()}
 
@@ -64,18 +63,18 @@ class _Copier:
             return Call("slice", self.plan([x.start, x.stop, x.step]))
         if id(x) in _CONSTRAINT_NAMES:
             return Call("constraint", [_CONSTRAINT_NAMES[id(x)]])
-        if type(x) is td.transforms._InverseTransform:
+        if internals.is_inverse(x):
             return Call("inverse", [self.plan(x.inv)])
         if isinstance(x, MethodType):
             name, own = x.__name__, getattr(type(x.__self__), x.__name__, None)
-            if name in FLOW_METHODS and own is x.__func__:
+            if name in internals.FLOW_METHODS and own is x.__func__:
                 return Call("method", [self.plan(x.__self__), name])
             return Call(MethodType, [Kept(x.__func__), self.plan(x.__self__)])
         if isinstance(x, functools.partial):
             kwargs = {key: self.plan(value) for key, value in x.keywords.items()}
             made = Call("partial", self.plan([x.func, *x.args]), kwargs)
             return Call("annotated", [made, self.plan(vars(x))]) if vars(x) else made
-        if type(x).__name__ == "_Context" and is_library(type(x)):
+        if internals.is_context(x):
             return Kept(_Asleep())
         if id(x) in self.labels:
             return Same(self.labels[id(x)][0])
@@ -123,15 +122,17 @@ def _is_plain(x: Any) -> bool:
 
 def _state(x: Any) -> dict[str, Any]:
     def matters(key: str, value: Any) -> bool:
-        if key in INCIDENTAL or (key in _MODULE and isinstance(value, dict | set) and not value):
+        is_empty_table = key in _MODULE and isinstance(value, dict | set) and not value
+        if is_empty_table or key in internals.NOT_COPIED:
             return False
         is_own_method = isinstance(value, MethodType) and value.__self__ is x
         return not (is_own_method and value.__func__ is getattr(type(x), key, None))
 
     state = {key: value for key, value in vars(x).items() if matters(key, value)}
     if isinstance(x, td.Transform):  # what its last call left behind
-        state |= {key: None for key in state if key.startswith("_cache")}
-    if isinstance(x, td.Distribution) and {"probs", "logits", "_param"} <= state.keys():
+        state |= {key: None for key in state if internals.is_cache(key)}
+    has_both = isinstance(x, td.Distribution) and {"probs", "logits"} <= state.keys()
+    if has_both and internals.main_parameter(x) is not None:
         original = probs_or_logits(x, binary=not isinstance(x, td.Categorical))
         state = {key: v for key, v in state.items() if key not in ("probs", "logits")} | original
     return state
@@ -148,7 +149,7 @@ def _arguments(x: Any) -> dict[str, Any] | None:
     if {"probs", "logits"} <= set(names):
         holder: Any = x
         while not vars(holder).keys() & {"probs", "logits"}:
-            holder = getattr(holder, "_categorical", None) or holder.base_dist
+            holder = internals.categorical_of(holder)
         found |= probs_or_logits(holder, binary=not isinstance(holder, td.Categorical))
         names = [name for name in names if name not in ("probs", "logits")]
     if "gate" in names:
@@ -159,7 +160,7 @@ def _arguments(x: Any) -> dict[str, Any] | None:
         found |= {MATRICES[key]: matrix for key, matrix in gaussian_matrix(x).items()}  # type: ignore[arg-type]
         names = [name for name in names if name not in MATRICES.values()]
     for name in names:
-        key = f"_{name}" if f"_{name}" in vars(x) else ALIASES.get(name, name)
+        key = internals.place_of(x, name) or ALIASES.get(name, name)
         if not hasattr(x, key):
             return None
         found[name] = getattr(x, key)

@@ -1,7 +1,7 @@
 """Every use of the private parts of Pyro, torch and numpy. Each assumption here has a test.
 
-So is every look at the garbage collector or at a program's call stack, each with why nothing else
-can tell.
+So are the looks at the garbage collector and the call stack for what those libraries do not record,
+each with why nothing else can tell.
 """
 
 from __future__ import annotations
@@ -223,6 +223,11 @@ def as_written(msg: Any) -> Any:
     return msg.get("as_written", msg["fn"])
 
 
+def is_unconstrained(name: str) -> bool:
+    """Of `AutoNormal`'s auxiliary site for one model site, or the tensor behind a `PyroParam`."""
+    return name.endswith("_unconstrained")
+
+
 def prototypes_behind(guide: Module, name: str) -> dict[str, Any]:
     """The model's sites for which this autoguide draws the auxiliary site `name`, if any."""
     if not isinstance(guide, AutoNormal | AutoContinuous) or guide.prototype_trace is None:
@@ -240,13 +245,21 @@ COSINE_CACHE = "_weight_cache"  # None until a DiscreteCosineTransform has run
 # The bound methods that Pyro's flows keep as attributes, and the methods that these may hide.
 FLOW_METHODS = {"_call_stable", "_inverse_stable", "_params", "_u_unnormed"}
 REBOUND = "_call", "_inverse"
-_INCIDENTAL = {"_inv", "_event_dim", "_validate_args", "_pyro_context", "_pyro_name"}
+# What a new transform has for its last call and its inverse, and what a copy can do without.
+EMPTY_CACHES = {"_cache_size": 0, "_cached_x_y": (None, None), "_inv": None}
+NOT_COPIED = {*EMPTY_CACHES, "_validate_args", "_is_full_backward_hook"}
+INVERSE = "_inv"
+_INCIDENTAL = {INVERSE, "_event_dim", "_validate_args", "_pyro_context", "_pyro_name"}
 _INCIDENTAL |= vars(Module()).keys() - {"_parameters", "_buffers", "_modules"}
 
 
 def is_incidental(attribute: str) -> bool:
     """A cache or a piece of bookkeeping, which does not change what a transform computes."""
-    return attribute in _INCIDENTAL or attribute.startswith("_cache")
+    return attribute in _INCIDENTAL or is_cache(attribute)
+
+
+def is_cache(attribute: str) -> bool:
+    return attribute.startswith("_cache")
 
 
 def is_inverse(transform: Any) -> bool:
@@ -261,8 +274,14 @@ def mask_of(masked: Any) -> Tensor | bool:
     return masked._mask
 
 
-def categorical_of(d: td.OneHotCategorical | td.Multinomial) -> td.Categorical:
-    return d._categorical
+def categorical_of(d: td.Distribution) -> td.Distribution:
+    """What holds the `probs` of a one-hot, multinomial or relaxed distribution."""
+    return vars(d).get("_categorical") or d.base_dist  # type: ignore[attr-defined]
+
+
+def place_of(d: Any, argument: str) -> str | None:
+    """The private attribute in which a constructor has kept this argument."""
+    return f"_{argument}" if f"_{argument}" in vars(d) else None
 
 
 def main_parameter(d: td.Distribution) -> Tensor | None:
@@ -372,6 +391,11 @@ def own_child(module: Module, name: str) -> Module | None:
 def are_params_local() -> bool:
     """The setting `module_local_params`. `pyro.settings.get` is too slow for every attribute."""
     return pyro.nn.module._MODULE_LOCAL_PARAMS
+
+
+def is_context(x: Any) -> bool:
+    """The object by which a `PyroModule` and its parts know that they run."""
+    return type(x) is pyro.nn.module._Context
 
 
 def is_running(module: PyroModule) -> bool:

@@ -136,7 +136,7 @@ def _build(plan: Plan, built: dict[int, Any]) -> Any:
         x: Any = object.__new__(plan.cls)
         built[plan.label] = x
         if isinstance(x, td.Transform):
-            vars(x).update(_cache_size=0, _cached_x_y=(None, None), _inv=None)
+            vars(x).update(internals.EMPTY_CACHES)
         if isinstance(x, torch.nn.Module):
             vars(x).update(vars(torch.nn.Module()))
         vars(x).update({key: _build(value, built) for key, value in plan.attributes.items()})

@@ -38,7 +38,7 @@ def split(name: str, latent: Site, prototypes: dict[str, Any]) -> dict[str, Site
     sites = {}
     for key, bijection, start, shape in _layout(prototypes):
         site = latent
-        if not name.endswith("_unconstrained"):
+        if not internals.is_unconstrained(name):
             site = _piece(name, latent, start, shape, len(prototypes[key]["fn"].batch_shape))
         site = transformed(site, [bijection])
         sites[key] = replace(site, family=f"transformed {site.family}") if site.transform else site
@@ -51,7 +51,7 @@ def values(
     """The value that each model site must get from a draw, if `split` gave its true law."""
 
     def value(bijection: Transform, start: int, shape: tuple[int, ...]) -> Tensor:
-        if name.endswith("_unconstrained"):
+        if internals.is_unconstrained(name):
             return bijection(latent)
         return bijection(latent[start : start + math.prod(shape)].reshape(shape))
 
@@ -87,7 +87,7 @@ class Parts:
         layout = list(_layout(prototypes))
         self.bijections = {key: bijection for key, bijection, _, _ in layout}
         # The prototype of an AutoNormal may be that of a minibatch.
-        self.shapes = [shape] if name.endswith("_unconstrained") else [x[3] for x in layout]
+        self.shapes = [shape] if internals.is_unconstrained(name) else [x[3] for x in layout]
 
     def of(self, latent: Tensor) -> dict[str, Tensor]:
         pieces = latent.reshape(len(latent), -1).split([math.prod(x) for x in self.shapes], 1)

@@ -96,7 +96,7 @@ class Parameters:
 
     def on_attribute(self, module: PyroModule, attribute: str) -> None:
         """Before a `PyroModule` looks up a parameter or a part, and registers it if running."""
-        if not internals.is_constructed(module) or attribute.endswith("_unconstrained"):
+        if not internals.is_constructed(module) or internals.is_unconstrained(attribute):
             return
         if found := internals.pyro_param(module, attribute):
             if id(found[0]) in self.keeper.tensors:

@@ -17,7 +17,7 @@ from ...adapters.dispatch import read_site
 from ...adapters.programs import messages
 from ...adapters.programs.images import runs_only_library_code
 from ...adapters.shadows import Shadows
-from ...core.internals import is_inverse, mask_of
+from ...core.internals import INVERSE, is_inverse, mask_of
 from ...core.numerics import log_sigmoid
 from ...core.site import Site, compact, stack
 from ...families.shared import tables
@@ -130,7 +130,7 @@ def _copied(x: Any) -> Any:
     if not isinstance(x, td.Distribution | td.Transform):
         return x
     clone = copy.copy(x)
-    vars(clone).update({key: _copied(part) for key, part in vars(x).items() if key != "_inv"})
+    vars(clone).update({key: _copied(part) for key, part in vars(x).items() if key != INVERSE})
     return clone
 
 
