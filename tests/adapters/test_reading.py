@@ -1,5 +1,7 @@
 """A snapshot holds the law that the program's values really follow, or there is none."""
 
+import contextlib
+import copy
 import math
 
 import pyro
@@ -164,3 +166,79 @@ def test_a_cpu_program_under_another_default_device():
 
     with torch.device("meta"):
         assert tv.tv_distance(program, dist.Normal(loc, one).mask(keep)).high == 0
+
+
+@pytest.mark.parametrize(
+    "write", [lambda z: z.add_(1), lambda z: z.data.mul_(2), lambda z: z.clamp_(-4, 4)]
+)
+def test_a_value_that_is_changed_in_place_is_refused(write):
+    def guide(use):
+        use(pyro.sample("z", dist.Normal(torch.zeros(2), 1.0).to_event(1)))
+
+    with pytest.raises(tv.NotProductError, match=r"writes to the value of 'z'.* z = z \+ 1"):
+        tv.snapshot(guide, args=(write,))
+    with pytest.raises(ValueError, match="writes to the value of 'z'"):
+        tv.tv_distance(lambda: guide(write), {"z": dist.Normal(torch.ones(2), 2.0)}, seed=0)
+    for harmless in lambda z: z + 1, lambda z: z.unsqueeze_(0), lambda z: z.requires_grad_():
+        assert tv.snapshot(guide, args=(harmless,)).marginals("z")["loc"].tolist() == [0, 0]
+
+
+def test_a_first_run_that_differs_is_reported():
+    def guide(rows):
+        pyro.sample("z", dist.Normal(float(sum(rows)), 1.0))
+
+    with pytest.warns(UserWarning, match="first run differs .* at 'z'.* pass a list"):
+        tv.snapshot(guide, args=(iter([1, 2]),))
+    assert tv.snapshot(guide, args=([1, 2],)).marginals("z")["loc"] == 3
+
+    def settling():
+        pyro.sample("z", dist.Normal(float(bool(calls)), 1.0))
+        calls.add("called")
+
+    calls = set()
+    with pytest.warns(UserWarning, match="call it once beforehand"):
+        tv.snapshot(settling)
+    settling()
+    assert tv.snapshot(settling).marginals("z")["loc"] == 1
+
+
+@pytest.mark.filterwarnings("ignore:The PyTorch API of nested tensors")
+@pytest.mark.parametrize("has_gradients", [True, False])
+@pytest.mark.parametrize("options", [{}, {"assume_independent": True}])
+def test_a_padded_transformer_is_read_as_a_plain_call_runs_it(has_gradients, options):
+    layer = torch.nn.TransformerEncoderLayer(8, 2, 16, batch_first=True)
+    network, x = torch.nn.TransformerEncoder(layer, 2).eval(), torch.randn(3, 5, 8)
+    padding = torch.arange(5) >= torch.tensor([[5], [3], [2]])
+
+    def guide():
+        with torch.no_grad() if not has_gradients else contextlib.nullcontext():
+            loc = network(x, src_key_padding_mask=padding).mean(1)
+        pyro.sample("z", dist.Normal(loc, 1.0).to_event(2))
+        return loc
+
+    found = tv.snapshot(guide, **options).marginals("z")["loc"]
+    assert torch.allclose(found.float(), guide(), atol=1e-5)
+
+
+def test_saved_parameters_beside_lifted_ones():
+    def network():
+        pyro.param("weight", torch.zeros(()))
+
+    def guide():
+        poutine.lift(network, {"weight": dist.Normal(pyro.param("loc", torch.ones(())), 1.0)})()
+
+    guide()
+    saved = copy.deepcopy(pyro.get_param_store().get_state())
+    pyro.get_param_store()["loc"] = torch.tensor(5.0)
+    assert tv.snapshot(guide, params=saved).marginals("weight")["loc"] == 1
+
+
+def test_a_baseline_that_reads_the_live_parameters_of_a_side_is_reported():
+    def guide():
+        pyro.sample("z", dist.Normal(pyro.param("loc", torch.zeros(())), 1.0))
+
+    guide()
+    other = {"z": dist.Normal(1.0, 1.0)}
+    with pytest.warns(UserWarning, match="p and baseline both read the parameters 'loc'"):
+        tv.compare(guide, other, baseline=guide)
+    assert tv.compare(guide, other, baseline=tv.snapshot(guide)).baseline["z"].high == 0

@@ -318,7 +318,10 @@ def test_using_a_transform_changes_only_its_caches():
 
 
 def test_a_new_transform_holds_only_its_caches():
-    assert vars(torch.distributions.ExpTransform()) == internals.EMPTY_CACHES
+    assert (
+        vars(torch.distributions.ExpTransform(cache_size=1)) | {"_cache_size": 0}
+        == internals.EMPTY_CACHES
+    )
     step = torch.distributions.ExpTransform()
     inverse = step.inv
     assert vars(step)[internals.INVERSE]() is inverse

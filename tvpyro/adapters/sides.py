@@ -16,6 +16,7 @@ from .programs.sandbox import live_parameters
 from .programs.views import Side
 
 Read = TypeVar("Read")
+Readers = dict[Any, str]  # for each live parameter, a fit that has read it
 
 
 def products(p: Any, q: Any) -> tuple[Product, Product]:
@@ -24,10 +25,10 @@ def products(p: Any, q: Any) -> tuple[Product, Product]:
     return first, second
 
 
-def read_sides(p: Any, q: Any) -> tuple[Side, Side]:
+def read_sides(p: Any, q: Any, readers: Readers | None = None) -> tuple[Side, Side]:
     """As `products`, but a program whose sites depend on each other is frozen."""
     check_labels(p, q)
-    first, second = read_each({"p": p, "q": q}, as_side)
+    first, second = read_each({"p": p, "q": q}, as_side, readers)
     return first, second
 
 
@@ -42,9 +43,11 @@ def as_side(x: Any) -> Side:
     return frozen_program(x)
 
 
-def read_each(fits: Mapping[str, Any], read: Callable[[Any], Read]) -> list[Read]:
+def read_each(
+    fits: Mapping[str, Any], read: Callable[[Any], Read], readers: Readers | None = None
+) -> list[Read]:
     """Each is named in its errors. Two that read one live parameter are one fit."""
-    found, readers, has_warned = [], dict[Any, str](), False
+    found, readers, has_warned = [], {} if readers is None else readers, False
     for label, fit in fits.items():
         with blaming(label), live_parameters() as live:
             found.append(read(fit))

@@ -16,7 +16,7 @@ from torch import Tensor
 from ..adapters import as_product
 from ..adapters.programs.views import Side
 from ..adapters.samples import Samples
-from ..adapters.sides import read_each, read_sides
+from ..adapters.sides import Readers, read_each, read_sides
 from ..core.caveats import notes
 from ..core.errors import NotProductError, blaming
 from ..core.family import family_of
@@ -91,11 +91,17 @@ def compare(
         by_site = {name: with_caveat(x, report.distance) for name, x in report.by_site.items()}
         report.by_site = MappingProxyType(by_site)
         return report
-    return comparison(*read_sides(p, q), request, align, baseline)
+    readers: Readers = {}
+    return comparison(*read_sides(p, q, readers), request, align, baseline, readers)
 
 
 def comparison(
-    p: Side, q: Side, request: Request, align: Align, baseline: Any = None
+    p: Side,
+    q: Side,
+    request: Request,
+    align: Align,
+    baseline: Any = None,
+    readers: Readers | None = None,
 ) -> Comparison:
     if not (isinstance(p, Product) and isinstance(q, Product)):
         refuse_options(align=align, baseline=baseline)
@@ -103,7 +109,7 @@ def comparison(
         x, y = draws_of([a, b], distance.seed or 0, request.max_samples)
         return DrawnComparison(distance, DrawnCoordinates(x, y, request.delta, a.masks))
     fits = {} if baseline is None else named_fits(baseline, p.sites)
-    others = dict(zip(fits, read_each(fits, as_product), strict=True))
+    others = dict(zip(fits, read_each(fits, as_product, readers), strict=True))
     return Comparison(p, q, request, align, others)
 
 

@@ -26,6 +26,11 @@ from .picks import draws_noise
 from .recorder import Recorder
 from .sandbox import sandbox
 
+FIRST_RUN = (
+    "The program's first run differs from its later ones at {}, and the later ones were read. If "
+    "it uses up an iterator, pass a list. If its first call sets it up, call it once beforehand."
+)
+
 
 @fork_safe
 def snapshot(
@@ -87,6 +92,8 @@ def snapshot(
             others += [_tried(record(force=force, like=reading)) for force in _forces(reading)]
             if reading is first and any(_changed(first, other) for other in others):
                 reading = record().run()  # the first run may have set something up
+                if params is None and not box.takes_gradients and _changed(first, reading):
+                    notes.append(FIRST_RUN.format(listing(_changed(first, reading))))
             elif reading is first:
                 others = []
             for other in others:

@@ -25,6 +25,10 @@ REPLACED = (
     "the site's distribution. For a posterior of discrete latents, use "
     "tvpyro.exact_posterior(model, args). To fix a site, drop the handler and pass given={{...}}."
 )
+OVERWRITTEN = (
+    "The program writes to the value of {} after drawing it, so the site does not follow its "
+    "distribution. Compute a new tensor, as in z = z + 1, or draw from a TransformedDistribution."
+)
 UNLIKE_ITS_LATENT = (
     "The autoguide does not give {} the value that Pyro's own autoguides compute from the latent "
     "draw, so its distribution is unknown. Return the whole distribution from get_posterior(), "
@@ -68,6 +72,7 @@ class Recorder(Messenger):
         self.reparameterised: dict[str, None] = {}  # observed Deltas at random values
         self.unenumerated: dict[str, None] = {}  # marked for enumeration, and drawn once
         self.drawn: list[tuple[list[str], Any, Any]] = []  # names, message, and the value it got
+        self.copies: dict[str, Tensor] = {}  # of those values, flat, in the runs that check
         self.derived: dict[str, Callable[[], Tensor]] = {}  # what an autoguide has yet to show
         self.is_misread = False  # a value did not follow the law recorded for it
         self.is_inside = False  # after an error: it came from here, not from the program
@@ -88,6 +93,9 @@ class Recorder(Messenger):
             for names, msg, value in self.drawn:
                 if not messages.same_value(msg["value"], value):
                     self._refuse_if_read(names, REPLACED)
+                copy = self.copies.get(msg["name"])
+                if copy is not None and not messages.same_value(value.flatten(), copy):
+                    self._refuse_if_read(names, OVERWRITTEN)
         self._refuse_if_read(list(self.derived), UNLIKE_ITS_LATENT)
         return self
 
@@ -215,6 +223,8 @@ class Recorder(Messenger):
             else:
                 self.tracker.label(msg["value"], frozenset(map(repr, names[:3])))
         self.drawn.append((names, msg, msg["value"]))
+        if (self.tracker or self.force) and isinstance(msg["value"], Tensor):
+            self.copies[msg["name"]] = msg["value"].flatten().clone()
 
 
 def _has_few_values(fn: Any) -> bool:

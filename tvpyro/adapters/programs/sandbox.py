@@ -40,6 +40,12 @@ class Sandbox(Messenger):
         self.enlarges = True
         self.on_pick: Callable[[Any], None] | None = None  # is shown subsamples and initial values
 
+    @property
+    def takes_gradients(self) -> bool:
+        """Without them, a `TransformerEncoder` blanks its padded rows, as it does not in SVI."""
+        modules = self.parameters.modules.values()
+        return any(vars(x).get("use_nested_tensor") for x in modules)
+
     def run(self, handler: Messenger) -> None:
         GLOBAL_STATE.safe_point()
         watching: Any = self.watcher
@@ -49,7 +55,7 @@ class Sandbox(Messenger):
         respite = nullcontext() if is_strict else _Respite(self.watcher)
         self.watcher.is_running, self.watcher.counts_reads = True, self.is_watched
         try:
-            with watching, self, handler, respite:
+            with torch.set_grad_enabled(self.takes_gradients), watching, self, handler, respite:
                 self.call()
         except (RuntimeError, ValueError, IndexError, AssertionError) as error:
             self._explain(error)
@@ -77,6 +83,7 @@ class Sandbox(Messenger):
 
     def _pyro_sample(self, msg: Any) -> None:
         GLOBAL_STATE.safe_point()
+        self.parameters.asked.discard(msg["name"])  # `poutine.lift` makes a site of a parameter
         if self.is_watched and msg["is_observed"]:  # nothing is drawn, so its law may lie unused
             self.watcher.count(held_by(msg["fn"], set()))
         for frame in msg["cond_indep_stack"]:

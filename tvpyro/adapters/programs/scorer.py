@@ -13,6 +13,7 @@ import torch
 from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
+from ...core import internals
 from ...core.errors import blaming, site_label
 from ...core.joint import COUNT, POINT, Score, Values
 from ...laws import measures, plans, scoring
@@ -22,7 +23,7 @@ from ..copying import plan_of
 from . import autoguides, messages
 from .dependence import held_by
 from .images import runs_only_library_code
-from .recorder import UNLIKE_ITS_LATENT
+from .recorder import OVERWRITTEN, UNLIKE_ITS_LATENT
 from .sandbox import Sandbox
 
 VARYING = (
@@ -64,6 +65,7 @@ class Scorer(Messenger):
         self.measures: dict[str, str] = {}
         self.derived: set[str] = set()  # what an autoguide has yet to show
         self.taken: dict[str, Tensor] = {}  # the value that each sample statement returned
+        self._returned: dict[str, Tensor] = {}  # those very tensors, which the program may write to
         self.parameters: dict[str, list[Tensor] | None] = {}  # of its law, if they are all of it
 
     def run(self) -> Scorer:
@@ -87,6 +89,10 @@ class Scorer(Messenger):
                 raise NoDensityError(VARYING.format(site_label(name)))
         for name in self.derived:
             raise NoDensityError(UNLIKE_ITS_LATENT.format(repr(name)))
+        with internals.unwatched():
+            for name, x in self._returned.items():
+                if not messages.same_value(x.flatten(), self.taken[name].flatten()):
+                    raise NoDensityError(OVERWRITTEN.format(repr(name)))
         return self
 
     def _pyro_sample(self, msg: Any) -> None:
@@ -106,7 +112,7 @@ class Scorer(Messenger):
             is_plain = runs_only_library_code(msg["fn"])
             self.parameters[name] = list(held_by(msg["fn"], set())) if is_plain else None
             self._take(name, msg, prototypes)
-            self.taken[name] = msg["value"].clone()
+            self._returned[name], self.taken[name] = msg["value"], msg["value"].clone()
 
     def _take(self, name: str, msg: Any, prototypes: dict[str, Any]) -> None:
         # The user's own sampler may use numpy's stream, which the program can seed too.
