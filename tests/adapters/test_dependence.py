@@ -373,16 +373,6 @@ def test_a_lone_site_takes_three_runs_which_still_find_a_change():
         tv.snapshot(guide, (1.0,))
 
 
-def test_a_program_that_settles_after_its_first_run_is_read_as_it_then_is():
-    runs = []
-
-    def guide():
-        runs.append(None)
-        pyro.sample("z", dist.Normal(float(len(runs) > 1), 1.0))
-
-    assert tv.snapshot(guide).marginals("z")["loc"] == 1
-
-
 def test_a_law_that_changes_out_of_its_own_sight_is_caught():
     class Shifted(dist.Normal):
         def sample(self, sample_shape=()):

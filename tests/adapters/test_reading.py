@@ -197,7 +197,7 @@ def test_a_first_run_that_differs_is_reported():
 
     calls = set()
     with pytest.warns(UserWarning, match="call it once beforehand"):
-        tv.snapshot(settling)
+        assert tv.snapshot(settling).marginals("z")["loc"] == 1
     settling()
     assert tv.snapshot(settling).marginals("z")["loc"] == 1
 

@@ -53,9 +53,10 @@ class Sandbox(Messenger):
         if isinstance(mode := internals.innermost_mode(), Operations):  # a tracker is open
             watching, is_strict = mode.serving(self.watcher, self.streams), True
         respite = nullcontext() if is_strict else _Respite(self.watcher)
+        gradients = torch.enable_grad() if self.takes_gradients else nullcontext()
         self.watcher.is_running, self.watcher.counts_reads = True, self.is_watched
         try:
-            with torch.set_grad_enabled(self.takes_gradients), watching, self, handler, respite:
+            with gradients, watching, self, handler, respite:
                 self.call()
         except (RuntimeError, ValueError, IndexError, AssertionError) as error:
             self._explain(error)
