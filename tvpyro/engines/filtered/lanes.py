@@ -6,7 +6,7 @@ LLVM vector code, so it compiles for any CPU, and every lane rounds alike.
 """
 
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -20,8 +20,9 @@ from ...core.compiled import part
 
 _ASKED = getattr(config, "CPU_FEATURES", None)
 _FEATURES = codegen.get_host_cpu_features() if _ASKED is None else _ASKED
+IS_WIDE = "+avx512f" in _FEATURES
 # Several registers, so that one's work fills another's wait, but not so many that they spill.
-LANES = 32 if "+avx512f" in _FEATURES else 8
+LANES = 32 if IS_WIDE else 8
 Lanes = Any  # to a type checker
 trailing_zeros: Any = numbers.trailing_zeros  # numba annotates an argument that no caller passes
 _intrinsic: Any = intrinsic
@@ -124,21 +125,39 @@ def store(typing: Any, array: Any, index: Any, lanes: Any) -> tuple[Any, Callabl
     return types.void(array, index, _Vector(array.dtype)), emit
 
 
+def _shuffled(builder: Any, a: Any, b: Any, places: Sequence[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.VectorType(_INDEX, len(places))(list(places)))
+
+
+def _pick(builder: Any, table: Any, places: Any) -> Any:
+    """LLVM makes one shuffle of each register, where the CPU has such an instruction."""
+    found = ir.VectorType(table.type.element, LANES)(None)
+    for lane in map(_INDEX, range(LANES)):
+        value = builder.extract_element(table, builder.extract_element(places, lane))
+        found = builder.insert_element(found, value, lane)
+    return found
+
+
 @_intrinsic
 def lookup(typing: Any, array: Any, index: Any, keys: Any) -> tuple[Any, Callable[..., Any]]:
     """Of the eight numbers from array[index] on, the one that a key's three lowest bits name.
 
-    LLVM makes one shuffle of each eight lanes, where the CPU has such an instruction.
+    Without AVX-512 no register holds all eight, so their two halves are looked up apart.
     """
 
     def emit(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         table = builder.load(_pointer(context, builder, signature, values, 8), align=8)
         places = builder.and_(values[2], values[2].type(7))
-        found = context.get_value_type(signature.return_type)(None)
-        for lane in map(_INDEX, range(LANES)):
-            value = builder.extract_element(table, builder.extract_element(places, lane))
-            found = builder.insert_element(found, value, lane)
-        return found
+        if IS_WIDE:
+            return _pick(builder, table, places)
+        halves = builder.bitcast(table, ir.VectorType(_INDEX, 16))
+        places = builder.trunc(places, ir.VectorType(_INDEX, LANES))
+        low, high = (
+            _pick(builder, _shuffled(builder, halves, halves, range(k, 16, 2)), places)
+            for k in (0, 1)
+        )
+        woven = _shuffled(builder, low, high, [k // 2 + k % 2 * LANES for k in range(2 * LANES)])
+        return builder.bitcast(woven, context.get_value_type(signature.return_type))
 
     return _Vector(array.dtype)(array, index, keys), emit
 
