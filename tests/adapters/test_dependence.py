@@ -387,10 +387,21 @@ def test_a_law_that_changes_out_of_its_own_sight_is_caught():
         runs.append(None)
         pyro.sample("z", make())
 
+    def through_a_view():
+        loc[3:].fill_(len(runs))
+        return dist.Normal(loc[1::2], 1.0)
+
     runs, loc = [], torch.zeros(4)
-    for make in (lambda: Shifted(0.0, 1.0), lambda: dist.Normal(loc[3:].add_(1)._base[1::2], 1.0)):
+    for make in (lambda: Shifted(0.0, 1.0), through_a_view):
         with pytest.raises(tv.NotProductError, match="'z' changes from run to run"):
             tv.snapshot(guide, (make,))
+
+
+def test_a_tensor_that_the_program_advances_is_read_as_the_next_call_finds_it():
+    steps = torch.tensor(2.0)
+    product = tv.snapshot(lambda: pyro.sample("z", dist.Normal(steps.add_(1), 1.0)))
+    assert tv.tv_distance(product, {"z": dist.Normal(3.0, 1.0)}).high == 0
+    assert steps == 2
 
 
 @pytest.fixture(params=["pool", "queue"])

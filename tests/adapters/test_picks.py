@@ -103,3 +103,32 @@ def test_a_data_loader_is_noise_only_if_it_shuffles():
     assert torch.equal(tv.snapshot(guide, (False,)).marginals("z")["loc"].float(), LOC)
     with pytest.raises(tv.NotProductError, match="DataLoader that shuffles"):
         tv.snapshot(guide, (True,))
+
+
+def stratified(generator):
+    size = 2 + int(2 * generator.random())
+    low = [int(10 * generator.random()) for _ in range(size)]
+    high = [10 + int(10 * generator.random()) for _ in range(size)]
+    return torch.tensor(low + high)
+
+
+@pytest.mark.parametrize("kind", ["numpy", "Python", "global"])
+def test_several_lines_may_pick_one_minibatch(kind):
+    get = GENERATORS[kind]()
+    assert tv.tv_distance(picking(get, rows=stratified), {"z": dist.Normal(LOC, 2.0)}).high == 0
+    with pytest.raises(tv.NotProductError, match="may depend on draws from"):
+        tv.snapshot(picking(get, rare, stratified))
+
+
+def test_a_line_that_starts_two_parameters_excuses_no_other():
+    def guide(noise):
+        shift = noise(generator)
+        x = torch.tensor(generator.random(5))
+        loc = pyro.get_param_store().setdefault("loc", x.mean())
+        pyro.sample("z", dist.Normal(loc + shift, pyro.param("scale", x.std())))
+
+    generator = np.random.default_rng(0)
+    guide(rare)
+    assert tv.snapshot(guide, (lambda _: 0,)).marginals("z")["loc"] == pyro.param("loc")
+    with pytest.raises(tv.NotProductError, match="may depend on draws from"):
+        tv.snapshot(guide, (rare,))

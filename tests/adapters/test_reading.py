@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import functools
 import math
 
 import pyro
@@ -187,8 +188,11 @@ def test_a_first_run_that_differs_is_reported():
     def guide(rows):
         pyro.sample("z", dist.Normal(float(sum(rows)), 1.0))
 
-    with pytest.warns(UserWarning, match="first run differs .* at 'z'.* pass a list"):
-        tv.snapshot(guide, args=(iter([1, 2]),))
+    for options in {}, {"assume_independent": True}:
+        with pytest.warns(UserWarning, match="first run differs .* at 'z'.* pass a list"):
+            tv.snapshot(functools.partial(guide, iter([1, 2])), **options)
+    with pytest.warns(UserWarning, match="An argument is an iterator.* Pass a list"):
+        tv.exact_posterior(lambda rows: pyro.sample("z", dist.Bernoulli(0.5)), (iter([1]),))
     assert tv.snapshot(guide, args=([1, 2],)).marginals("z")["loc"] == 3
 
     def settling():
@@ -204,19 +208,23 @@ def test_a_first_run_that_differs_is_reported():
 
 @pytest.mark.filterwarnings("ignore:The PyTorch API of nested tensors")
 @pytest.mark.parametrize("has_gradients", [True, False])
-@pytest.mark.parametrize("options", [{}, {"assume_independent": True}])
-def test_a_padded_transformer_is_read_as_a_plain_call_runs_it(has_gradients, options):
+@pytest.mark.parametrize("kind", ["padded", "scripted", "one layer"])
+def test_attention_is_read_as_a_plain_call_runs_it(has_gradients, kind):
     layer = torch.nn.TransformerEncoderLayer(8, 2, 16, batch_first=True)
     network, x = torch.nn.TransformerEncoder(layer, 2).eval(), torch.randn(3, 5, 8)
-    padding = torch.arange(5) >= torch.tensor([[5], [3], [2]])
+    masks = {"src_key_padding_mask": torch.arange(5) >= torch.tensor([[5], [3], [2]])}
+    if kind == "scripted":
+        network = torch.jit.script(network)
+    elif kind == "one layer":
+        network, masks = layer.eval(), {"src_mask": -torch.rand(5, 5).triu(1)}
 
     def guide():
         with torch.no_grad() if not has_gradients else contextlib.nullcontext():
-            loc = network(x, src_key_padding_mask=padding).mean(1)
+            loc = network(x, **masks).mean(1)
         pyro.sample("z", dist.Normal(loc, 1.0).to_event(2))
         return loc
 
-    found = tv.snapshot(guide, **options).marginals("z")["loc"]
+    found = tv.snapshot(guide).marginals("z")["loc"]
     assert torch.allclose(found.float(), guide(), atol=1e-5)
 
 
@@ -242,3 +250,54 @@ def test_a_baseline_that_reads_the_live_parameters_of_a_side_is_reported():
     with pytest.warns(UserWarning, match="p and baseline both read the parameters 'loc'"):
         tv.compare(guide, other, baseline=guide)
     assert tv.compare(guide, other, baseline=tv.snapshot(guide)).baseline["z"].high == 0
+
+
+def fills_gaps(y):
+    is_missing = y.isnan()
+    y[is_missing] = 0.0
+    y.unsqueeze_(-1)
+    with pyro.plate("rows", 2, dim=-2):
+        z = pyro.sample("z", dist.Bernoulli(0.5 - 0.25 * is_missing.reshape(y.shape)))
+        pyro.sample("y", dist.Normal(z, 1.0).mask(~is_missing[:, None]), obs=y)
+
+
+def test_every_run_finds_the_data_as_it_was_given():
+    y = torch.tensor([math.nan, 0.5])  # and 0.5 favours neither value of z
+    truth = {"z": dist.Bernoulli(torch.tensor([[0.25], [0.5]]))}
+    for read in tv.snapshot, tv.exact_posterior:
+        assert tv.tv_distance(read(fills_gaps, (y,)), truth).high < 1e-6
+    assert y.shape == (2,) and y[0].isnan()
+
+
+def test_a_write_to_an_autoguides_constrained_site_is_refused():
+    guide = autoguide.AutoNormal(lambda: pyro.sample("z", dist.LogNormal(0.0, 1.0)))
+    guide()
+    with pytest.raises(tv.NotProductError, match="writes to the value of 'z'"):
+        tv.snapshot(lambda: guide()["z"].mul_(3))
+
+
+@pytest.mark.filterwarnings("ignore:The `random_module` primitive")
+def test_a_copied_network_counts_only_if_it_is_read():
+    network = torch.nn.Linear(1, 1, bias=False)
+
+    def guide():
+        law = dist.Normal(pyro.param("loc", torch.ones(1, 1)), 1.0).to_event(2)
+        pyro.random_module("m", network, {"weight": law})()
+
+    def reads_a_copy():
+        pyro.sample("z", dist.Normal(copy.deepcopy(network)(pyro.param("loc")), 1.0))
+
+    guide()
+    saved = copy.deepcopy(pyro.get_param_store().get_state())
+    pyro.get_param_store()["loc"] = torch.zeros(1, 1)
+    assert tv.snapshot(guide, params=saved).marginals("m$$$weight")["loc"] == 1
+    with pytest.raises(ValueError, match="does not register"):
+        tv.snapshot(reads_a_copy, params=saved)
+
+
+def test_saved_values_stay_in_no_cache():
+    logit = pyro.param("logit", torch.zeros(()))
+    saved, coin = copy.deepcopy(pyro.get_param_store().get_state()), dist.Bernoulli(logits=logit)
+    logit.data += 3
+    assert tv.snapshot(lambda: pyro.sample("z", coin), params=saved).marginals("z")[1] == 0.5
+    assert coin.probs == logit.sigmoid()

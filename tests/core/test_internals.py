@@ -430,10 +430,16 @@ def test_enumerated_factors_are_packed_and_contracted_by_our_back_end():
     assert ring.sumproduct([term], summed).tolist() == [0, 0, 0]
 
 
-def test_the_validation_switch_can_be_read():
-    for setting in False, True:
-        with pyro.validation_enabled(setting):
-            assert internals.is_validating() is setting
+def test_validation_is_turned_off_for_one_thread():
+    def make():
+        return torch.distributions.Normal(0.0, -1.0)
+
+    with pyro.validation_enabled():  # torch.compile turns it off for good
+        with internals.unvalidated(), internals.unvalidated(), ThreadPoolExecutor(1) as pool:
+            assert make().scale == -1
+            assert isinstance(pool.submit(make).exception(), ValueError)
+        with pytest.raises(ValueError):
+            make()
 
 
 def test_an_lkj_draws_its_row_lengths_from_the_law_that_is_set():

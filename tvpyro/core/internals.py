@@ -585,9 +585,20 @@ def operation(func: Any) -> Operation:
     return known
 
 
-def is_validating() -> bool:
-    """Whether distributions check their arguments by default. torch has only a setter."""
-    return torch.distributions.Distribution._validate_args
+class unvalidated(AbstractContextManager[None]):
+    """Distributions check nothing on this thread. torch's own switch would hold for all."""
+
+    def __enter__(self) -> None:
+        self.thread, self.before = threading.get_ident(), vars(td.Distribution)["_validate_args"]
+        td.Distribution._validate_args = self  # type: ignore[assignment]
+
+    def __get__(self, instance: Any, owner: Any) -> bool:
+        if threading.get_ident() == self.thread:
+            return False
+        return self.before if type(self.before) is bool else self.before.__get__(instance, owner)
+
+    def __exit__(self, *error: Any) -> None:
+        td.Distribution._validate_args = self.before
 
 
 def set_onion(lkj: Any, squared_lengths: Any) -> None:

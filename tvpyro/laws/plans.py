@@ -112,12 +112,8 @@ def in_float64() -> Iterator[None]:
 def unchecked() -> Iterator[None]:
     with GLOBAL_STATE, torch.no_grad(), np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        validate = internals.is_validating()
-        try:
-            td.Distribution.set_default_validate_args(False)
+        with internals.unvalidated():
             yield
-        finally:
-            td.Distribution.set_default_validate_args(validate)
 
 
 def build(plan: Plan) -> Any:

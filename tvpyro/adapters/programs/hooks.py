@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
@@ -9,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import pyro
 from pyro.nn import PyroModule, PyroParam
 from torch import Tensor
+from torch.distributions.utils import lazy_property
 from torch.nn import Module, Parameter
 
 from ...core import internals
@@ -53,6 +55,26 @@ def module_hooks(box: Sandbox) -> Iterator[AbstractContextManager[None]]:
             parameters.has_run |= internals.has_run_before(context)
         original(context)
 
+    def copy(original: Any, parameter: Parameter, memo: Any) -> Any:
+        """What counts is whether the copy is read. `random_module` replaces it first."""
+        with aside():
+            twin = original(parameter, memo)
+        if internals.memory_of(parameter) not in parameters.restored:
+            box.watcher.made.discard(internals.memory_of(twin))
+        return twin
+
+    def remember(original: Any, cached: Any, owner: Any, cls: Any = None) -> Any:
+        """What is first computed now comes from the saved values, and must not outlive them."""
+        state = {} if owner is None else vars(owner)
+        before, value = set(state), original(cached, owner, cls)
+        for key in state.keys() - before:
+            keeper.undo.callback(state.pop, key, None)
+        return value
+
+    if parameters.saved:
+        yield internals.intercepted(Parameter, "__deepcopy__", copy)
+        for cls in lazy_property, functools.cached_property:
+            yield internals.intercepted(cls, "__get__", remember)
     for name in ("__init__", "__setstate__"):
         yield internals.intercepted(Module, name, build)
     yield from internals.on_module_use(touch)

@@ -37,7 +37,6 @@ class Keeper:
         self.lent: dict[int, tuple[Tensor, Tensor]] = {}
         self.set_aside: dict[int, Tensor] = {}
         self.data: dict[int, Tensor] = {}  # what was set aside, by its tensor
-        self.laid_out: set[int] = set()
         self.blank: list[Module] = []  # autoguides that have no parameters yet
         self.lazy: list[Tensor] = []
         self.is_paused = False
@@ -155,16 +154,14 @@ class Keeper:
         tensor.data = data
         self.lent[internals.memory_of(data)] = tensor, data
 
-    def keep_memory(self, tensor: Tensor) -> None:
-        """For any other tensor that the program is about to write to."""
+    def keep_memory(self, tensor: Tensor) -> Callable[[], None]:
+        """For any other tensor that the program is about to write to. Returns what puts it back."""
         whole = tensor.new_empty(0, dtype=torch.uint8).set_(tensor.untyped_storage())
-        self.undo.callback(_put_back, whole, whole.clone())
+        return self.undo.callback(functools.partial(_put_back, whole, whole.clone()))
 
-    def keep_layout(self, tensor: Tensor) -> None:
-        """`squeeze_`, `set_` and `.data =` write to no memory."""
-        if id(tensor) not in self.tensors and id(tensor) not in self.laid_out:
-            self.laid_out.add(id(tensor))
-            self.undo.callback(_set_layout, tensor, tensor.data)
+    def keep_layout(self, tensor: Tensor) -> Callable[[], None]:
+        """Likewise: `squeeze_`, `set_` and `.data =` write to no memory."""
+        return self.undo.callback(functools.partial(_set_layout, tensor, tensor.data))
 
     def show_to_aliases(self, tensor: Tensor, value: Tensor) -> Tensor | None:
         """Put `value` in the data that was set aside too, which earlier views and arrays show.

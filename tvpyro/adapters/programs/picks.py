@@ -1,7 +1,7 @@
 """Tell noise from draws outside torch that only pick a minibatch or an initial value.
 
-Such a number carries no label, so the draws are counted instead. Each line of the program that
-moves a generator must be followed by a subsample or an initial value that changes with the draws.
+Such a number carries no label, so the program is followed line by line. Each line that moves a
+generator must be seen to change a subsample or an initial value.
 """
 
 from __future__ import annotations
@@ -13,6 +13,7 @@ from types import FrameType
 from typing import Any
 
 import torch
+from pyro.params.param_store import ParamStoreDict
 
 from ...core import internals
 from ..computation import as_bytes
@@ -32,18 +33,40 @@ def draws_noise(box: Sandbox, tracker: Tracker, run: Callable[[], Any]) -> bool:
     moved = {key for key in tracker.moved if not _is_busy_elsewhere(box, key, run)}
     if not moved:
         return False
-    rewind = streams.bookmark(moved)
-    first = _Log(box, moved, run)
-    picks = set(range(len(first.picks)))
-    if rewind and picks:  # what changes even so is picked by something else
-        rewind()
-        picks -= first.changed(_Log(box, moved, run))
-    varied: set[int] = set()
-    for _ in range(MOST_RUNS if first.explains(picks) else 0):
-        varied |= picks & first.changed(_Log(box, moved, run))
+    if ENTROPY in moved or any(map(streams.is_shared, moved)):
+        return not _each_has_a_pick(box, moved, run)
+    return not _each_moves_a_pick(box, moved, run)
+
+
+def _each_moves_a_pick(box: Sandbox, keys: set[int], run: Callable[[], Any]) -> bool:
+    """The run is repeated with the same draws on every line but one."""
+    starts: list[Callable[[], None]] = []
+    first = _Log(box, keys, run, lambda step: starts.append(box.streams.bookmark(keys)))
+    fresh = starts[-1]
+
+    def changed_by(line: Any) -> set[int]:
+        def steer(step: int) -> None:
+            nonlocal fresh
+            if line in first.lines[step - 1 : step]:
+                fresh = box.streams.bookmark(keys)
+            if step < len(first.lines):
+                (fresh if first.lines[step] == line else starts[step])()
+
+        return first.changed(_Log(box, keys, run, steer))
+
+    unsteady = changed_by(None) if first.picks else set()  # picked by something else
+    tries = range(MOST_RUNS if len(unsteady) < len(first.picks) else 0)
+    return all(any(changed_by(x) - unsteady for _ in tries) for x in dict.fromkeys(first.lines))
+
+
+def _each_has_a_pick(box: Sandbox, keys: set[int], run: Callable[[], Any]) -> bool:
+    """A generator with no seed, or another thread's, cannot be rewound. So lines are counted."""
+    first, varied = _Log(box, keys, run), set[int]()
+    for _ in range(MOST_RUNS if first.explains(set(range(len(first.picks)))) else 0):
+        varied |= first.changed(_Log(box, keys, run))
         if first.explains(varied):
-            return False
-    return True
+            return True
+    return False
 
 
 def _is_busy_elsewhere(box: Sandbox, key: int, run: Callable[[], Any]) -> bool:
@@ -63,16 +86,29 @@ def _is_busy_elsewhere(box: Sandbox, key: int, run: Callable[[], Any]) -> bool:
 
 
 class _Log:
-    """One run. `draws[k]` are the lines that drew between `picks[k - 1]` and `picks[k]`."""
+    """One run. `draws[k]` are the lines that drew between `picks[k - 1]` and `picks[k]`.
 
-    def __init__(self, box: Sandbox, keys: set[int], run: Callable[[], Any]) -> None:
-        self.streams, self.keys = box.streams, set(keys)
+    `steer(j)` is called once j lines have drawn, and may move the generators.
+    """
+
+    def __init__(
+        self,
+        box: Sandbox,
+        keys: set[int],
+        run: Callable[[], Any],
+        steer: Callable[[int], None] = lambda step: None,
+    ) -> None:
+        self.streams, self.keys, self.steer = box.streams, set(keys), steer
+        self.root = sys._getframe()
+        self.lines: list[Any] = []  # those that drew, in order
         self.picks: list[int] = []
         self.draws: list[set[Any]] = [set()]
         self.line: tuple[FrameType | None, int] = None, 0
         torch.default_generator.manual_seed(0)  # so that torch's own picks stay the same
+        steer(0)
         self.marks, outer = self.streams.marks(keys), sys.gettrace()
-        with noticing_entropy() as self.entropy:
+        initial = internals.intercepted(ParamStoreDict, "setdefault", self._set_default)
+        with noticing_entropy() as self.entropy, initial:
             box.on_pick, self.seeds = self._pick, 0
             sys.settrace(self._enter)
             try:
@@ -101,6 +137,11 @@ class _Log:
             self.picks.append(hash(as_bytes(torch.as_tensor(value))))
         self.draws.append(set())
 
+    def _set_default(self, original: Any, store: Any, name: str, *rest: Any, **options: Any) -> Any:
+        if rest and isinstance(rest[0], torch.Tensor):
+            self._pick(rest[0])
+        return original(store, name, *rest, **options)
+
     def _enter(self, frame: FrameType, event: str, result: Any) -> Any:
         return None if is_library(frame.f_globals.get("__name__")) else self._step
 
@@ -123,6 +164,9 @@ class _Log:
         self.marks = marks
         if has_drawn:  # one helper that is called from two places makes two draws
             path = [line]
-            while frame and (frame := frame.f_back):
+            while frame and (frame := frame.f_back) and frame is not self.root:
                 path.append(frame.f_lineno)
             self.draws[-1].add(tuple(path))
+            self.lines.append(tuple(path))
+            self.steer(len(self.lines))
+            self.marks = self.streams.marks(self.keys)

@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
 from typing import Any, NoReturn
 
 import torch
@@ -74,6 +73,7 @@ def snapshot(
     if both := [name for name in wanted or () if name in fixed]:
         raise ValueError(f"{listing(both)} is in both sites= and given=. Keep it in one.")
     with sandbox(fn, args, kwargs, params, lists_reads=False) as box:
+        start = torch.get_rng_state()
         # The first run also creates lazy parameters, and shows which modules need saved ones.
         first = Recorder(box, wanted, fixed, defers_errors=True).run()
         gaussian = _gaussian_part(first, wanted, assume_independent)
@@ -82,22 +82,26 @@ def snapshot(
         record = functools.partial(Recorder, box, wanted, fixed, known=known)
         # The laws come from an untracked run, since tracking turns torch's fused kernels off.
         is_usable = not (first.has_failed or assume_independent)
-        reading, notes = first if is_usable else record().run(), []
+        if assume_independent:  # so that a change between the runs is not due to their draws
+            torch.set_rng_state(start)
+        reading, notes = first if is_usable else record().run(), list[str]()
         if not assume_independent:
             others: list[Recorder] = []
-            with _unvalidated():
+            with internals.unvalidated():  # the tracker would only be slowed by the checks
                 notes = left_out(
                     _tracked_run(record, lambda: others.append(record(like=reading).run()))
                 )
             others += [_tried(record(force=force, like=reading)) for force in _forces(reading)]
             if reading is first and any(_changed(first, other) for other in others):
                 reading = record().run()  # the first run may have set something up
-                if params is None and not box.takes_gradients and _changed(first, reading):
-                    notes.append(FIRST_RUN.format(listing(_changed(first, reading))))
             elif reading is first:
                 others = []
             for other in others:
                 _check_unchanged(reading, other)
+        # With `params`, a module gets its saved values only once the first run has shown it.
+        is_comparable = not (first.has_failed or params is not None and box.parameters.bound)
+        if is_comparable and (changed := _changed(first, reading)):
+            notes.append(FIRST_RUN.format(listing(changed)))
         messages.check_given(fixed, reading.latent)
         if wanted is not None:
             known_names(wanted, reading.latent | reading.observed)
@@ -124,17 +128,6 @@ def _gaussian_part(first: Recorder, wanted: Collection[str] | None, trusts: bool
         return Unmasked()
     found = unmask(first.box, wanted, first.given, trusts)
     return Unmasked() if any(name in found.noise for name in wanted or ()) else found
-
-
-@contextmanager
-def _unvalidated() -> Iterator[None]:
-    """The tracker passes over what distributions check, and would only be slowed by it."""
-    before = internals.is_validating()
-    torch.distributions.Distribution.set_default_validate_args(False)
-    try:
-        yield
-    finally:
-        torch.distributions.Distribution.set_default_validate_args(before)
 
 
 def _tracked_run(record: Callable[..., Recorder], rerun: Callable[[], Any]) -> Recorder:

@@ -72,7 +72,7 @@ class Recorder(Messenger):
         self.reparameterised: dict[str, None] = {}  # observed Deltas at random values
         self.unenumerated: dict[str, None] = {}  # marked for enumeration, and drawn once
         self.drawn: list[tuple[list[str], Any, Any]] = []  # names, message, and the value it got
-        self.copies: dict[str, Tensor] = {}  # of those values, flat, in the runs that check
+        self.copies: list[tuple[list[str], Any, Tensor]] = []  # likewise, in the runs that check
         self.derived: dict[str, Callable[[], Tensor]] = {}  # what an autoguide has yet to show
         self.is_misread = False  # a value did not follow the law recorded for it
         self.is_inside = False  # after an error: it came from here, not from the program
@@ -93,8 +93,8 @@ class Recorder(Messenger):
             for names, msg, value in self.drawn:
                 if not messages.same_value(msg["value"], value):
                     self._refuse_if_read(names, REPLACED)
-                copy = self.copies.get(msg["name"])
-                if copy is not None and not messages.same_value(value.flatten(), copy):
+            for names, msg, copy in self.copies:
+                if not messages.same_value(msg["value"].flatten(), copy):
                     self._refuse_if_read(names, OVERWRITTEN)
         self._refuse_if_read(list(self.derived), UNLIKE_ITS_LATENT)
         return self
@@ -112,8 +112,10 @@ class Recorder(Messenger):
         prototypes, names = {}, []
         if name in self.derived:
             expected = self.derived.pop(name)
-            if name in self.chosen and not messages.is_point_at(msg, expected()):
-                self._refuse_if_read([name], UNLIKE_ITS_LATENT)
+            if name in self.chosen:
+                if not messages.is_point_at(msg, value := expected()):
+                    self._refuse_if_read([name], UNLIKE_ITS_LATENT)
+                self._copy([name], msg, value)
         else:
             if msg["infer"].get("is_auxiliary"):
                 prototypes = autoguides.stands_for(name, self.box.parameters.modules.values())
@@ -223,8 +225,12 @@ class Recorder(Messenger):
             else:
                 self.tracker.label(msg["value"], frozenset(map(repr, names[:3])))
         self.drawn.append((names, msg, msg["value"]))
-        if (self.tracker or self.force) and isinstance(msg["value"], Tensor):
-            self.copies[msg["name"]] = msg["value"].flatten().clone()
+        if not msg["is_observed"]:
+            self._copy(names, msg, msg["value"])
+
+    def _copy(self, names: list[str], msg: Any, value: Any) -> None:
+        if (self.tracker or self.force) and isinstance(value, Tensor):
+            self.copies.append((names, msg, value.flatten().clone()))
 
 
 def _has_few_values(fn: Any) -> bool:

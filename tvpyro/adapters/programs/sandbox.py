@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from pyro.infer import TracePosterior
 from pyro.poutine.messenger import Messenger
-from torch import Tensor
+from torch import Tensor, nn
 
 from ...core import internals
 from ...core.borrowing import GLOBAL_STATE
@@ -27,6 +27,10 @@ from .saved_params import read_params
 from .streams import Streams
 from .watcher import Watcher
 
+MAY_ATTEND = (
+    *(nn.MultiheadAttention, nn.TransformerEncoderLayer, nn.TransformerEncoder),
+    torch.jit.ScriptModule,
+)
 _live_parameters: ContextVar[dict[Tensor, str]] = ContextVar("live_parameters")
 
 
@@ -42,12 +46,13 @@ class Sandbox(Messenger):
 
     @property
     def takes_gradients(self) -> bool:
-        """Without them, a `TransformerEncoder` blanks its padded rows, as it does not in SVI."""
-        modules = self.parameters.modules.values()
-        return any(vars(x).get("use_nested_tensor") for x in modules)
+        """Without them attention takes a fast path, where masks mean other things than in SVI."""
+        kinds = self.streams.kinds.union(map(type, self.parameters.modules.values()))
+        return any(issubclass(x, MAY_ATTEND) for x in kinds)
 
     def run(self, handler: Messenger) -> None:
         GLOBAL_STATE.safe_point()
+        self.watcher.put_back_data()
         watching: Any = self.watcher
         is_strict = self.is_watched
         if isinstance(mode := internals.innermost_mode(), Operations):  # a tracker is open
@@ -127,7 +132,8 @@ class MinibatchError(ValueError):
         super().__init__(
             f"The plate {listing(plates)} is subsampled, and a minibatch would understate the "
             f"distance, but {cause}. Pass all the data without subsampling, to a guide that has "
-            "parameters for every row."
+            "parameters for every row. Index them with what the plate gives: with pyro.plate(...) "
+            "as rows."
         )
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -159,6 +165,11 @@ def sandbox(
         with _hooked(box):
             yield box
         notes = review(parameters, read := box.watcher.read.values())
+        if any(isinstance(x, Iterator) for x in (*args, *kwargs.values())):
+            notes.append(
+                "An argument is an iterator, and the program is run several times, so it is used "
+                "up and the runs may differ. Pass a list, or the data itself."
+            )
         if params is None:
             labels = {x: parameters.label(x) for x in read if x.requires_grad}
             _live_parameters.get({}).update({x: label for x, label in labels.items() if label})

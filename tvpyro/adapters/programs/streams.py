@@ -38,6 +38,7 @@ class Streams:
     def __init__(self, program: Any, undo: ExitStack, neighbours: Neighbours) -> None:
         self.program, self.undo, self.neighbours = program, undo, neighbours
         self.private: dict[int, Any] = {}
+        self.kinds: set[type] = set()  # of all that a search has met
         self._device, self._of_sites = CPU, list[torch.Tensor]()
         self._seeds, self._untouched, self.have_moved = 2**31, list[torch.Tensor](), False
         undo.callback(torch.set_rng_state, torch.get_rng_state())
@@ -58,6 +59,7 @@ class Streams:
 
         skipped = torch.Tensor, torch.nn.Parameter
         found = reachable(root or self.program, parts, MOST_OBJECTS, skipped)
+        self.kinds.update(map(type, found))
         return self._keep(x for x in found if issubclass(type(x), GENERATORS))
 
     def adopt(self, generators: Iterable[Any]) -> None:
@@ -89,15 +91,17 @@ class Streams:
             marks[GLOBAL] = random.getstate(), internals.mark_of_numpy_stream()
         return marks
 
-    def bookmark(self, keys: Collection[int]) -> Callable[[], None] | None:
-        """What brings these generators back to where they are now, if anything may."""
-        if ENTROPY in keys or any(map(self.is_shared, keys)):
-            return None
-        undo = ExitStack()
-        for key in keys:
-            for x in [random, internals.numpy_stream()] if key == GLOBAL else [self.private[key]]:
-                undo.callback(_set_state, x, _state(x))
-        return undo.close
+    def bookmark(self, keys: Collection[int]) -> Callable[[], None]:
+        """What brings these generators back to where they are now."""
+        generators = [self.private[key] for key in keys if key != GLOBAL]
+        generators += [random, internals.numpy_stream()] * (GLOBAL in keys)
+        states = [(x, _state(x)) for x in generators]
+
+        def rewind() -> None:
+            for x, state in states:
+                _set_state(x, state)
+
+        return rewind
 
     def seed_sites(self, seed: int, device: torch.device) -> None:
         with seeded(seed, device):
@@ -182,7 +186,7 @@ def _set_state(x: Any, state: Any) -> None:
     if isinstance(x, np.random.BitGenerator):
         x.state = state
     elif isinstance(x, SobolEngine):
-        vars(x).update(state)
+        vars(x).update(copy.deepcopy(state))
     else:
         (getattr(x, "set_state", None) or x.setstate)(state)
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager
 from typing import Any
 
@@ -24,7 +24,10 @@ class Watcher(internals.OperationMode):
         self.keeper = keeper
         self.read: dict[int, Tensor] = {}
         self.made: set[int] = set()
-        self.kept: set[int] = set()  # the memory and generators that will be put back
+        self.generators: set[int] = set()  # those that will be put back
+        # What puts back each layout and memory that was written to, and those of the last run.
+        self.kept: dict[tuple[str, int], Callable[[], None]] = {}
+        self.written: set[tuple[str, int]] = set()
         self.counts_reads = False
         self.is_running = self.is_lifted = False
         self._aside = _Aside(self)
@@ -92,8 +95,8 @@ class Watcher(internals.OperationMode):
         if operation.writes or operation.may_hide_writes:
             self._keep(written_by(operation, args, kwargs))
         for x in (*args, *kwargs.values()) if operation.takes_generator else ():
-            if isinstance(x, Generator) and internals.identity_of(x) not in self.kept:
-                self.kept.add(internals.identity_of(x))
+            if isinstance(x, Generator) and internals.identity_of(x) not in self.generators:
+                self.generators.add(internals.identity_of(x))
                 self.keeper.undo.callback(x.set_state, x.get_state())
         result = operation.run(*args, **kwargs)
         if operation.makes_new_memory and isinstance(result, Tensor):
@@ -113,10 +116,22 @@ class Watcher(internals.OperationMode):
             memory = internals.memory_of(tensor)
             if memory in self.made or memory in self.keeper.lent or tensor.layout != torch.strided:
                 continue
-            self.keeper.keep_layout(tensor)
-            if in_memory and memory not in self.kept:
-                self.kept.add(memory)
-                self.keeper.keep_memory(tensor)
+            if id(tensor) not in self.keeper.tensors:
+                self._note(("layout", id(tensor)), self.keeper.keep_layout, tensor)
+            if in_memory:
+                self._note(("memory", memory), self.keeper.keep_memory, tensor)
+
+    def _note(self, key: tuple[str, int], keep: Callable[[Tensor], Any], tensor: Tensor) -> None:
+        if key not in self.kept:
+            self.kept[key] = keep(tensor)
+        if key[1] not in self.keeper.set_aside:  # which must go on showing a saved parameter
+            self.written.add(key)
+
+    def put_back_data(self) -> None:
+        """So that `y[y.isnan()] = 0` finds the same data in every run."""
+        with internals.unwatched():
+            while self.written:
+                self.kept[self.written.pop()]()
 
 
 class _Aside:
