@@ -506,3 +506,93 @@ def test_a_changed_table_is_refused_and_the_advice_works():
         shared.draw(2, seed=0)
     a, b = (values := kept.draw(2, seed=0)).values()
     assert density(kept, values) == pytest.approx(stats.norm.logpdf([a, b - a]).sum(0))
+
+
+class WarmUp(pyro.nn.PyroModule):
+    """`count` gives the number of calls so far, and adds this one."""
+
+    def __init__(self, count):
+        super().__init__()
+        self.count, self.steps, self.log, self.array = count, 0, [], np.zeros(())
+        self.register_buffer("buffer", torch.zeros(()))
+
+    def forward(self):
+        chain(min(self.count(self) / 3, 1.0) * pyro.param("slope", torch.tensor(3.0)))
+
+
+def in_an_attribute(self):
+    self.steps += 1
+    return self.steps - 1
+
+
+def in_a_global(self):
+    global RARE
+    RARE += 1
+    return RARE - 2
+
+
+def in_new_data(self):
+    self.buffer.data = self.buffer + 1
+    return self.buffer - 1
+
+
+@pytest.mark.parametrize(
+    "count",
+    [
+        in_an_attribute,
+        in_a_global,
+        in_new_data,
+        lambda self: self.buffer.add_(1) - 1,
+        lambda self: self.log.append(None) or len(self.log) - 1,
+        lambda self: np.add(self.array, 1, out=self.array).item() - 1,
+    ],
+)
+def test_a_program_that_advances_itself_is_the_law_of_its_next_call(count, monkeypatch):
+    monkeypatch.setattr(sys.modules[__name__], "RARE", 1.0)
+    guide = WarmUp(count)
+    guide()
+    program = tv.freeze(guide)
+    assert count(guide) == 1
+    a, b = (values := program.draw(5, seed=0)).values()
+    assert density(program, values) == pytest.approx(stats.norm.logpdf([a, b - a]).sum(0))
+    assert count(guide) == 2
+
+
+def test_a_counter_is_put_back_beside_an_autoguide_that_sets_itself_up():
+    calls, inner = [], autoguide.AutoNormal(chain)
+
+    def guide():
+        calls.append(None)
+        pyro.sample("c", dist.Normal(inner()["a"] + len(calls), 1e-3))
+
+    with pytest.warns(UserWarning, match="initial values"):
+        values = tv.freeze(guide).draw(5, seed=0)
+    assert (values["c"] - values["a"]).numpy() == pytest.approx(1, abs=0.01) and not calls
+
+
+def test_a_program_that_writes_to_its_data_finds_them_afresh():
+    def guide(y):
+        is_missing = y.isnan()
+        y[is_missing] = 0
+        chain(is_missing.sum())
+
+    program = tv.freeze(guide, args=(y := torch.tensor([math.nan, 2.0]),))
+    a, b = (values := program.draw(5, seed=0)).values()
+    assert density(program, values) == pytest.approx(stats.norm.logpdf([a, b - a]).sum(0))
+    assert y[0].isnan()
+
+
+def test_a_first_call_that_cannot_be_repeated_is_refused_and_the_advice_works():
+    slopes = itertools.chain([0.0], itertools.repeat(1.0))
+    with pytest.raises(ValueError, match="first run differs.*'b'.*as an argument"):
+        frozen_program(lambda: chain(next(slopes)))
+    state = {"is_warm": False}
+
+    def guide():
+        chain(float(state["is_warm"]))
+        state["is_warm"] = True
+
+    with pytest.raises(ValueError, match="first run differs.*call it once beforehand"):
+        tv.freeze(guide)
+    guide()
+    assert tv.tv_distance(guide, tv.freeze(chain, (1.0,)), seed=0).high < 0.01

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from ..core.errors import NotProductError, blaming, listing, warn
 from ..products.product import Product
 from .dispatch import as_product
 from .foreign import check_labels
+from .programs.first_call import unadvanced
 from .programs.freezing import frozen_program
 from .programs.frozen import FrozenProgram
 from .programs.reading import is_program
@@ -35,11 +37,10 @@ def read_sides(p: Any, q: Any, readers: Readers | None = None) -> tuple[Side, Si
 def as_side(x: Any) -> Side:
     if isinstance(x, FrozenProgram):
         return x
-    try:
+    if not is_program(x):
         return as_product(x)
-    except NotProductError:
-        if not is_program(x):
-            raise
+    with suppress(NotProductError), unadvanced(x):
+        return as_product(x)
     return frozen_program(x)
 
 

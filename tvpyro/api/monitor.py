@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from scipy import special
 
 from ..adapters.programs import snapshot
+from ..adapters.programs.first_call import unadvanced
 from ..adapters.programs.freezing import frozen_program
 from ..adapters.programs.views import Side
 from ..core.caveats import notes
@@ -154,7 +155,8 @@ class Monitor:
 
     def _read(self) -> Side:
         try:
-            return snapshot(*self._program, **self._options)
+            with unadvanced(*self._program):
+                return snapshot(*self._program, **self._options)
         except NotProductError:
             if self._options["sites"] is not None:  # whose marginal law has no density
                 raise

@@ -13,12 +13,13 @@ from ...laws.measures import NoDensityError
 from ...products.product import Product
 from . import messages
 from .dependence import NOISE, Tracker
+from .first_call import first_call, unadvanced
 from .frozen import FrozenProgram
 from .memory import Memory
 from .noise import refuse_noise
 from .reading import left_out, snapshot
 from .recorder import Recorder
-from .sandbox import sandbox
+from .sandbox import reopened, sandbox
 from .survey import Survey
 
 
@@ -54,7 +55,7 @@ def freeze(
     >>> tv.freeze(model)
     FrozenProgram('mu': [], 'theta': [8])
     """
-    with suppress(NotProductError):
+    with suppress(NotProductError), unadvanced(fn, args, kwargs):
         return snapshot(fn, args, kwargs, given=given, params=params)
     return frozen_program(fn, args, kwargs, given=given, params=params)
 
@@ -69,8 +70,8 @@ def frozen_program(
 ) -> FrozenProgram:
     """Any program as a `Joint`, even one that is a product."""
     fixed = messages.given_values(given)
-    with sandbox(fn, args, kwargs, params) as box:
-        Recorder(box, (), fixed).run()  # which creates lazy parameters
+    with unadvanced(fn, args, kwargs, always=True), sandbox(fn, args, kwargs, params) as box:
+        first = first_call(box, fixed)
         with Tracker() as tracker:
             reading = Recorder(box, None, fixed, tracker).run()
         messages.check_given(fixed, reading.latent)
@@ -86,6 +87,10 @@ def frozen_program(
         raise ValueError("The program has no unobserved sample site left to compare.")
     caveats = Caveats(given=messages.digests(reading.fixed))
     program = FrozenProgram(box.call, memory, survey, caveats)
+    if params is None or not box.parameters.bound:  # a module gets them once it has been met
+        with reopened(box.call) as again:
+            memory.lend(again, in_float64=False)
+            first.check_repeated(again)
     for note in left_out(reading):
         warn(note)
     return program

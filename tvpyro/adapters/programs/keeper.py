@@ -136,7 +136,7 @@ class Keeper:
         self.tensors[id(tensor)], data = tensor, tensor.data
         self.undo.callback(refill, vars(tensor), dict(vars(tensor)))
         self.undo.callback(set_class, tensor, type(tensor))
-        if not (is_lazy(tensor) or tensor.is_inference()):
+        if tensor.is_leaf and not (is_lazy(tensor) or tensor.is_inference()):
             self.undo.callback(setattr, tensor, "requires_grad", tensor.requires_grad)
         if tensor.is_leaf:
             self.undo.callback(setattr, tensor, "grad", tensor.grad)
@@ -152,7 +152,7 @@ class Keeper:
             with torch.inference_mode():
                 data = data.clone()
         tensor.data = data
-        self.lent[internals.memory_of(data)] = tensor, data
+        self.lent[internals.memory_of(data)] = tensor, data.data
 
     def keep_memory(self, tensor: Tensor) -> Callable[[], None]:
         """For any other tensor that the program is about to write to. Returns what puts it back."""

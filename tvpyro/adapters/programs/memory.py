@@ -10,7 +10,8 @@ from torch.nn import Module
 from torch.nn.parameter import is_lazy
 
 from ...core import internals
-from .keeper import set_class
+from .bookmark import copy_of
+from .keeper import containers_of, set_class
 from .sandbox import Sandbox
 from .surroundings import Surroundings
 
@@ -23,6 +24,8 @@ class Memory:
 
     def __init__(self, box: Sandbox) -> None:
         keeper = box.parameters.keeper
+        box.rewind()
+        box.watcher.put_back_data()
         values, rules = internals.store_contents(box.parameters.store)
         self._store: Any = {"params": dict(values), "constraints": dict(rules)}
         self._owners = [(x, type(x)) for x in (keeper.owners | keeper.modules).values()]
@@ -39,12 +42,12 @@ class Memory:
         self._tensors = {id(x): (x, type(x), x.data.clone()) for x in held if _is_dense(x)}
 
     def lend(self, box: Sandbox, in_float64: bool) -> None:
-        """Until the sandbox closes."""
+        """For each run, until the sandbox closes."""
         keeper, store = box.parameters.keeper, box.parameters.store
         for owner, cls in self._owners:
             (keeper.keep_module if isinstance(owner, Module) else keeper.keep_attributes)(owner)
             set_class(owner, cls)
-        self._surroundings.lend(keeper.undo)
+        start = self._surroundings.lend(keeper.undo)
         box.streams.adopt(self._generators)
         for tensor, cls, data in self._tensors.values():
             keeper.keep_tensor(tensor)
@@ -55,6 +58,8 @@ class Memory:
             keeper.lend(tensor, data.to(torch.float64 if widens else data.dtype, copy=True))
         store.clear()
         store.set_state(self._store)
+        start.contents |= {id(x): (x, copy_of(x)) for x in containers_of(store)}
+        box.rewind, box.watcher.puts_back_copies = start.put_back, True
 
     def strangers(self, box: Sandbox) -> list[str]:
         """The modules' parameters that a later run has met, and of which there is no copy."""

@@ -42,6 +42,7 @@ class Sandbox(Messenger):
         self.is_watched = True  # for what it reads, in one run. Writes are seen in every run
         self.enlarged: dict[str, int] = {}  # subsampled plates, with the size of a minibatch
         self.enlarges = True
+        self.rewind: Callable[[], None] = lambda: None  # puts back what the last run advanced
         self.on_pick: Callable[[Any], None] | None = None  # is shown subsamples and initial values
 
     @property
@@ -52,6 +53,7 @@ class Sandbox(Messenger):
 
     def run(self, handler: Messenger) -> None:
         GLOBAL_STATE.safe_point()
+        self.rewind()
         self.watcher.put_back_data()
         watching: Any = self.watcher
         is_strict = self.is_watched

@@ -13,7 +13,7 @@ import operator
 import sys
 import types
 import weakref
-from collections import ChainMap, Counter, OrderedDict, UserDict, UserList, defaultdict, deque
+from collections import ChainMap, UserDict, UserList, deque
 from collections.abc import Callable, Iterable, MappingView
 from contextlib import ExitStack, suppress
 from itertools import islice
@@ -25,7 +25,8 @@ from torch import Tensor, nn
 from torch import distributions as td
 
 from . import reach
-from .keeper import MISSING, containers_of, refill
+from .bookmark import CONTAINERS, KEYED, Bookmark, bound, copy_of
+from .keeper import MISSING, containers_of
 
 MOST_OBJECTS, MOST_NUMBERS = 2**12, 2**20  # the nearest come first
 FEW = 256  # entries of a container that are followed, and numbers for which there is always room
@@ -39,8 +40,6 @@ LINKS = (  # which only lead to other objects
     *(staticmethod, classmethod, property, functools.partialmethod, functools.cached_property),
     *(types.MappingProxyType, MappingView, weakref.ref, tuple, frozenset),
 )
-CONTAINERS = dict, list, set, deque
-KEYED = {dict, OrderedDict, defaultdict, Counter, set, deque}  # a loop over one notices a refill
 CACHED = type(functools.cache(len))
 
 
@@ -53,20 +52,19 @@ class Surroundings:
 
     def __init__(self, call: Callable[[], Any], owners: Iterable[Any]) -> None:
         self.tensors: list[Tensor] = []
-        self._names: list[tuple[Any, str, Any]] = []
-        self._contents: dict[int, tuple[Any, Any]] = {}
-        self._arrays: list[tuple[Any, Any]] = []
+        self.bookmark = Bookmark()
+        self._contents = self.bookmark.contents
         self._caches: dict[int, Any] = {}
         self._pinned: set[int] = set()  # held where nothing can stand in for them
         self._numbers = 0
         for owner in owners:
             self._pin([vars(owner)])
-            self._contents |= {id(x): (x, _copy(x)) for x in containers_of(owner)}
+            self._contents |= {id(x): (x, copy_of(x)) for x in containers_of(owner)}
         given = [x for cell in call.__closure__ or () for x in self._named(cell, ["cell_contents"])]
         self._homes = {reach.package_of(getattr(x, "__module__", None)) for x in given}
         self._held = reach.reachable(given, self._visit, MOST_OBJECTS)  # so no id is used again
 
-    def lend(self, undo: ExitStack) -> None:
+    def lend(self, undo: ExitStack) -> Bookmark:
         """The user may be looping over a container whose keys have changed, so a copy stands in."""
         twins = self._caches | {
             key: copy.copy(old)
@@ -81,20 +79,16 @@ class Surroundings:
                 return items if any(map(operator.is_not, items, x)) else x
             return twins.get(id(x), x)
 
-        for owner, name, value in self._names:
-            undo.callback(_bind, owner, name, _bound(owner, name))
-            _bind(owner, name, lent(value))
+        kept = Bookmark({key: (owner, lent(x)) for key, (owner, x) in self.bookmark.names.items()})
         for key, (x, old) in self._contents.items():
             if twins and isinstance(old, dict):
                 old = {k: lent(v) for k, v in old.items()}
             elif twins and isinstance(old, list | deque):
                 old = list(map(lent, old))
-            if key not in twins:
-                undo.callback(refill, x, _copy(x))
-            refill(twins.get(key, x), old)
-        for x, old in self._arrays:
-            undo.callback(_put, x, copy.copy(x))
-            _put(x, old)
+            kept.contents[key] = twins.get(key, x), old
+        undo.callback(kept.now().put_back)
+        kept.put_back()
+        return kept
 
     def _visit(self, x: Any) -> Iterable[Any]:
         """Keeps what `x` holds, and returns what is to be followed from there."""
@@ -106,7 +100,7 @@ class Surroundings:
         if issubclass(cls, np.ndarray | bytearray | array.array):
             numbers = np.asarray(x)
             if numbers.flags.writeable and self._has_room(numbers.size):
-                self._arrays.append((x, copy.copy(x)))
+                self._contents[id(x)] = x, copy_of(x)
             return self._pin(reach.parts_of(x))
         if issubclass(cls, types.ModuleType):
             names = [key for key in vars(x) if key[:2] != "__"]
@@ -131,7 +125,7 @@ class Surroundings:
         if issubclass(cls, (*CONTAINERS, tuple)):
             parts += islice(x.values() if issubclass(cls, dict) else x, FEW)
             if not issubclass(cls, tuple) and (id(x) in self._contents or self._has_room(len(x))):
-                self._contents[id(x)] = x, _copy(x)
+                self._contents[id(x)] = x, copy_of(x)
             elif cls is not tuple:
                 self._pin(parts)
         elif issubclass(cls, LINKS):
@@ -139,9 +133,9 @@ class Surroundings:
         if self._is_own(cls.__module__) or issubclass(cls, HOLDERS):
             members = (y for c in cls.__mro__ if "__slots__" in vars(c) for y in vars(c).items())
             slots = [key for key, kind in members if type(kind) is types.MemberDescriptorType]
-            parts += cls, *self._pin([_bound(x, "__dict__")]), *self._named(x, slots)
+            parts += cls, *self._pin([bound(x, "__dict__")]), *self._named(x, slots)
         elif callable(x):  # it may be a decorator's wrapper
-            parts += filter(callable, (*reach.parts_of(x), _bound(x, "__wrapped__")))
+            parts += filter(callable, (*reach.parts_of(x), bound(x, "__wrapped__")))
         return parts
 
     def _pin(self, parts: Iterable[Any]) -> list[Any]:
@@ -152,9 +146,9 @@ class Surroundings:
         return parts
 
     def _named(self, owner: Any, names: Iterable[str]) -> list[Any]:
-        found = [(owner, name, _bound(owner, name)) for name in names]
-        self._names += [entry for entry in found if entry[2] is not MISSING]
-        return [value for _, name, value in found if name[:2] != "__" or callable(value)]
+        found = {name: x for name in names if (x := bound(owner, name)) is not MISSING}
+        self.bookmark.names |= {(id(owner), name): (owner, x) for name, x in found.items()}
+        return [x for name, x in found.items() if name[:2] != "__" or callable(x)]
 
     def _has_room(self, size: int) -> bool:
         fits = size <= FEW or self._numbers + size <= MOST_NUMBERS
@@ -166,35 +160,3 @@ class Surroundings:
         path = getattr(sys.modules.get(module), "__file__", None) or ""
         is_home = "-packages" not in path or reach.package_of(module) in self._homes
         return is_home and not reach.is_library(module)
-
-
-def _bound(owner: Any, name: str) -> Any:
-    """`owner` is a module's globals, a class, or an object with slots."""
-    if type(owner) is dict or issubclass(type(owner), type):
-        return (owner if type(owner) is dict else vars(owner)).get(name, MISSING)
-    try:
-        return object.__getattribute__(owner, name)
-    except (AttributeError, ValueError):
-        return MISSING
-
-
-def _bind(owner: Any, name: str, value: Any) -> None:
-    if _bound(owner, name) is value:
-        return
-    kind: Any = type if issubclass(type(owner), type) else object
-    if value is MISSING:
-        (dict.__delitem__ if type(owner) is dict else kind.__delattr__)(owner, name)
-    else:
-        (dict.__setitem__ if type(owner) is dict else kind.__setattr__)(owner, name, value)
-
-
-def _copy(container: Any) -> Any:
-    if type(container) in KEYED:
-        return container.copy()
-    return next(cls for cls in CONTAINERS if isinstance(container, cls))(container)
-
-
-def _put(x: Any, old: Any) -> None:
-    """It writes only if something has changed, since another thread may be reading."""
-    if np.asarray(x).tobytes() != np.asarray(old).tobytes():
-        x[... if isinstance(x, np.ndarray) else slice(None)] = old

@@ -28,6 +28,7 @@ class Watcher(internals.OperationMode):
         # What puts back each layout and memory that was written to, and those of the last run.
         self.kept: dict[tuple[str, int], Callable[[], None]] = {}
         self.written: set[tuple[str, int]] = set()
+        self.puts_back_copies = False  # those of parameters and buffers, before each run too
         self.counts_reads = False
         self.is_running = self.is_lifted = False
         self._aside = _Aside(self)
@@ -114,9 +115,11 @@ class Watcher(internals.OperationMode):
     def _keep(self, targets: list[Tensor], in_memory: bool = True) -> None:
         for tensor in targets:
             memory = internals.memory_of(tensor)
-            if memory in self.made or memory in self.keeper.lent or tensor.layout != torch.strided:
+            is_copy = memory in self.keeper.lent
+            is_kept = self.puts_back_copies if is_copy else memory not in self.made
+            if not is_kept or tensor.layout != torch.strided:
                 continue
-            if id(tensor) not in self.keeper.tensors:
+            if not is_copy and id(tensor) not in self.keeper.tensors:
                 self._note(("layout", id(tensor)), self.keeper.keep_layout, tensor)
             if in_memory:
                 self._note(("memory", memory), self.keeper.keep_memory, tensor)
@@ -132,6 +135,11 @@ class Watcher(internals.OperationMode):
         with internals.unwatched():
             while self.written:
                 self.kept[self.written.pop()]()
+            for tensor, data in (
+                reversed(self.keeper.lent.values()) if self.puts_back_copies else ()
+            ):
+                if internals.memory_of(tensor) not in self.keeper.lent:  # after `.data =`
+                    tensor.data = data
 
 
 class _Aside:

@@ -10,6 +10,7 @@ from typing import Any
 from torch import Tensor
 
 from ...adapters.programs import snapshot
+from ...adapters.programs.first_call import unadvanced
 from ...adapters.programs.freezing import frozen_program
 from ...adapters.programs.frozen import FrozenProgram
 from ...core.errors import NotProductError
@@ -42,7 +43,7 @@ def read_guide(
 ) -> tuple[Guide, Product | None]:
     """Also its snapshot, if it is a product."""
     product = None
-    with suppress(NotProductError):
+    with suppress(NotProductError), unadvanced(guide, args, kwargs):
         product = snapshot(guide, args, kwargs, params=params)
     if product is None:
         return frozen_program(guide, args, kwargs, params=params), None
