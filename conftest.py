@@ -27,5 +27,6 @@ def clean_slate(
     pyro.clear_param_store()
     pyro.set_rng_seed(0)
     threads = torch.get_num_threads()
-    yield
+    with pyro.validation_enabled():  # which torch.compile switches off for good
+        yield
     torch.set_num_threads(threads)

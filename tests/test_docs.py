@@ -2,6 +2,8 @@
 
 import inspect
 import re
+import subprocess
+import sys
 from pathlib import Path
 
 import matplotlib.pyplot as plt
@@ -11,6 +13,7 @@ import tvpyro as tv
 
 ROOT = Path(__file__).parents[1]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/**/*.md"))]
+EXTENDING = ROOT / "docs/architecture.md"  # its code registers families for the whole process
 NUMBER = r"-?\d+(?:\.\d+)?"
 
 
@@ -41,7 +44,15 @@ def test_a_stale_output_is_noticed():
     assert not shows("3 fits", "4 fits")
 
 
-@pytest.mark.parametrize("page", list(filter(blocks_of, PAGES)), ids=lambda page: page.name)
+def test_the_worked_extensions_run():
+    blocks = [code for code, _ in blocks_of(EXTENDING)]
+    assert len(blocks) > 1
+    subprocess.run([sys.executable, "-W", "error::UserWarning", "-c", "".join(blocks)], check=True)
+
+
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if blocks_of(x) and x != EXTENDING], ids=lambda page: page.name
+)
 def test_code_runs_and_prints_what_the_page_says(page, capsys):
     namespace = {}
     for code, claimed in blocks_of(page):
