@@ -29,6 +29,12 @@ def test_assert_close_fails_when_undecided():
         tv.assert_close(dist.Bernoulli(0.5), dist.Bernoulli(0.75), 0.25)
 
 
+def test_pytest_shows_no_frame_of_a_failed_assert_close():
+    with pytest.raises(AssertionError) as failure:
+        tv.assert_close(P, Q, 0.01)
+    assert len(failure.traceback.filter(failure)) == 1
+
+
 def test_assert_close_at_zero():
     assert tv.assert_close(P, P, 0).high == 0
     with pytest.raises(AssertionError, match="exceeds"):

@@ -151,7 +151,7 @@ def test_a_baseline_names_the_sites_that_moved_by_more(scale):
 @pytest.mark.parametrize("wrap", [lambda x: x, tv.as_product, lambda x: {"split": x}])
 def test_one_baseline_fit_in_any_form(wrap):
     report = tv.compare(fit(0, 0), fit(1.0, 1.0), baseline=wrap(fit(1.02, -1.02)))
-    assert report.moved == () and "No site moved" in str(report)
+    assert report.moved == () and "No site moved" in " ".join(str(report).split())
 
 
 def test_bad_baselines():

@@ -71,9 +71,72 @@ def test_both_sides_are_shown_after_any_transform(name):
     line = re.search(r"(≈ )?(\S+) \[(\S+), (\S+)\] → (\S+) \[(\S+), (\S+)\]", text)
     is_drawn, *shown = line.groups()
     assert bool(is_drawn) == (name in ("permuted", "simplex"))
-    unit = 10.0 ** -len(shown[0].partition(".")[2])
-    expected = [*quantiles(1.0), *quantiles(2.0)]
-    assert list(map(float, shown)) == pytest.approx(expected, abs=unit * (2 if is_drawn else 0.7))
+    for digits, expected in zip(shown, [*quantiles(1.0), *quantiles(2.0)], strict=True):
+        unit = 10.0 ** -len(digits.partition(".")[2])
+        assert abs(float(digits) - expected) <= unit * (2 if is_drawn else 0.7)
+
+
+def printed_quantiles(report):
+    median, low, high = re.search(r"(\S+) \[(\S+), (\S+)\] →", str(report)).groups()
+    return [(float(x), 10.0 ** -len(x.partition(".")[2])) for x in (median, low, high)]
+
+
+@pytest.mark.parametrize(
+    ("law", "truth"),
+    [
+        (dist.Normal(0.0, 1.0), stats.norm()),
+        (dist.LogNormal(0.0, 1.0), stats.lognorm(1)),
+        (dist.Cauchy(0.0, 1.0), stats.cauchy()),
+        (dist.Uniform(0.0, 3.0), stats.uniform(0, 3)),
+        (dist.Gamma(0.5, 1.0), stats.gamma(0.5)),
+        (dist.Beta(0.5, 0.5), stats.beta(0.5, 0.5)),
+    ],
+    ids=lambda x: type(x).__name__,
+)
+def test_every_digit_of_a_wide_law_beside_a_narrow_one_is_right(law, truth):
+    report = tv.compare(law, dist.Normal(0.5, 0.002), 0.2, seed=0)
+    for (shown, unit), x in zip(printed_quantiles(report), truth.ppf(LEVELS), strict=True):
+        assert abs(shown - x) <= unit / 2 <= 5e-4
+
+
+def test_quantiles_of_draws_stop_where_chance_begins():
+    report = tv.compare(tv.from_samples({"x": torch.randn(4000)}), dist.Normal(0.0, 0.01), seed=0)
+    for (shown, unit), x in zip(printed_quantiles(report), stats.norm.ppf(LEVELS), strict=True):
+        assert abs(shown - x) <= unit <= 0.1
+
+
+def test_a_short_chain_is_told_how_long_to_run():
+    def compared(count):
+        chain = tv.from_samples({"x": torch.randn(count // 4).repeat_interleave(4)})
+        return tv.compare(dist.Normal(0.0, 1.0), chain, seed=0)
+
+    said = " ".join(str(compared(600)).split())
+    assert "at least 600 draws" in said and "longer chain" in said and "gets no share" in said
+    longer = compared(600 * int(re.search(r"about (\d+) times as long.* to 0.1\)", said)[1]))
+    assert 0.05 < longer.noise_floor < 0.11 and "times as long" not in str(longer)
+
+
+def test_the_plot_of_a_chain_shows_both_tails_and_no_text_overlaps():
+    draws = tv.from_samples({"x": torch.randn(150, 3).repeat_interleave(4, 0)})
+    left, right = tv.compare({"x": dist.Normal(torch.zeros(3), 0.1)}, draws, seed=0).plot()
+    left.figure.draw_without_rendering()
+    boxes = [panel.get_tightbbox() for panel in right.child_axes]
+    assert boxes[0].y0 > boxes[1].y1 and boxes[1].y0 > boxes[2].y1
+    for panel in right.child_axes:
+        low, high = panel.get_xlim()
+        assert low < -1.65 and high > 1.65
+    plt.close("all")
+
+
+def test_a_scalar_site_has_one_distance_in_both_tables():
+    p, q = ({"a": dist.Normal(x, 1 + x), "b": dist.Normal(x, 1.0)} for x in (0.0, 2.0))
+    rows = [x for x in str(tv.compare(p, q, 0.2)).splitlines() if x.startswith("b ")]
+    assert rows[0].split()[2] == rows[1].split()[-2] == f"{math.erf(2 / 8**0.5):.3f}"
+
+
+def test_fits_that_all_differ_get_no_all_clear():
+    said = str(tv.compare_all([dist.Normal(x, 1.0) for x in (0.0, 2.0, 5.0)], 1e-4))
+    assert f"two others still differ by TV {math.erf(2 / 8**0.5):.3f}." in said
 
 
 def test_classes_and_moves_too_small_for_the_digits():

@@ -15,7 +15,7 @@ from ..core.joint import Joint, Values
 from ..core.results import Coordinate, TVResult
 from ..engines import empirical
 from ..engines.likelihood_ratio.drawing import first_batch
-from ..report.summary import Leader, Marginal
+from ..report.summary import SHARELESS, Leader, Marginal
 from .units import from_draws
 
 DRAWS, FEWEST_DRAWS = 2**15, 256
@@ -70,13 +70,13 @@ class DrawnCoordinates:
         self._gaps = {name: empirical.gaps(x, y).cpu() for name, (x, y) in tables.items()}
         x, y = next(iter(tables.values()))
         self.draws, self.delta = (len(x), len(y)), delta
-        columns = sum(map(len, self._gaps.values()))
-        self.error = empirical.error(independent or self.draws, columns, delta)
+        columns, worth = sum(map(len, self._gaps.values())), independent or self.draws
+        self.error = empirical.error(worth, columns, delta)
         self._leaders = []
         for found in self.top(KEPT):
             kept = self._kept[found.site]
             column = int(kept.flatten()[: np.ravel_multi_index(found.index, kept.shape)].sum())
-            a, b = (_marginal(side[:, column]) for side in tables[found.site])
+            a, b = map(_marginal, (side[:, column] for side in tables[found.site]), worth)
             self._leaders.append(Leader(found, (a, b)))
 
     def distances(self) -> dict[str, Tensor]:
@@ -89,7 +89,8 @@ class DrawnCoordinates:
     def shares(self) -> Tensor:
         """As if each were an independent shifted Normal. What noise alone gives counts for none."""
         flat = torch.cat([x.flatten() for x in self.distances().values()]).nan_to_num(0.0)
-        weight = flat.clamp(max=1 - 1 / sum(self.draws)).erfinv() ** 2 * (flat > self.error / 3)
+        weight = flat.clamp(max=1 - 1 / sum(self.draws)).erfinv() ** 2
+        weight *= flat > SHARELESS * self.error
         return (weight / weight.sum()).nan_to_num(0.0)
 
     def site_shares(self) -> dict[str, float]:
@@ -123,6 +124,6 @@ class DrawnCoordinates:
         return found
 
 
-def _marginal(draws: Tensor) -> Marginal:
+def _marginal(draws: Tensor, worth: float) -> Marginal:
     ordered = draws.sort().values.cpu().numpy()
-    return from_draws(ordered, bool((ordered == ordered.round()).all()))
+    return from_draws(ordered, bool((ordered == ordered.round()).all()), worth)

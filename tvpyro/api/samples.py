@@ -17,9 +17,10 @@ from ..core.errors import blaming, listing
 from ..core.joint import Values
 from ..core.request import Request
 from ..core.results import TVResult
-from ..engines import chains
+from ..engines import chains, empirical
 from .drawn import DrawnCoordinates, draws_of
 
+GOAL = 0.1  # for what chance adds to a distance
 LOWER_BOUND = (
     "a lower bound, from single coordinates, since draws have no density: for both bounds use "
     "tv_to_posterior(model, guide, args, samples=...)"
@@ -42,23 +43,42 @@ def measure_samples(
         ours = samples.shaped(shapes, "q")
         theirs = other.shaped({name: shapes.get(name, ()) for name in samples.sites}, "p")
         worth = _worth(ours, samples), _worth(theirs, other)
-        least = min(worth)
+        least, of_chains = min(worth), 2
     else:
         with blaming("pq"[order > 0]):
             law = View(as_side(other), torch.device("cpu"))
         seed, caveats = request.some_seed(), law.caveats
         ours, theirs, masks = _beside(samples, law, seed, request.max_samples)
         worth = _worth(ours, samples), len(next(iter(theirs.values())))
-        least = worth[0]
+        least, of_chains = worth[0], 1
     sides = _rounded_alike(ours, theirs)[::order]
-    coordinates = DrawnCoordinates(sides[0], sides[1], request.delta, masks, worth)
+    first, second = worth[::order]
+    coordinates = DrawnCoordinates(sides[0], sides[1], request.delta, masks, (first, second))
     estimate = max(x.nan_to_num(0.0).max().item() for x in coordinates.distances().values())
     low = max(estimate - coordinates.error, 0.0)
     eps = max(estimate / low - 1, 1 - estimate, request.eps) if low else math.inf
     of_p, of_q = (Caveats(), caveats)[::order]
-    rests_on = LOWER_BOUND, chains.CAVEAT.format(least), *notes(of_p, of_q)
+    columns = sum(math.prod(x.shape[1:]) for x in ours.values())
+    advice = _longer_chain(worth, of_chains, columns, request.delta)
+    rests_on = LOWER_BOUND, chains.CAVEAT.format(least), *notes(of_p, of_q), *advice
     how = request.delta, "empirical", min(coordinates.draws), seed
     return TVResult(estimate, low, 1.0, eps, *how, _notes=rests_on), coordinates
+
+
+def _longer_chain(worth: tuple[float, float], count: int, columns: int, delta: float) -> list[str]:
+    """Advice, if a longer chain would halve the noise. The first `count` sides are chains."""
+    plenty = 1e12  # draws, at which the error is not cut off at 1
+    unit = empirical.error((plenty, math.inf), columns, delta) * math.sqrt(plenty)
+    errors = [unit / math.sqrt(x) for x in worth]
+    own, rest = sum(errors[:count]), sum(errors[count:])
+    goal = max(GOAL, 2 * rest)
+    if goal >= 1 or own + rest < 2 * goal:
+        return []
+    times = float(f"{math.ceil((own / (goal - rest)) ** 2):.2g}")
+    return [
+        f"few draws: run a chain about {times:,.0f} times as long, to cut what chance can add "
+        f"to {goal:.1g}"
+    ]
 
 
 def with_caveat(site: TVResult, whole: TVResult) -> TVResult:

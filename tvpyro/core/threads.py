@@ -49,6 +49,7 @@ def fork_safe(function: Callable[P, T]) -> Callable[P, T]:
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
+        __tracebackhide__ = True  # from pytest
         limits = os.getpid() != _HOME and not _outer.threads
         flushes = not sys.float_info.min / 2
         try:

@@ -70,7 +70,7 @@ def change(leader: Leader) -> str:
     if p.quantiles is None or q.quantiles is None:
         return _classes(p, q)
     number = _for_both([p.quantiles, q.quantiles], p.is_discrete)
-    a, b = _quantiles(p.quantiles, number), _quantiles(q.quantiles, number)
+    a, b = _quantiles(p.quantiles, p.errors, number), _quantiles(q.quantiles, q.errors, number)
     is_drawn = p.is_drawn or q.is_drawn
     if a == b and not is_drawn:  # the move is below the digits shown
         b += _mean_move(p, q) if p.is_discrete else _quantile_move(p.quantiles, q.quantiles)
@@ -91,16 +91,30 @@ def _for_both(sides: list[Quantiles], is_discrete: bool) -> Format:
     return Format(min(max(decimals + math.floor(math.log10(size or 1.0)), 1), 3), "e")
 
 
-def _quantiles(quantiles: Quantiles, number: Format) -> str:
+def _quantiles(quantiles: Quantiles, errors: Quantiles, number: Format) -> str:
     """On one side of 0, as a scale is, a small quantile keeps a digit and does not print as 0."""
     straddles = quantiles[0] < 0 < quantiles[2]
+    coarsest = (quantiles[2] - quantiles[0]) / 40  # which leaves a digit of the interval's width
 
-    def text(x: float) -> str:
-        is_lost = abs(x) > UNDERFLOW and not straddles and float(number(x)) == 0
-        return f"{x:.1g}" if is_lost else number(x)
+    def text(x: float, error: float) -> str:
+        digits = _known_digits(x, min(error, coarsest), number)
+        is_lost = abs(x) > UNDERFLOW and not straddles and float(digits) == 0
+        return f"{x:.1g}" if is_lost else digits
 
-    low, median, high = map(text, quantiles)
+    low, median, high = map(text, quantiles, errors)
     return f"{median} [{low}, {high}]"
+
+
+def _known_digits(x: float, error: float, number: Format) -> str:
+    """It stops at the last digit whose unit is at least the error."""
+    if not (0 < error < math.inf and math.isfinite(x)):
+        return number(x)
+    known = -math.ceil(math.log10(error))
+    is_mantissa = number.style == "e"
+    decimals = known + is_mantissa * math.floor(math.log10(abs(x) or error))
+    if decimals < 0:
+        return number._replace(decimals=0)(round(x, known))
+    return number._replace(decimals=min(decimals, number.decimals))(x)
 
 
 def _mean_move(p: Marginal, q: Marginal) -> str:

@@ -31,6 +31,7 @@ P, Q, GREY = "C0", "C1", "0.55"
 def comparison(report: Summary, axes: Any) -> tuple[Axes, Axes]:
     if axes is None:
         height = max(1.6 + 0.25 * len(report.sites), 0.6 + 1.2 * len(report.top), 2.4)
+        height += 0.17 * _noted("", report.distance).count("\n")
         axes = pyplot.subplots(1, 2, figsize=(10, height), layout="constrained")[1]
     elif isinstance(axes, Axes) or len(axes) != 2:
         raise TypeError("plot needs two axes. Make them with plt.subplots(1, 2), or pass none.")
@@ -70,7 +71,8 @@ def _sites(report: Summary, ax: Axes) -> None:
     title = "Sites" + f" ({count} of {report.site_count:,})" * (count < report.site_count)
     ax.set_title(title + text.overlap(report, "; "), fontsize="medium")
     label = "TV of single coordinates" if report.whole.spread else "total variation distance"
-    ax.set_xlabel(_noted(label, report.distance), **PLAIN)
+    size = "small" if report.distance._notes else None
+    ax.set_xlabel(_noted(label, report.distance), fontsize=size, **PLAIN)
     ax.spines[["top", "right"]].set_visible(False)
     first = {y: x for x, y in reversed(list(zip(*ax.get_legend_handles_labels(), strict=True)))}
     if first:  # in a row of its own, where it hides no mark
@@ -92,9 +94,8 @@ def _both_sides(leader: Leader, ax: Axes, has_legend: bool) -> None:
     if ends := [side.quantiles for side in leader.sides if side.quantiles]:
         low = min(a - (b - a) * 0.8 for a, b, _ in ends)
         high = max(c + (c - b) * 0.8 for _, b, c in ends)
-        low = max(
-            low, min(side.values[side.heights > 0].min(initial=high) for side in leader.sides)
-        )
+        seen = np.concatenate([*ends, *(side.values[side.heights > 0] for side in leader.sides)])
+        low, high = max(low, seen.min()), min(high, seen.max())
         room = 0.6 * leader.sides[0].is_discrete
         if math.isfinite(high - low) and high - low + room > 0:
             ax.set_xlim(low - room, high + room)
@@ -111,7 +112,8 @@ def _both_sides(leader: Leader, ax: Axes, has_legend: bool) -> None:
             ax.plot(values, heights, "--" if name == "q" else "-", color=colour, label=name)
             ax.fill_between(values, heights, color=colour, alpha=0.2, linewidth=0)
         # A density that is unbounded at one end would flatten the rest.
-        top = np.quantile(heights, 1 if side.is_discrete else 0.8) if len(heights) else 0.0
+        level = 1 if side.is_discrete else 0.9 if side.is_drawn else 0.8
+        top = np.quantile(heights, level) if len(heights) else 0.0
         tallest = max(tallest, top)
     ax.set_ylim(0, 1.15 * tallest or 1.0)
     if has_legend:
@@ -120,7 +122,9 @@ def _both_sides(leader: Leader, ax: Axes, has_legend: bool) -> None:
 
 
 def _noted(label: str, result: TVResult) -> str:
-    return "\n".join([label, *(textwrap.fill(f"({note})", 60) for note in result._notes)])
+    """What the result rests on, without the advice that follows a colon."""
+    notes = (note.partition(": ")[0] for note in result._notes)
+    return "\n".join([label, *(textwrap.fill(f"({note})", 70) for note in notes)])
 
 
 def matrix(report: Matrix, ax: Axes | None) -> Axes:

@@ -11,6 +11,7 @@ import numpy as np
 from ..core.results import NEAR_ONE, Coordinate, TVResult
 
 MOVED = 2.0  # times as far as the baseline. A fit that differs by chance often passes 1
+SHARELESS = 1 / 3  # of the most that chance adds to a TV from draws. A smaller TV gets no share
 Quantiles = tuple[float, float, float]  # 5%, 50% and 95%
 
 
@@ -37,6 +38,7 @@ class Marginal(NamedTuple):
     is_discrete: bool
     quantiles: Quantiles | None  # None for class labels
     is_drawn: bool = False  # the quantiles are those of draws
+    errors: Quantiles = (0.0, 0.0, 0.0)  # what each quantile may be off by
 
 
 class Leader(NamedTuple):

@@ -9,7 +9,7 @@ import numpy as np
 from ..core.errors import listing
 from .digits import NAME_WIDTH, Format, change, coordinate_name, shown, times
 from .layout import WIDTH, Page, Table
-from .summary import MOVED, Matrix, SiteRow, Suggestion, Summary
+from .summary import MOVED, SHARELESS, Matrix, SiteRow, Suggestion, Summary
 
 SITES, COORDINATES, FITS = 6, 3, 20
 ISOLATED = 12  # of more fits than a grid can hold
@@ -32,7 +32,7 @@ def _sites(report: Summary) -> Table:
     columns = {
         "site": [shown(x.name) for x in rows],
         "size": [f"{x.size:,}" for x in rows],
-        "TV": [number(x.distance.estimate) for x in rows],
+        "TV": [number(_sharpest(x, report)) for x in rows],
     }
     if spreads:  # near 1, where the intervals are all alike
         each = Format.of([y for x in spreads for y in x[:2]])
@@ -48,6 +48,12 @@ def _sites(report: Summary) -> Table:
     if rest := report.site_count - len(rows):
         lines.append((f"and {rest:,} more", *[""] * (len(columns) - 1)))
     return Table(lines)
+
+
+def _sharpest(row: SiteRow, report: Summary) -> float:
+    """A site of one coordinate has that coordinate's distance, which is not just within eps."""
+    own = (x.coordinate.tv for x in report.top if x.coordinate.site == row.name and row.size == 1)
+    return next((x for x in own if row.distance.low <= x <= row.distance.high), float(row.distance))
 
 
 def _coordinates(report: Summary) -> Table:
@@ -76,14 +82,7 @@ def _notes(report: Summary) -> list[str]:
     if report.suggestion:
         notes.append(_advice(report.suggestion))
     if report.drawn:
-        count, error = report.drawn
-        noise = f"Chance alone could add up to {error:.2g} to the TV of each."
-        if error >= 0.995:
-            noise = "Too few of those are independent to tell any distance from chance."
-        notes.append(
-            f"Coordinates are measured on {count:,} draws of each side. {noise} A site's TV is "
-            "that of its furthest coordinate."
-        )
+        notes.append(_chance(report))
     for cause in dict.fromkeys(report.unknown.values()):
         sites = [shown(name, 16) for name, own in report.unknown.items() if own == cause]
         notes.append(
@@ -93,6 +92,23 @@ def _notes(report: Summary) -> list[str]:
     if report.correlated:
         notes.append("Coordinates and shares come from the marginals, and ignore correlations.")
     return notes
+
+
+def _chance(report: Summary) -> str:
+    assert report.drawn is not None
+    count, error = report.drawn
+    has_samples = report.distance.method == "empirical"  # then the count is the shorter side's
+    noise = f"Chance alone could add up to {error:.2g} to the TV of each."
+    if error >= 0.995:
+        noise = "Too few of those are independent to tell any distance from chance."
+    elif has_samples and report.distance.low == 0:
+        noise += " None is beyond that, but a longer chain may show a difference."
+    if any(row.share == 0 for row in report.sites):
+        noise += f" A TV below {SHARELESS * error:.2g} gets no share."
+    return (
+        f"Coordinates are measured on {'at least ' * has_samples}{count:,} draws of each side. "
+        f"{noise} A site's TV is that of its furthest coordinate."
+    )
 
 
 def _meaning(report: Summary) -> str:
@@ -129,7 +145,8 @@ def _verdict(report: Summary) -> str:
     assert report.whole.noise is not None
     chance, ratio = report.whole.noise
     whole = (
-        f"The baseline is up to TV {chance.estimate:.3g} from p, and q is {times(ratio)} as far."
+        f"The baseline is up to TV {chance.estimate:.3g} from p, and q is {times(ratio)} as far, "
+        "on the scale of a Normal's shift."
     )
     if math.isnan(ratio):
         whole = f"The baseline is up to TV {chance.estimate:.3g} from p, too like q to rank them."
@@ -175,7 +192,7 @@ def odd_one_out(report: Matrix) -> str:
     if report.outlier is None and not report.is_ranked:
         return "The fits are too far apart to rank by draws. Compare fewer sites at a time."
     if report.outlier is None:
-        return "No fit stands apart."
+        return _spread(report.estimate)
     name = report.names[report.outlier]
     label = f"Fit {name}" if isinstance(name, int) else repr(shown(name))
     if math.isinf(report.ratio):
@@ -184,6 +201,15 @@ def odd_one_out(report: Matrix) -> str:
         f"{label} stands apart: its nearest fit is {times(report.ratio)} as far as any two others "
         "are."
     )
+
+
+def _spread(distances: np.ndarray) -> str:
+    """That no fit is an outlier must not read as if the fits agreed."""
+    if not distances.any():
+        return "No two fits are seen to differ."
+    furthest = np.unravel_index(distances.argmax(), distances.shape)
+    left = min(np.delete(np.delete(distances, k, 0), k, 1).max() for k in furthest)
+    return f"No single fit is the cause: without any one, two others still differ by TV {left:.3g}."
 
 
 def _grid(report: Matrix) -> Table | None:
