@@ -1,8 +1,8 @@
 """The distance between two scalar laws by quadrature, for many pairs at once.
 
 Draws show where the mass lies, so nothing but `draw` and `score` is needed. Each density must then
-integrate to 1. Mass that only one side is short of is apart from the other, and counts in full.
-Where both are short, `slivers.py` looks for it at their edges.
+integrate to 1. Mass that only one side is short of counts in full, if its draws show that floating
+point has lumped it together. Where both are short, `slivers.py` looks for it at their edges.
 """
 
 from __future__ import annotations
@@ -20,7 +20,7 @@ from .measures import WITH_ZEROS
 from .rows import Rows
 
 TOLERANCE = 1e-4
-SPLITS, ROUNDS = 16, 100  # panels halved at a time, and how often at most
+SPLITS, ROUNDS = 16, 100  # the fewest panels halved at a time, and how often at most
 _FINE = torch.tensor([1, 4, 2, 4, 1], dtype=torch.float64, device="cpu") / 12
 _COARSE = torch.tensor([1, 0, 4, 0, 1], dtype=torch.float64, device="cpu") / 6
 
@@ -54,7 +54,11 @@ def _attempt(p: Rows, q: Rows, count: int) -> tuple[Tensor, Tensor]:
     sums = _summed(p, q, draws) if p.law.measure == COUNT else _integrated(p, q, draws, edges)
     if p.law.measure == WITH_ZEROS:
         sums += _terms(p, q, torch.zeros_like(draws[:1]))[:, 0]
-    is_sound = (1 - sums[:2]).amin(0).abs() < 5 * TOLERANCE
+    short = 1 - sums[:2]
+    is_sound = short.amin(0).abs() < 5 * TOLERANCE
+    if p.law.measure != COUNT:  # peaks that no draw has shown may cover much of the other's mass
+        lumped = torch.stack([_tied(x, p.law.measure == WITH_ZEROS) for x in sides])
+        is_sound &= (short < 5 * TOLERANCE + 2 * lumped).all(0)
     if edges is None:
         return sums, is_sound
     fits = (_inside(law, edges, 1 - mass).unbind(1) for law, mass in ((p, sums[0]), (q, sums[1])))
@@ -62,6 +66,12 @@ def _attempt(p: Rows, q: Rows, count: int) -> tuple[Tensor, Tensor]:
     whole = sums + sum(halves)
     is_whole = (1 - whole[:2]).abs().amax(0) < 5 * TOLERANCE
     return whole.where(is_whole, sums), is_sound | is_whole
+
+
+def _tied(draws: Tensor, has_zeros: bool) -> Tensor:
+    """The share of draws that repeat another, but for a mass at 0 that is counted already."""
+    x = draws.sort(0).values
+    return ((x[1:] == x[:-1]) & ((x[1:] != 0) | (not has_zeros))).double().mean(0)
 
 
 def _log_density(law: Rows, x: Tensor) -> Tensor:
@@ -119,24 +129,25 @@ def _integrated(p: Rows, q: Rows, draws: Tensor, edges: slivers.Slivers | None) 
     if edges is not None:
         right = right.where(~edges.hold(left / 2 + right / 2), left)
     parts, errors = _panels(p, q, left, right)
+    splits = max(SPLITS, len(draws) // 16 // draws.shape[1])
     for _ in range(ROUNDS):
         sizes = parts.sum(1, keepdim=True).clamp(max=1)
         sizes[2:4].clamp_(min=1e-6)
         weighted = (errors / sizes.clamp(min=1e-300)).amax(0)
         if weighted.sum(0).max() < TOLERANCE:
             break
-        worst = weighted.topk(SPLITS, dim=0).indices
+        worst = weighted.topk(splits, dim=0).indices
         a, b = left.gather(0, worst), right.gather(0, worst)
         middle = _nodes(a, b)[0][2]
         halves = _panels(p, q, torch.cat([a, middle]), torch.cat([middle, b]))
         left, right = torch.cat([left, middle]), torch.cat([right.scatter(0, worst, middle), b])
         parts, errors = (
             torch.cat(
-                [old.scatter(1, worst.expand(5, -1, -1), new[:, :SPLITS]), new[:, SPLITS:]], 1
+                [old.scatter(1, worst.expand(5, -1, -1), new[:, :splits]), new[:, splits:]], 1
             )
             for old, new in zip((parts, errors), halves, strict=True)
         )
-    return parts.sum(1)
+    return parts.sum(1).where(errors[2].sum(0) < 20 * TOLERANCE, math.nan)
 
 
 def _nodes(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
