@@ -512,3 +512,50 @@ def test_a_normal_is_read_with_the_matrix_that_it_draws_with():
     for d in full, low_rank:
         assert d.sample([2000]).std() == pytest.approx(2, abs=0.1)
         assert tv.tv_distance(d, dist.Normal(torch.zeros(2), 2.0)).high < 1e-9
+
+
+def test_a_setting_of_a_scipy_family_is_kept(monkeypatch):
+    usual = tv.as_product(stats.levy_stable(1.5, 0.9))
+    monkeypatch.setattr(stats.levy_stable, "parameterization", "S0")
+    for other in usual, pickle.loads(pickle.dumps(usual)):
+        result = tv.tv_distance(stats.levy_stable(1.5, 0.9), other, eps=0.9, seed=0)
+        assert 0 < result.low <= 0.25 <= result.high  # by quadrature
+
+
+def test_a_scipy_law_that_its_arguments_do_not_describe_is_refused():
+    (d := stats.multivariate_t([0.0, 0.0])).shape = 4 * np.eye(2)
+    with pytest.raises(ValueError, match="same arguments.*Build a new one"):
+        tv.as_product(d)
+    tv.as_product(stats.multivariate_t([0.0, 0.0], d.shape))
+
+
+def test_poisson_binomials_and_kernel_densities():
+    counts, k = (stats.poisson_binom([0.1, 0.5, 0.7]), stats.binom(3, 0.2)), np.arange(4)
+    kde, x = stats.gaussian_kde([0.0, 1.0, 3.0], weights=[1, 2, 3]), np.arange(-10, 15, 1e-3)
+    plane = stats.gaussian_kde([[0.0, 1.0, 3.0, 2.0], [1.0, 0.0, 2.0, 5.0]])
+    for p, q, truth in (
+        (*counts, np.abs(counts[0].pmf(k) - counts[1].pmf(k)).sum() / 2),
+        (kde, stats.norm(), np.abs(kde(x) - stats.norm.pdf(x)).sum() * 1e-3 / 2),
+        (plane, stats.multivariate_normal([50.0, 50.0]), 1 - 1e-9),
+    ):
+        result = tv.tv_distance(p, q, seed=0)
+        assert result.low <= truth <= result.high
+
+
+def test_a_conditioned_matrix_exponential_is_copied():
+    torch.manual_seed(0)
+    flow = dist.transforms.conditional_matrix_exponential(2, 3).condition(torch.ones(3))
+    p = dist.TransformedDistribution(base := dist.Normal(torch.zeros(2), 1.0).to_event(1), [flow])
+    matrix = torch.matrix_exp(flow.weights().detach())
+    truth = tv.tv_distance(dist.MultivariateNormal(torch.zeros(2), matrix @ matrix.T), base)
+    result = tv.tv_distance(p, base, seed=0)
+    assert result.low <= truth.estimate <= result.high
+
+
+def test_a_comb_whose_teeth_the_first_draws_miss():
+    teeth = dist.Normal(torch.linspace(0.05, 0.95, 200), 1e-5)
+    comb = dist.MixtureSameFamily(dist.Categorical(torch.ones(200)), teeth)
+    z = np.arange(-8, 8, 1e-3)
+    truth = 1 - 200 * np.minimum(stats.norm.pdf(z) / 200, 1e-5).sum() * 1e-3
+    found = tv.compare(comb, dist.Uniform(0.0, 1.0), eps=0.5, seed=0).marginal_tv[""]
+    assert found.item() == pytest.approx(truth, abs=1e-3)

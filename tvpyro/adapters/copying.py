@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 import inspect
-from types import MethodType, ModuleType
+from types import CellType, FunctionType, MethodType, ModuleType
 from typing import Any
 
 import numpy as np
@@ -26,6 +26,7 @@ from .torch_parameters import check_current, gaussian_matrix, probs_or_logits
 # Where an argument is kept, if under neither its own name nor that with an underscore.
 ALIASES = {"base_distribution": "base_dist", "tseq": "transforms"}
 LEFT_OUT = {"self", "validate_args", "cache_size", "weighted_correlation"}
+CLOSURES = {"weights"}  # a conditioned matrix exponential holds its network in one
 MATRICES = {
     "covariance": "covariance_matrix",
     "precision": "precision_matrix",
@@ -74,6 +75,15 @@ class _Copier:
             kwargs = {key: self.plan(value) for key, value in x.keywords.items()}
             made = Call("partial", self.plan([x.func, *x.args]), kwargs)
             return Call("annotated", [made, self.plan(vars(x))]) if vars(x) else made
+        if (
+            isinstance(x, FunctionType)
+            and x.__closure__
+            and x.__name__ in CLOSURES
+            and is_library(x)
+        ):
+            cells = [Call(CellType, [self.plan(cell.cell_contents)]) for cell in x.__closure__]
+            parts = Kept(x.__code__), Kept(x.__globals__), x.__name__, Kept(x.__defaults__)
+            return Call(FunctionType, [*parts, Call("tuple", cells)])
         if internals.is_context(x):
             return Kept(_Asleep())
         if id(x) in self.labels:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -10,14 +11,19 @@ import numpy as np
 import torch
 from scipy import stats
 from torch import Tensor
+from torch import distributions as td
 from torch.distributions import AffineTransform, ExpTransform, PowerTransform
 
 from ..core.errors import check_cells
+from ..core.joint import COUNT
 from ..core.site import Site
 from ..families.law import site_of
 from ..laws.law import Law
+from ..laws.measures import NoDensityError
+from ..laws.plans import Plan, unchecked
 from . import scipy_plans
 from .bijections import followed_by
+from .copying import plan_of
 from .dispatch import adapt, copy64, scalar_site
 
 EXP, RECIPROCAL = [ExpTransform()], [PowerTransform(torch.tensor(-1.0, device="cpu"))]
@@ -64,8 +70,8 @@ def _frozen(d: Any) -> Site:
         return _listed(d.dist, loc)
     name = d.dist.name
     family = f"scipy {name}"
-    if type(d.dist) is not type(getattr(stats, name, None)):
-        name = ""  # a user's own class, whatever it calls itself
+    if not scipy_plans.is_as_shipped(d.dist):
+        name = ""
     if name in COUNTS:
         kind, params = COUNTS[name](*shapes)
         shift = loc + (name == "geom")  # scipy counts the trials, torch the failures
@@ -86,7 +92,23 @@ def _frozen(d: Any) -> Site:
         site = replace(site, transform=("SquareRoot",)) if name == "halfnorm" else site
         site = followed_by(site, transform)
         return _moved(site, loc, _tensor(1.0))
-    return site_of(Law(scipy_plans.univariate(d), family))
+    return _copied(d, scipy_plans.univariate(d), family)
+
+
+def _copied(d: Any, plan: Plan, name: str) -> Site:
+    """The copy is built from arguments, and `d` may hold more than those."""
+    law, is_alike = Law(plan, name), True
+    with suppress(Exception), unchecked():
+        x, found = law.example.numpy(), law.score(law.example[None])
+        own = _tensor(d.logpmf(x) if law.measure == COUNT else d.logpdf(x)).reshape(found.low.shape)
+        gap = torch.maximum(found.low - own, own - found.high)
+        is_alike = not (own.isfinite() & (gap > 1e-6 * (1 + own.abs()))).any()
+    if not is_alike:
+        raise NoDensityError(
+            f"{name} scores otherwise than one that is made from the same arguments, as when an "
+            "attribute is set afterwards. Build a new one."
+        )
+    return site_of(law)
 
 
 def _moved(site: Site, loc: Tensor, scale: Tensor) -> Site:
@@ -128,14 +150,24 @@ def _multivariate_normal(d: Any) -> Site:
 @adapt.register(type(stats.dirichlet([1.0, 1.0])).__base__)  # type: ignore[arg-type]
 def _multivariate(d: Any) -> Site:
     name = type(d).__name__.removesuffix("_frozen")
-    return site_of(Law(scipy_plans.multivariate(d), f"scipy {name}"))
+    return _copied(d, scipy_plans.multivariate(d), f"scipy {name}")
+
+
+@adapt.register(stats.gaussian_kde)
+def _kernel_density(d: Any) -> Site:
+    centres, covariance = _tensor(d.dataset).T, _tensor(d.covariance)
+    kernels: td.Distribution = td.MultivariateNormal(centres, covariance)
+    if d.d == 1:
+        kernels = td.Normal(centres[:, 0], covariance[0, 0].sqrt())
+    mixture = td.MixtureSameFamily(td.Categorical(logits=_tensor(d.weights).log()), kernels)
+    return _copied(d, plan_of(mixture), "scipy gaussian_kde")
 
 
 def _new_style(d: Any) -> Site:
     name = f"scipy {type(d).__name__}"
     if type(d) in (stats.Normal, type(stats.Normal())):
         return scalar_site("normal", name, loc=_tensor(d.mu), scale=_tensor(d.sigma))
-    return site_of(Law(scipy_plans.new_style(d), name))
+    return _copied(d, scipy_plans.new_style(d), name)
 
 
 if hasattr(stats, "Mixture"):  # from scipy 1.15; they all share its base class

@@ -21,19 +21,27 @@ def univariate(d: Any) -> Plan:
     family = d.dist
     shapes, loc, scale = family._parse_args(*d.args, **d.kwds)
     which: Plan = family.name
-    listed = getattr(stats, family.name, None)
+    if family.name == "poisson_binom":
+        shapes = [np.stack(shapes, -1)]
     if type(family) is stats.rv_histogram:
         which = Call("scipy histogram", [_array(family._hpdf[1:-1]), _array(family._hbins)])
-    elif not _is_like(family, listed):
+    elif not is_as_shipped(family):
         which = Kept(copy.deepcopy(family))
     return Call("scipy univariate", [which, list(map(_array, shapes)), _array(loc), _array(scale)])
 
 
-def _is_like(family: Any, listed: Any) -> bool:
-    settings = ("a", "b", "parameterization")  # the last is levy_stable's
-    return type(family) is type(listed) and all(
-        getattr(family, key, None) == getattr(listed, key, None) for key in settings
-    )
+def is_as_shipped(family: Any) -> bool:
+    """Whether its name says all about it. A user's own class may call itself anything."""
+    listed = getattr(stats, family.name, None)
+    is_alike = type(family) is type(listed) and (family.a, family.b) == (listed.a, listed.b)  # type: ignore[union-attr]
+    return is_alike and not _settings(family)
+
+
+def _settings(family: Any) -> list[str]:
+    """What has been set over its class's own, as `levy_stable.parameterization` can be."""
+    cls, shared = type(family), {"__doc__", "random_state"}
+    own = {key: x for key, x in vars(family).items() if key not in shared and hasattr(cls, key)}
+    return [key for key, x in own.items() if not np.array_equal(x, getattr(cls, key))]
 
 
 def multivariate(d: Any) -> Plan:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -83,14 +84,24 @@ def _support(ends: Sequence[Any], is_discrete: bool) -> Any:
     return _Shifted() if is_discrete else constraints.interval(*map(_tensor, ends))
 
 
+@functools.cache
+def _as_shipped(name: str) -> Any:
+    """An instance of its own, which no setting reaches. poisson_binom's class cannot make one."""
+    family = getattr(stats, name)
+    if not isinstance(family, stats.rv_continuous | stats.rv_discrete) or name == "poisson_binom":
+        return family
+    return type(family)(**family._updated_ctor_param())
+
+
 def _univariate(family: Any, shapes: list[Any], loc: Any, scale: Any) -> ScipyLaw:
     if isinstance(family, str):
-        family = getattr(stats, family)
+        family = _as_shipped(family)
     if not isinstance(family, stats.rv_continuous | stats.rv_discrete):
         raise TypeError("Expected one of scipy's families.")
     is_discrete = isinstance(family, stats.rv_discrete)
     args = (*shapes, loc) if is_discrete else (*shapes, loc, scale)
-    shape = np.broadcast_shapes(*map(np.shape, args))
+    parsed = family._parse_args(*args)[0]  # poisson_binom's one argument has an axis of coins
+    shape = np.broadcast_shapes(*map(np.shape, (*parsed, *args[len(shapes) :])))
     ends = family.support(*args)
     if type(family) is type(stats.vonmises) and np.isinf(ends[0]).all():
         if np.any(scale != 1):

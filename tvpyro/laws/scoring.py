@@ -53,7 +53,7 @@ def _plain(d: Any, x: Tensor, keep: int) -> Score:
     if not (is_all_inside := bool(inside.all())):
         x = torch.where(_padded(inside, x), x, d.sample().to(x.dtype))
     raw = _normal(d, x) if type(d).log_prob is td.Normal.log_prob else d.log_prob(x)
-    relative = ROUNDING if raw.dtype == torch.float64 else 2.0**-18
+    relative = _rounding_of(raw)
     raw, absolute = raw.double().expand(x.shape[:lead]), _approximation(d)
     if width is None and is_all_inside and keep < lead:  # the usual case, in two passes
         axes = tuple(range(keep, lead))
@@ -66,6 +66,10 @@ def _plain(d: Any, x: Tensor, keep: int) -> Score:
         narrowest = width.reshape(*x.shape[:lead], -1).amin(-1)
         found = _unsure(found, narrowest.isfinite() & (found.high + narrowest.log() > NEGLIGIBLE))
     return found if is_all_inside else only(found, inside)
+
+
+def _rounding_of(x: Tensor) -> float:
+    return ROUNDING if x.dtype == torch.float64 else 2.0**-18
 
 
 def _normal(d: td.Normal, x: Tensor) -> Tensor:
@@ -176,7 +180,8 @@ def pulled_back(
         if not is_count:
             shape = y.shape[: y.dim() - step.codomain.event_dim]
             stretch = _log_jacobian(step, x, y).expand(shape)
-            terms.append(_bounded(-stretch.nan_to_num(math.nan, math.nan, math.nan)))
+            term = -stretch.double().nan_to_num(math.nan, math.nan, math.nan)
+            terms.append(_bounded(term, _rounding_of(stretch)))
         y = x
     if is_count:  # which has no Jacobian, but must come back to a whole number
         is_whole = torch.isclose(td.ComposeTransform(steps)(y.round()), end, 1e-12, 1e-14)
