@@ -1,6 +1,7 @@
 """A frozen program draws and scores as the program did when it was frozen."""
 
 import collections
+import contextvars
 import copy
 import functools
 import itertools
@@ -596,3 +597,67 @@ def test_a_first_call_that_cannot_be_repeated_is_refused_and_the_advice_works():
         tv.freeze(guide)
     guide()
     assert tv.tv_distance(guide, tv.freeze(chain, (1.0,)), seed=0).high < 0.01
+
+
+@pytest.mark.parametrize(
+    "is_low",
+    [
+        lambda doses, k: doses[k] == 0.1,
+        lambda doses, k: 1.0 if doses[k] == 0.1 else 0.0,
+        lambda doses, k: torch.as_tensor(doses.numpy() == 0.1)[k],
+        lambda doses, k: (doses[k] - 0.1).clamp(min=0).sign().neg() + 1,
+    ],
+)
+def test_a_comparison_that_float64_would_flip_on_rare_draws_is_the_users(is_low):
+    doses, weights = torch.tensor([0.5, 0.1]), torch.tensor([0.98, 0.02])
+
+    def guide():
+        k = pyro.sample("k", dist.Categorical(weights))
+        pyro.sample("x", dist.Normal(50.0 * is_low(doses, k), 1.0))
+
+    program = tv.freeze(guide)
+    k, x = program.draw(2000 if program.is_vectorised else 80, seed=0).values()
+    assert k.any() and (x - 50 * k).abs().max() < 6
+    k = torch.tensor([0.0, 1.0], dtype=torch.float64)
+    truth = np.log([0.98, 0.02]) + stats.norm.logpdf(0)
+    assert density(program, {"k": k, "x": 50 * k}) == pytest.approx(truth, abs=1e-4)
+
+
+def test_masked_arrays_and_attributes_of_tensors_are_kept():
+    array, tensor = np.ma.array([1.0, 2.0], mask=[False, False]), torch.ones(())
+    tensor.shift = 1.0
+    program = tv.freeze(on_a_branch(lambda: float(array.sum()) + tensor.shift))
+    array[1], tensor.shift = np.ma.masked, 5.0
+    assert_branch_has_mean(program, 4.0)
+    assert array.sum() + tensor.shift == 6
+
+
+def test_a_change_to_what_is_not_kept_is_refused():
+    sparse, variable = torch.ones(1).to_sparse(), contextvars.ContextVar("slope", default=1.0)
+    chosen = functools.singledispatch(lambda x: 1.0)
+    for change in (
+        lambda: sparse.mul_(2),
+        lambda: variable.set(2.0),
+        lambda: chosen.register(int, lambda x: 2.0),
+    ):
+        program = tv.freeze(lambda: chain(sparse.to_dense()[0] + variable.get() + chosen(0)))
+        change()
+        with pytest.raises(ValueError, match="could not be copied"):
+            program.draw(2, seed=0)
+
+
+def test_seeded_random_features_are_refused_and_the_advice_works():
+    features = lambda: torch.randn((), generator=torch.Generator().manual_seed(0))  # noqa: E731
+    with pytest.raises(ValueError, match="random features, once outside the program"):
+        tv.freeze(lambda: chain(features()))
+    assert tv.freeze(chain, (features(),)).sites == ("a", "b")
+
+
+def test_a_flow_guide_of_a_model_with_bounds_scores_as_its_trace_did():
+    def bounded():
+        pyro.sample("b", dist.Uniform(0.0, pyro.sample("a", dist.Uniform(1.0, 4.0))))
+
+    train(guide := autoguide.AutoIAFNormal(bounded))
+    trace = poutine.trace(guide).get_trace()
+    values = {k: trace.nodes[k]["value"].detach().double()[None] for k in "ab"}
+    assert density(tv.freeze(guide), values) == pytest.approx(trace.log_prob_sum().item(), abs=1e-3)

@@ -19,6 +19,7 @@ from ...laws import plans
 from ...laws.measures import NoDensityError
 from ...laws.scoring import UNKNOWN
 from ..dispatch import adapt
+from .jumps import noticing_jumps, ordinary_rows
 from .memory import Memory
 from .mixing import gives_the_same_laws, mixes_draws, shuffled
 from .noise import run_watched
@@ -29,6 +30,7 @@ from .survey import Survey, Trial
 Scores = Mapping[str, Score]
 TRIAL_DRAWS = 7
 TRIAL_BATCH, TRIAL_CELLS = 512, 2**16
+FLIP = 1e-5  # the relative change of a score that is taken for more than float32's rounding
 WITNESSES = 3  # of the trial draws, how many are scored on each use if that takes a run each
 CHANGED = (
     "the frozen program reads something that could not be copied and has changed since, for {}. "
@@ -71,7 +73,7 @@ class FrozenProgram(Joint):
         self.masks = survey.value_masks
         self._cells, self._cost, self.device = survey.cells, survey.cost, survey.device
         self._depth: int | None = None  # of the program's batch dimensions, if it can be vectorised
-        self._in_float64, self._tolerance = False, 1e-4
+        self._in_float64 = self._has_jumps = False
         with self._open() as box:
             runs = [Trial(box, self._given, self._form).run() for _ in range(TRIAL_DRAWS)]
             native = _gathered(runs)
@@ -110,7 +112,8 @@ class FrozenProgram(Joint):
 
     @property
     def cost(self) -> float:
-        return self._cost + (0 if self.is_vectorised else 1.5e-3 * len(self._form.shapes))
+        once = self._cost + (0 if self.is_vectorised else 1.5e-3 * len(self._form.shapes))
+        return once * (1 + self._has_jumps)
 
     @property
     def least_batch(self) -> int:
@@ -121,14 +124,38 @@ class FrozenProgram(Joint):
 
     def scored_draws(self, count: int, seed: int) -> tuple[Values, Scores]:
         """`draw` and `score` for the price of one."""
-        with self._checked() as box:
-            box.streams.seed_sites(seed, self.device)
-            found = self._run(box, count)
+        found = self._found(count, None, seed)
         return found.values, self._allowing(found.scores)
 
     def score(self, values: Values) -> Scores:
-        with self._checked() as box:
-            return self._allowing(self._run(box, len(values[self.sites[0]]), values).scores)
+        return self._allowing(self._found(len(values[self.sites[0]]), values, 0).scores)
+
+    def _found(self, count: int, values: Values | None, seed: int) -> Draws:
+        """In the program's own precision, if float64 has changed it on any of these draws."""
+        with self._checked() as box, noticing_jumps(box, self._in_float64) as jumps:
+            box.streams.seed_sites(seed, self.device)
+            found = self._run(box, count, values)
+        if not (jumps and (wrong := self._flipped(found))):
+            return found
+        with self._open(natively=True) as box:
+            box.streams.seed_sites(seed ^ 0x5DEECE66D, self.device)
+            return self._run(box, count, values or _before(wrong, found.values))
+
+    def _flipped(self, found: Draws) -> list[str]:
+        """The sites whose law differs between the precisions, at values that both can hold."""
+
+        def rescored(values: Values, natively: bool) -> Scores:
+            with self._open(natively) as box:
+                scores = self._plainly(box, len(rows), values).scores
+            return self._allowing(scores) if natively else scores
+
+        rows = ordinary_rows(found.values, found.scores)
+        with suppress(Exception):  # float32 may fail where float64 does not, as in a cholesky
+            found = found[rows]
+            if len(rows) and _differing(rescored(found.values, True), found.scores, FLIP):
+                rounded = {name: x.float().double() for name, x in found.values.items()}
+                return _differing(rescored(rounded, True), rescored(rounded, False), FLIP)
+        return []
 
     def _allowing(self, scores: Scores) -> Scores:
         """A value on an edge stands for many, so no later site can rule the draw out."""
@@ -161,10 +188,10 @@ class FrozenProgram(Joint):
         )
 
     @contextmanager
-    def _open(self) -> Iterator[Sandbox]:
-        precision = plans.in_float64() if self._in_float64 else plans.unchecked()
-        with reopened(self._call) as box, precision:
-            self._memory.lend(box, self._in_float64)
+    def _open(self, natively: bool = False) -> Iterator[Sandbox]:
+        is_wide = self._in_float64 and not natively
+        with reopened(self._call) as box, plans.in_float64() if is_wide else plans.unchecked():
+            self._memory.lend(box, is_wide)
             yield box
             if strangers := self._memory.strangers(box):
                 raise ValueError(CHANGED.format(f"it has come to use {listing(strangers)}"))
@@ -189,7 +216,7 @@ class FrozenProgram(Joint):
         Entries are compared, since a total would hide the few rows where `dose == 0.1` has flipped.
         """
         self._in_float64 = True
-        with suppress(Exception), self._open() as box:
+        with suppress(Exception), self._open() as box, noticing_jumps(box, True) as jumps:
             runs = [Scorer(box, self._given, self._form, x.values).run() for x in native]
             self._one_by_one(box, 1)
             wide, pairs = _gathered(runs), zip(native, runs, strict=True)
@@ -199,7 +226,7 @@ class FrozenProgram(Joint):
                 for a, b in pairs
                 for name, x in a.entries.items()
             ):
-                self._tolerance = 1e-9
+                self._has_jumps = bool(jumps)
                 return wide
         self._in_float64 = False
         return None
@@ -209,7 +236,7 @@ class FrozenProgram(Joint):
         with self._open() as box:
             with suppress(Exception):
                 together = self._together(box, TRIAL_DRAWS, self._trial.values)
-                is_alike = not _differing(self._trial.scores, together.scores, self._tolerance)
+                is_alike = not _differing(self._trial.scores, together.scores, _tolerance())
                 if is_alike and not mixes_draws(box, self._given, depth):
                     count = max(min(TRIAL_BATCH, TRIAL_CELLS // max(self._cells, 1)), 2)
                     with suppress(Exception):  # a rare error spoils only the batches that meet it
@@ -236,12 +263,12 @@ class FrozenProgram(Joint):
         totals = torch.stack([x.low for x in run.scores.values()]).sum(0)
         rarest = found[totals.nan_to_num(math.inf, math.inf, math.inf).argmin()[None]]
         plain = self._one_by_one(run.box, 1, rarest.values)
-        if _differing(plain.scores, rarest.scores, self._tolerance):
+        if _differing(plain.scores, rarest.scores, _tolerance()):
             return False
         if gives_the_same_laws(run, rows):
             return True
         again = self._together(run.box, len(rows), (found := found[rows]).values)
-        return not _differing(found.scores, again.scores, self._tolerance)
+        return not _differing(found.scores, again.scores, _tolerance())
 
     def _sound_part(self, box: Sandbox, count: int, spoilt: Draws) -> Values:
         """The sites before the first that a plate got wrong.
@@ -249,8 +276,15 @@ class FrozenProgram(Joint):
         To draw those afresh too would throw away just the rare values that spoil a batch.
         """
         plain = self._one_by_one(box, count, spoilt.values)
-        wrong = _differing(spoilt.scores, plain.scores, self._tolerance)
-        return dict(takewhile(lambda site: site[0] not in wrong, spoilt.values.items()))
+        wrong = _differing(spoilt.scores, plain.scores, _tolerance())
+        return _before(wrong, spoilt.values)
+
+    def _plainly(self, box: Sandbox, count: int, values: Values) -> Draws:
+        """With no checks, for values that have been through them."""
+        if self.is_vectorised and count > 1:
+            with suppress(Exception):
+                return self._together(box, count, values)
+        return self._one_by_one(box, count, values)
 
     def _together(self, box: Sandbox, count: int, values: Values | None = None) -> Draws:
         assert self._depth is not None
@@ -278,6 +312,15 @@ def _no_product(program: FrozenProgram) -> NoReturn:
 
 def _rows(values: Values, rows: slice | Tensor) -> dict[str, Tensor]:
     return {name: x[rows] for name, x in values.items()}
+
+
+def _tolerance() -> float:
+    """For two ways to run a program in the precision that is in force."""
+    return 1e-9 if torch.get_default_dtype() == torch.float64 else 1e-4
+
+
+def _before(sites: Sequence[str], values: Values) -> Values:
+    return dict(takewhile(lambda site: site[0] not in sites, values.items()))
 
 
 def _gathered(runs: Sequence[Scorer]) -> Draws:

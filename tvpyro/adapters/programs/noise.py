@@ -35,7 +35,8 @@ def refuse_noise(
     if noisy or draws_noise(box, tracker, rerun):
         raise NoDensityError(
             f"{listing(noisy or sites)} may depend on {NOISE if noisy else UNSEEN_DRAWS}, so there "
-            "is no density. Put any network in .eval() mode, and draw with pyro.sample."
+            "is no density. Put any network in .eval() mode, and draw with pyro.sample. Draw what "
+            "is meant to stay fixed, such as seeded random features, once outside the program."
         )
 
 

@@ -96,7 +96,7 @@ class Surroundings:
         if issubclass(cls, Tensor):
             with suppress(ValueError):  # a lazy one has no size
                 self.tensors += [x] * self._has_room(x.numel())
-            return ()
+            return self._named(vars(x), vars(x).keys() - {"unconstrained"})  # which is Pyro's
         if issubclass(cls, np.ndarray | bytearray | array.array):
             numbers = np.asarray(x)
             if numbers.flags.writeable and self._has_room(numbers.size):

@@ -29,6 +29,7 @@ class Watcher(internals.OperationMode):
         self.kept: dict[tuple[str, int], Callable[[], None]] = {}
         self.written: set[tuple[str, int]] = set()
         self.puts_back_copies = False  # those of parameters and buffers, before each run too
+        self.on_result: Callable[[str, Any, Any], None] | None = None
         self.counts_reads = False
         self.is_running = self.is_lifted = False
         self._aside = _Aside(self)
@@ -100,6 +101,8 @@ class Watcher(internals.OperationMode):
                 self.generators.add(internals.identity_of(x))
                 self.keeper.undo.callback(x.set_state, x.get_state())
         result = operation.run(*args, **kwargs)
+        if self.on_result:
+            self.on_result(operation.name, args, result)
         if operation.makes_new_memory and isinstance(result, Tensor):
             self.made.add(internals.memory_of(result))
         elif (
