@@ -6,7 +6,8 @@ import math
 from collections.abc import Sequence
 
 import torch
-from pyro.ops.stats import effective_sample_size
+from pyro.ops.stats import autocorrelation, effective_sample_size
+from scipy import special
 from torch import Tensor
 
 PIECE = 400  # Pyro's estimate takes memory as the square of a chain's length
@@ -14,6 +15,7 @@ PIECE = 400  # Pyro's estimate takes memory as the square of a chain's length
 TAILS = 4, 16, 64, 256  # each holds one draw in so many
 MOST_COLUMNS = 64  # of each site, the slowest of which get a close look
 CHUNK_CELLS = 2**20
+STRETCHES, CHANCE = (8, 32), 0.01  # so many parts of a chain are compared, at this level
 FEWEST_STEPS = 8  # of a walker, to estimate anything
 CAVEAT = (
     "holds only if the chain has converged, and its draws are worth {:,.0f} independent ones, "
@@ -30,7 +32,8 @@ def worth(sites: Sequence[Tensor], chains: int, most: float = math.inf) -> float
     columns = torch.cat([_slowest(x) for x in tables], 1)
     ordered, tails = columns.sort(0).values, [count // share for share in TAILS]
     above = [columns > ordered[-1 - k] for k in (count // 2, *tails)]
-    events = torch.cat([*above, *(columns < ordered[k] for k in tails)], 1)
+    below = [columns < ordered[k] for k in tails]
+    events = torch.cat([*above, *below], 1)
     is_varied = events.any(0)
     if not is_varied.any():  # the chain never moved
         return 1.0
@@ -40,8 +43,14 @@ def worth(sites: Sequence[Tensor], chains: int, most: float = math.inf) -> float
         steps = count // walkers
         apart = events[: steps * walkers].reshape(steps, walkers, -1).transpose(0, 1)
         least = min(least, _least(apart) if steps >= FEWEST_STEPS else walkers)
-    # The estimate is itself noisy, and runs high in just the chains that have seen too little.
-    return min(max(least - 3 * math.sqrt(least), 1.0), count, most)
+    half, top, bottom = (x.double() for x in (*above[:2], below[0]))
+    quarters = torch.cat([half + top - bottom, top + bottom], 1)  # which one, and if an outer one
+    return min(_discounted(least), _between_stretches(quarters, least), count, most)
+
+
+def _discounted(size: float) -> float:
+    """An estimate is itself noisy, and runs high in just the chains that have seen too little."""
+    return max(size - 3 * math.sqrt(size), 1.0)
 
 
 def _power(columns: Tensor, length: int) -> Tensor:
@@ -75,6 +84,25 @@ def _walkers(events: Tensor) -> int:
         if rise > best:
             best, lag = rise.item(), int(at)
     return lag
+
+
+def _between_stretches(series: Tensor, least: float) -> float:
+    """The size from the means of long stretches, if they vary more than `least` leaves to chance.
+
+    Pyro's estimate loses a slow drift that is faint beside the quick moves. Means bring it out.
+    """
+    common, found = series[:, series.var(0) > 0.05], math.inf
+    for parts in STRETCHES if common.numel() and len(common) >= 8 * STRETCHES[-1] else ():
+        means = common[: len(common) - len(common) % parts].reshape(parts, -1, common.shape[1])
+        means = means.mean(1)
+        each = common.var(0) / means.var(0)  # what one stretch is worth
+        limit = special.chdtri(parts - 1, CHANCE / len(each)) / (parts - 1)
+        drifts = parts * each * limit < least
+        drifts |= autocorrelation(means)[1] > -special.ndtri(CHANCE / len(each)) / math.sqrt(parts)
+        if drifts.any():
+            apart = min(_least(means[None, :, drifts]), parts)
+            found = min(found, each[drifts].min().item() * _discounted(apart))
+    return max(found, 1.0)
 
 
 def _least(events: Tensor) -> float:
