@@ -57,6 +57,9 @@ class Fit:
         except ValueError:
             roles.check_sites(model, guide, args, kwargs)
             raise
+        except TypeError as error:
+            roles.check_arguments(error, args, kwargs)
+            raise
         if not joint.has_data:
             roles.check_sites(model, guide, args, kwargs)
         self.shapes = {name: x.shape for name, x in self.guide.spaces.items()}

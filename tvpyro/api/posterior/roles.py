@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
@@ -13,8 +14,10 @@ from pyro.poutine.messenger import Messenger
 from torch.distributions import Distribution
 
 from ...adapters.programs import messages
+from ...adapters.programs.frozen import FrozenProgram
 from ...adapters.programs.sandbox import sandbox
 from ...core.errors import listing
+from ...products.product import Product
 
 SWAPPED = "The model and the guide look swapped: {}. Call tv_to_posterior(model, guide, args)."
 
@@ -22,11 +25,26 @@ SWAPPED = "The model and the guide look swapped: {}. Call tv_to_posterior(model,
 def check_kinds(model: Callable[..., Any], guide: Callable[..., Any]) -> None:
     if isinstance(model, AutoGuide | GuideMessenger):
         raise ValueError(SWAPPED.format(f"the model is of the class {type(model).__name__}"))
+    if isinstance(guide, Product | FrozenProgram):
+        raise TypeError(
+            "Pass the guide itself, as for SVI, and not its snapshot or frozen copy. To check an "
+            "earlier fit, pass its saved parameters as params=."
+        )
     if isinstance(guide, Distribution):
         raise TypeError(
             f"The guide is a {type(guide).__name__}, and must be a program that names its site, "
             "such as lambda *args: pyro.sample('z', distribution)."
         )
+
+
+def check_arguments(
+    error: TypeError, args: Sequence[Any], kwargs: Mapping[str, Any] | None
+) -> None:
+    if not args and not kwargs and re.search(r"missing \d+ required .*argument", str(error)):
+        raise TypeError(
+            f"{error}. Pass what you give to svi.step, as in "
+            "tv_to_posterior(model, guide, args=(data,))."
+        ) from error
 
 
 def check_sites(
