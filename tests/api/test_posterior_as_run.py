@@ -3,8 +3,10 @@
 import copy
 import importlib
 import io
+import itertools
 import math
 import random
+from concurrent.futures import ThreadPoolExecutor
 from types import SimpleNamespace
 
 import numpy as np
@@ -13,6 +15,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
+from pyro.infer.autoguide import AutoNormal
 from scipy import signal, stats
 
 import tvpyro as tv
@@ -141,17 +144,94 @@ def written(z):
     return total.add_(1e4)[1]
 
 
-@pytest.mark.parametrize("mean", [lambda z: (1e4 + z).float(), written])
+@pytest.mark.parametrize("mean", [lambda z: (1e4 + z).float(), written, lambda z: (3e4 + z) % 2e4])
 def test_float32_inside_the_model_is_no_distance(mean):
     y = 1e4 + 0.02 * noise(400)
     assert_right(against(regression(mean, y, 0.02), conjugate(T(1.0), y.double() - 1e4, 0.02)))
 
 
-@pytest.mark.parametrize("mean", [lambda z: 1e4 + z.item(), lambda z: T([1e4 + z])])
+def jitter(one):
+    kernel = one * torch.ones(2, 2) + 1e-9 * torch.eye(2)
+    return 1.0 + torch.linalg.cholesky_ex(kernel).info.bool()
+
+
+FLAT = torch.diag(T([1.0, 1e-9]))
+
+
+@pytest.mark.parametrize(
+    "feature",
+    [
+        jitter,
+        lambda one: 1 + 1e-9 * torch.linalg.pinv(FLAT * one)[1, 1],
+        lambda one: torch.linalg.lstsq(FLAT * one, FLAT, driver="gelsd").solution.sum(),
+        lambda one: torch.linalg.matrix_rank(FLAT * one),
+        lambda one: (100 * one).exp().nan_to_num(posinf=1.0).clamp(max=3),
+        lambda one: (1e30 * one).mul_(1e30).nan_to_num_(posinf=1.0).clamp(max=3),
+        lambda one: 1 + (-110 * one).exp() * 1e30 * 1e18,
+        lambda one: 1 + one * 1e-30 * 1e-30 * 1e30 * 1e30,
+    ],
+)
+def test_where_float64_is_another_function_the_models_own_value_holds(feature):
+    model = regression(lambda z: z * feature(0 * z.sum() + 1))
+    assert_right(against(model, conjugate(feature(T(1.0)), Y), max_samples=8))
+
+
+def test_an_underflow_brings_back_no_rounding_elsewhere():
+    y = 1e4 + 0.02 * noise(400)
+
+    def model():
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        pyro.deterministic("kernel", (z - 110).exp())
+        with pyro.plate("rows", 400):
+            pyro.factor("y", -(((1e4 + z - y) / 0.02) ** 2) / 2)
+
+    assert_right(against(model, conjugate(T(1.0), y.double() - 1e4, 0.02)))
+
+
+@pytest.mark.parametrize(
+    "mean",
+    [
+        lambda z: 1e4 + z.item(),
+        lambda z: T([1e4 + z]),
+        lambda z: torch.fft.irfft(torch.fft.rfft((1e4 + z) * torch.ones(400))),
+        lambda z: torch.add(z, 1e4, out=torch.empty(0)),
+        lambda z: torch.full((400,), 1e4 + z),
+        lambda z: torch.add(T(0.0), T(1.0), alpha=1e4 + z),
+        lambda z: torch.linspace(1e4 + z, 1e4 + z, 400),
+        lambda z: copy.deepcopy(1e4 + z),
+        lambda z: torch.from_dlpack(1e4 + z),
+    ],
+)
 def test_rounding_out_of_sight_is_allowed_for(mean):
     y = 1e4 + 0.02 * noise(400)
     right = conjugate(T(1.0), y.double() - 1e4, 0.02)
-    assert against(regression(mean, y, 0.02), right, max_samples=200).low == 0
+    assert against(regression(mean, y, 0.02), right).estimate == 0
+
+
+def test_an_allowance_for_rounding_hides_no_real_distance():
+    right = conjugate(T(1.0), Y)
+    model = regression(lambda z: (z + 0j).real)
+    result = against(model, dist.Normal(right.loc + right.scale, right.scale), max_samples=4000)
+    assert 0.3 < result.low <= math.erf(0.125**0.5)
+
+
+def test_rounding_that_no_shadow_sees_is_allowed_for():
+    with ThreadPoolExecutor(1) as pool:
+        model = regression(lambda z: pool.submit(torch.mul, z, 1.0).result(), Y + 1, 1e-5)
+        assert against(model, conjugate(T(1.0), Y + 1, 1e-5)).estimate == 0
+
+
+def test_probs_are_clamped_as_in_pyro_unless_every_latent_is_discrete():
+    def model(prior):
+        z = pyro.sample("z", prior)
+        pyro.sample("y", dist.Bernoulli((z - 25).sigmoid()), obs=T(1.0))
+
+    normal, coin = dist.Normal(0.0, 1.0), dist.Bernoulli(0.5)
+    assert (dist.Bernoulli((T([-5.0, 5]) - 25).sigmoid()).log_prob(T(1.0)).diff() == 0).all()
+    assert_right(against(lambda: model(normal), normal))
+    assert_right(against(lambda: model(coin), dist.Bernoulli(logits=T(1.0).double())))
+    exact = tv.exact_posterior(lambda: model(coin))
+    assert exact.marginals("z")[1] == pytest.approx(stats.logistic.cdf(1))
 
 
 @pytest.mark.parametrize("mean", [lambda z: 0.25 * z, lambda z: T([0.0, 0.25])[z]])
@@ -223,6 +303,56 @@ def test_a_minibatch_picked_outside_torch(pick):
     assert OWN.bit_generator.state == state
 
 
+@pytest.mark.parametrize(
+    "batches",
+    [
+        lambda: itertools.cycle(Y.split(2)).__next__,
+        lambda: iter(Y.split(2)).__next__,
+        lambda: iter([Y[:2]] * 30 + [Y[2:]] * 1000).__next__,
+    ],
+)
+def test_a_minibatch_from_an_iterator_is_refused(batches):
+    pick = batches()
+
+    def model():
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 2), poutine.scale(scale=2.0):
+            pyro.sample("y", dist.Normal(z.sum(), 1.0), obs=pick())
+
+    with pytest.raises(ValueError, match="reads an iterator.*subsample_size"):
+        against(model, conjugate(T(1.0), Y))
+
+
+@pytest.mark.parametrize("steps", [[0], T([0]), np.array([0])])
+@pytest.mark.parametrize("mean", [lambda z: z, torch.sum])
+def test_a_count_is_refused_only_if_it_changes_the_log_joint(steps, mean):
+    def model(size):
+        steps[0] += 1
+        regression(mean, Y.roll(2 * int(steps[0]))[:size])()
+
+    steps[0] = 0
+    with pytest.raises(ValueError, match="keeps a count.*all the data"):
+        against(lambda: model(2), conjugate(T(1.0), Y))
+    assert_right(against(lambda: model(4), conjugate(T(1.0), Y), max_samples=8))
+    assert steps[0] <= 3  # only a first reading is not put back
+
+
+def test_a_snapshot_as_the_guide_and_missing_arguments_get_advice():
+    def model(y):
+        regression(lambda z: z, y)()
+
+    def guide(y=Y):
+        pyro.sample("z", conjugate(T(1.0), y))
+
+    for frozen in tv.snapshot(guide), tv.freeze(guide):
+        with pytest.raises(TypeError, match="the guide itself.*params="):
+            tv.tv_to_posterior(model, frozen, (Y,))
+    for program in guide, lambda y: guide(y), AutoNormal(model):
+        with pytest.raises(TypeError, match=r"missing 1 required.*args=\(data,\)"):
+            tv.tv_to_posterior(model, program)
+    assert_right(tv.tv_to_posterior(model, guide, args=(Y,), max_samples=32, seed=0))
+
+
 def test_a_module_that_is_first_imported_in_a_run_is_no_noise(tmp_path, monkeypatch):
     (tmp_path / "imported_late.py").write_text("import random\nSTREAM = random.Random()\none = 1")
     monkeypatch.syspath_prepend(tmp_path)
@@ -253,6 +383,16 @@ def test_one_slow_column_among_many_counts():
     x = noise(400 * 200).reshape(400, 200).double()
     x[:, 101] = slow(400)
     assert chains.worth([x], 1) < 10
+
+
+def test_a_faint_slow_drift_counts():
+    drifts, quick = slow((4000, 20), 0.999), noise(80_000).reshape(4000, 20)
+    # Lying above the median has this autocorrelation, and so this effective sample size.
+    lags = np.arange(1, 4000)
+    truth = 4000 / (1 + 4 / np.pi * np.arcsin(0.09 * 0.999**lags) @ (1 - lags / 4000))
+    found = [chains.worth([x], 1) for x in (0.3 * drifts + 0.91**0.5 * quick).T]
+    assert np.quantile(found, 0.75) < truth
+    assert np.median([chains.worth([x], 1) for x in quick.T]) > 3000
 
 
 @pytest.mark.parametrize("steps, walkers", [(500, 4), (200, 32), (4, 500)])

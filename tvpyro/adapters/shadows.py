@@ -2,15 +2,17 @@
 
 Running the program itself in float64 would change it: `dose == 0.1` is false of a widened float32.
 So each operation is done twice, and the program sees only its own result. Every comparison, index
-and branch is then the user's, and a score that reads the shadows has no float32 rounding.
+and branch is then the user's, and a score that reads the shadows has no float32 rounding. Where
+the two results differ by more than rounding, the program's own holds.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+import functools
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple
-from weakref import WeakKeyDictionary
+from weakref import WeakKeyDictionary, WeakSet
 
 import torch
 from torch import Tensor
@@ -18,12 +20,12 @@ from torch import Tensor
 from ..core import internals
 from ..core.site import compact
 from ..laws import plans
+from . import straying
 from .computation import tensors_in
 
-# These jump, yet give floats. Where the two results are a jump apart, the program's own holds.
+# These jump, yet give floats. `programs/jumps.py` watches for them.
 STEPS = {"floor", "ceil", "round", "trunc", "frac", "remainder", "fmod", "floor_divide", "histc"}
 STEPS |= {"sign", "sgn", "heaviside", "threshold", "hardshrink", "eq", "ne", "lt", "le", "gt", "ge"}
-JUMP = 1e-4
 SHAKE = 2.0**-22  # at least four times the rounding of float32
 
 
@@ -46,14 +48,13 @@ class Shadows(internals.OperationMode):
         self.has_gaps = False  # whether there may have been such rounding
         self.operations = self.cells = 0
         self._followed: WeakKeyDictionary[Any, _Shadow | None] = WeakKeyDictionary()
+        self._out_of_range: WeakSet[Any] = WeakSet()  # with all that is computed from it
         self._is_aside = self._is_lifted = self._is_read = False
 
     def follow(self, x: Tensor, exact: Tensor | None = None) -> Tensor:
         """`exact` is what `x` was rounded from. Then `x` must have its memory to itself."""
-        if x.layout is not torch.strided:
-            return x
-        memory = x.untyped_storage()
-        if exact is None or not x.is_floating_point():
+        memory = _memory(x)
+        if exact is None or not x.is_floating_point() or x.layout is not torch.strided:
             self._followed.setdefault(memory, None)
             return x
         if exact.stride() != x.stride() or exact.storage_offset() or x.storage_offset():
@@ -73,6 +74,12 @@ class Shadows(internals.OperationMode):
             return _as(shadow, x)
         if x.dtype == torch.float64:
             return x
+        if self._is_lost(x):
+            self.has_gaps = True
+            if self.shakes:
+                return _shaken(x)
+        elif self.shakes and x.layout is torch.strided and internals.may_be_aliased(x):
+            return _shaken(x)  # another library may have computed it
         if x.layout is torch.strided and 0 in x.stride():
             return _double(compact(x)).expand(x.shape)
         return _double(x)
@@ -109,8 +116,9 @@ class Shadows(internals.OperationMode):
         with internals.unwatched():
             if self._is_aside or operation.makes_a_view or not operation.reads:
                 result = operation.run(*args, **kwargs)
-                if operation.name == "lift_fresh" and not self._is_aside:  # from Python or numpy
-                    self._shake(result)
+                is_new = operation.name == "lift_fresh" or not operation.makes_a_view
+                if self.shakes and is_new and not self._is_aside:  # from Python or numpy
+                    self._lose(tensors_in([result]))
                 return result
             is_read = self._is_read and operation.name == "_to_copy"
             if is_read and kwargs.get("dtype", args[0].dtype) == torch.float64:
@@ -119,8 +127,10 @@ class Shadows(internals.OperationMode):
             self.operations += 1
             if not (self.follows_all or any(_memory(x) in self._followed for x in inputs)):
                 return operation.run(*args, **kwargs)
+            if any(map(self._is_stale, inputs)):  # as when `deepcopy` reads it as bytes
+                self.follows_all = self.has_gaps = True
             if operation.writes:
-                return self._write(operation, args, kwargs)
+                return self._write(operation, args, kwargs, inputs)
             return self._compute(operation, args, kwargs, inputs)
 
     def _compute(
@@ -128,56 +138,147 @@ class Shadows(internals.OperationMode):
     ) -> Any:
         result = operation.run(*args, **kwargs)
         self.follows_all |= isinstance(result, int | float)
+        if isinstance(result, float):  # as for `alpha=z`
+            self.has_gaps = True
+            is_rounded = self.shakes and operation.run(*self.wide(args), **kwargs) != result
+            return _shaken(torch.tensor(result, device="cpu")).item() if is_rounded else result
         outputs, old = tensors_in([result]), set(map(internals.memory_of, inputs))
         if all(internals.memory_of(x) in old for x in outputs):
             return result
         self.cells += sum(self.follow(x).numel() for x in outputs)
+        is_sparse = any(x.layout is not torch.strided for x in inputs) and Tensor in self._followed
+        if is_sparse or any(x.is_complex() for x in (*inputs, *outputs)):
+            self._lose(outputs)
+            return result
         dtypes = {x.dtype for x in outputs if x.is_floating_point()}
-        is_exact = dtypes == {torch.float64} and all(self._shadow(x) is None for x in inputs)
+        is_exact = dtypes == {torch.float64} and not any(
+            self._shadow(x) is not None or self._is_lost(x) for x in inputs
+        )
         if not dtypes or is_exact or operation.is_random(args, kwargs):
             return result
         try:
             # Whole numbers times a Python float take the default dtype.
             has_floats = any(x.is_floating_point() for x in inputs)
             with nullcontext() if has_floats else plans.in_float64():
-                twins = tensors_in([self._in_float64(operation, args, kwargs)])
+                twins = self._in_float64(operation, args, kwargs)
+            twins = [twin.view(x.shape) for x, twin in zip(outputs, twins, strict=True)]
+            if has_floats and self._may_stray(operation, kwargs, inputs):
+                batch = inputs[0].shape[:-2] if "linalg" in operation.name else None
+                probe = functools.partial(self._probes, operation, args, kwargs)
+                twins = self._settled(operation, inputs, outputs, twins, probe, batch)
+            self._note_range(operation, inputs, outputs, twins)
             for x, twin in zip(outputs, twins, strict=True):
-                if "linalg" in operation.name:  # pivots must be those of the shadow's factors
-                    x.copy_(twin)
-                if x.is_floating_point():
-                    twin = twin.view(x.shape).double()
-                    self.follow(x, _settled(twin, x) if _jumps(operation, kwargs) else twin)
+                if twin.dtype == torch.float64:
+                    self.follow(x, twin)
         except (RuntimeError, TypeError, ValueError):  # it has no float64 form
-            self.has_gaps = True
-            for x in outputs:
-                self._shake(x)
+            self._lose(outputs)
         return result
 
-    def _write(self, operation: internals.Operation, args: Any, kwargs: Any) -> Any:
+    def _write(
+        self, operation: internals.Operation, args: Any, kwargs: Any, inputs: list[Tensor]
+    ) -> Any:
         targets, is_done = tensors_in(operation.written(args, kwargs)), False
-        if all(x.is_floating_point() for x in targets) and not operation.is_random(args, kwargs):
+        is_random, probes = operation.is_random(args, kwargs), None
+        if all(x.is_floating_point() for x in targets) and not is_random:
             with suppress(RuntimeError, TypeError, ValueError):
                 for x in targets:
                     if self._shadow(x) is None:
-                        whole = x.new_empty(0).set_(x.untyped_storage())
-                        self.follow(whole, whole.to(torch.float64, copy=True))
+                        self.follow(whole := _whole(x), self.wide(whole).clone())
                 if all(self._shadow(x) is not None for x in targets):
+                    if self._may_stray(operation, kwargs, inputs):
+                        probes = self._probes(operation, args, kwargs)
                     self._in_float64(operation, args, kwargs)
                     is_done = True
-            self.has_gaps |= not is_done
         result = operation.run(*args, **kwargs)
-        for x in targets:
-            if not is_done and x.layout is torch.strided:
-                self._followed[x.untyped_storage()] = None
-            elif _jumps(operation, kwargs) and self._shadow(x) is not None:
-                self.wide(x).copy_(_settled(self.wide(x), x))
+        lost = [x for x in targets if not is_done or self._shadow(x) is None]
+        for x in lost:
+            self._followed[_memory(x)] = None
+        if not is_random:
+            self._lose(lost)
+        if not lost:
+            twins = self.wide(targets)
+            settled = (
+                self._settled(operation, inputs, targets, twins, lambda: probes) if probes else []
+            )
+            for twin, x in zip(twins, settled, strict=False):
+                twin.copy_(x)
+            self._note_range(operation, inputs, targets, twins)
         return result
 
-    def _in_float64(self, operation: internals.Operation, args: Any, kwargs: Any) -> Any:
-        kwargs = {key: self.wide(x) for key, x in kwargs.items()}
+    def _in_float64(
+        self, operation: internals.Operation, args: Any, kwargs: Any, share: float = 1.0
+    ) -> list[Tensor]:
+        """On inputs that lie this share of the way from the program's own to their shadows."""
+        args, kwargs = (
+            self._toward(args, share),
+            {k: self._toward(kwargs[k], share) for k in kwargs},
+        )
         if getattr(kwargs.get("dtype"), "is_floating_point", False):
             kwargs["dtype"] = torch.float64
-        return operation.run(*self.wide(args), **kwargs)
+        result = operation.run(*args, **kwargs)
+        return tensors_in(operation.written(args, kwargs) or [result])
+
+    def _toward(self, x: Any, share: float) -> Any:
+        if share == 1:
+            return self.wide(x)
+        if type(x) in (list, tuple):
+            return type(x)(self._toward(part, share) for part in x)
+        if not (isinstance(x, Tensor) and x.is_floating_point()):
+            return x
+        return (1 - share) * _double(x) + share * self.wide(x) if share else _double(x).clone()
+
+    def _may_stray(self, operation: internals.Operation, kwargs: Any, inputs: list[Tensor]) -> bool:
+        return not straying.is_steady(operation.name, kwargs) or self._has_left_range(inputs)
+
+    def _has_left_range(self, inputs: list[Tensor]) -> bool:
+        return bool(self._out_of_range) and any(_memory(x) in self._out_of_range for x in inputs)
+
+    def _note_range(
+        self,
+        operation: internals.Operation,
+        inputs: list[Tensor],
+        outputs: list[Tensor],
+        twins: list[Tensor],
+    ) -> None:
+        is_inherited = self._has_left_range(inputs)
+        for x, twin in zip(outputs, twins, strict=True):
+            if is_inherited or straying.leaves_range(operation.name, x, twin):
+                self._out_of_range.add(_memory(x))
+
+    def _probes(self, operation: internals.Operation, args: Any, kwargs: Any) -> straying.Probes:
+        same, halfway = (self._in_float64(operation, args, kwargs, share) for share in (0.0, 0.5))
+        return same, halfway
+
+    def _settled(
+        self,
+        operation: internals.Operation,
+        inputs: list[Tensor],
+        outputs: list[Tensor],
+        twins: list[Tensor],
+        probe: Callable[[], straying.Probes],
+        batch: torch.Size | None = None,
+    ) -> list[Tensor]:
+        """The twins, but for the program's own values where they have strayed."""
+        found, has_left_range = list(twins), self._has_left_range(inputs)
+        strays = straying.strays(operation.name, outputs, twins, probe, batch, has_left_range)
+        for k, is_own in enumerate(strays):
+            if is_own is not None and (x := outputs[k]).is_floating_point():
+                self.has_gaps |= bool((is_own & ~_is_count(x)).any())
+                found[k] = (_shaken(x) if self.shakes else _double(x)).where(is_own, twins[k])
+        return found
+
+    def _lose(self, tensors: list[Tensor]) -> None:
+        """They have been rounded, and have no shadows."""
+        for x in tensors:
+            self.has_gaps |= self.follow(x).is_floating_point() or x.is_complex()
+
+    def _is_lost(self, x: Tensor) -> bool:
+        """For a tensor with no shadow: whether a latent may have been rounded into it."""
+        is_short = x.is_floating_point() and x.dtype != torch.float64 and x.layout is torch.strided
+        return is_short and _memory(x) in self._followed and not _is_count(x).all()
+
+    def _is_stale(self, x: Tensor) -> bool:
+        return self._followed.get(_memory(x)) is not None and self._shadow(x) is None
 
     def _shadow(self, x: Tensor) -> Tensor | None:
         """None if it may be stale, as when numpy can write to the memory."""
@@ -186,12 +287,19 @@ class Shadows(internals.OperationMode):
             return None
         return found.data
 
-    def _shake(self, x: Tensor) -> None:
-        """By an amount that its digits decide, so that a constant moves alike in every run."""
-        if self.shakes and x.dtype == torch.float32 and x.layout is torch.strided:
-            share = (x.view(torch.int32).long() * 2654435761 % 1021).double() / 510 - 1
-            is_count = (x == x.round()) & (x.abs() < 2**16)
-            self.follow(x, x.double() * (1 + SHAKE * share * ~is_count))
+
+def _shaken(x: Tensor) -> Tensor:
+    """By an amount that its digits decide, so that a constant moves alike in every run."""
+    share = (x.float().view(torch.int32).long() * 2654435761 % 1021).double() / 510 - 1
+    return x.double() * (1 + SHAKE * share * ~_is_count(x))
+
+
+def _is_count(x: Tensor) -> Tensor:
+    return (x == x.round()) & (x.abs() < 2**16)
+
+
+def _whole(x: Tensor) -> Tensor:
+    return x.new_empty(0).set_(x.untyped_storage())
 
 
 def _memory(x: Tensor) -> Any:
@@ -204,11 +312,3 @@ def _double(x: Tensor) -> Tensor:
 
 def _as(shadow: Tensor, x: Tensor) -> Tensor:
     return shadow.as_strided(x.shape, x.stride(), x.storage_offset())
-
-
-def _jumps(operation: internals.Operation, kwargs: Any) -> bool:
-    return operation.name.rstrip("_") in STEPS or bool(kwargs.get("rounding_mode"))
-
-
-def _settled(twin: Tensor, x: Tensor) -> Tensor:
-    return twin.where((twin - x).abs() < JUMP, x)

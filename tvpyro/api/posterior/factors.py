@@ -80,6 +80,8 @@ class Factors(Messenger):
         self.met: set[str] = set()
         self.cells, self.sites, self.has_fixed_supports = 0, 0, True
         self.ruled_out: dict[str, Tensor] = {}  # for each site, the draws that it gives no mass
+        # SVI and NUTS fit the clamped likelihood. Discrete models agree with `exact_posterior`.
+        self._clamps = any(x.support is None for x in unknowns.values())
         self._asked: dict[str, Tensor] = {}  # the values, before any were replaced
         self._undefined: dict[str, Tensor] = {}
         self._sums: list[Score] = []
@@ -164,7 +166,7 @@ class Factors(Messenger):
                 if name in self.met:
                     found = self._latent(name, base, msg)
                 else:
-                    found = _observed(base, value_of(msg), self.shadows)
+                    found = _observed(base, value_of(msg), self.shadows, self._clamps)
             self.cells += found.low.numel()
             for mask, axes in masks:
                 if mask is not None:
@@ -255,10 +257,10 @@ class Factors(Messenger):
         self._undefined[msg["name"]] = is_nan.reshape(self.count, -1).any(1)
 
 
-def _observed(base: Any, value: Tensor, shadows: Shadows) -> Score:
+def _observed(base: Any, value: Tensor, shadows: Shadows, clamps: bool) -> Score:
     """A density is 0 outside its support."""
     with plans.in_float64() if runs_only_library_code(base) else nullcontext():
-        terms = float64_log_prob(base, value, shadows)
+        terms = float64_log_prob(base, value, shadows, clamps)
     with suppress(NotImplementedError, AttributeError):
         if not (base.support.is_discrete or isinstance(base, pd.Unit) or value.isnan().any()):
             inside = base.support.check(value)

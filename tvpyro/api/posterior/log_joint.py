@@ -29,10 +29,17 @@ from .mixing import mixes_draws
 TRIALS = 5
 PINS = 6
 NUDGE = 4.3e-7  # several steps of float32, yet a simplex is still one
+ROUGH = 1e-7  # a fourth difference that float64 does not explain
 UNSTEADY = (
     "The model {}, so something is random outside any site. Draw it with pyro.sample, or once "
     "outside the model, and a minibatch with pyro.plate(subsample_size=...). Put any network in "
     ".eval() mode."
+)
+STATEFUL = (
+    "The model {}, so it keeps a count, reads an iterator, or "
+    "something is random outside any site. Pass all the data in args, and pick a minibatch with "
+    "pyro.plate(subsample_size=...). Draw noise with pyro.sample, or once outside the model. Put "
+    "any network in .eval() mode."
 )
 # Rough seconds for a site, an operation of the model's own, and an entry of either.
 SITE, OPERATION, SCORED, COMPUTED = 1e-3, 6e-5, 3e-8, 5e-9
@@ -73,7 +80,9 @@ class LogJoint:
         self.summed = [name for name in self.unknowns if name not in guide.spaces]
         self.cells, self.has_fixed_supports, self._opened = 1, True, 0
         self.ruled_out: dict[str, None] = {}  # the sites that have given a draw no mass
-        self.is_vectorised, self._allowance = False, 0.0
+        self.is_vectorised, self._allowance, self._is_measured = False, 0.0, False
+        self._steps = {name: NUDGE * (x.measure != COUNT) for name, x in guide.spaces.items()}
+        self._with_gaps: Values | None = None  # the first draws to show any
         self.run_cost = self.cell_cost = 0.0  # rough seconds for any run, and for each draw in it
         trial = self._trial = guide.draw(TRIALS, 0)
         try:
@@ -83,20 +92,31 @@ class LogJoint:
                 f"The guide leaves {listing(self.summed)} to enumeration, but {error}. Write the "
                 "model as TraceEnum_ELBO needs it, or sample those sites in the guide."
             ) from error
-        started, plain = time.monotonic(), self(trial)
+        started = time.monotonic()
+        with self._open() as box:
+            _let_state_advance(box)
+            plain = self._one_by_one(box, trial)
         self.seconds_seen = (time.monotonic() - started) / TRIALS
-        together = self._together(trial, plain)
-        self.is_vectorised = together is not None
-        # A run under the plate that repeats the plain ones has shown the model steady too.
-        is_repeated = together is not None and _agree(plain, together, 1e-12)
-        if not is_repeated and not _agree(plain, self._backwards(trial), 1e-12):
-            raise ValueError(UNSTEADY.format("scores one value differently each time"))
-        if self._has_gaps:
-            self._allowance = self._unseen_rounding(plain, guide)
+        best = int(plain.low.argmax())
+        # This draw is scored again with each batch, as the model may change after many runs.
+        self._anchor, self._anchored = _row(trial, best), _part(plain, [best])
+        self._anchor_follows_all = self._follows_all
+        # One run under the plate shows whether the model broadcasts, is steady, and is smooth.
+        around = self._together(self._nudged(trial), plain)
+        self.is_vectorised = around is not None
+        if around is None or not _agree(plain, _part(around, slice(TRIALS)), 1e-12):
+            self._check_steady(plain, best)
+        if around is None and not self._has_gaps and any(self._steps.values()):
+            around = self._scores(self._nudged(self._anchor))
+        width = (self._anchored.high - self._anchored.low).nan_to_num(0.0).item()
+        if self._has_gaps or around and self._roughness(around) > max(16 * width, ROUGH):
+            self._allow_for_rounding(trial)
+        self.ruled_out = {}  # a nudged draw is none of the guide's
 
     def __call__(self, values: Values) -> Score:
-        with self._open() as box:
-            found = self._checked(box, values) or self._one_by_one(box, values)
+        found = self._scores(values)
+        if self._with_gaps is not None and not self._is_measured:
+            self._allow_for_rounding(self._with_gaps)
         return Score(found.low - self._allowance, found.high + self._allowance)
 
     def log_evidence(self) -> Score:
@@ -131,19 +151,35 @@ class LogJoint:
     ) -> Score:
         shadows = Shadows(self._follows_all, shakes)
         factors = Factors(self.unknowns, self._depth, values, summed, shadows)
-        found = factors.run(box)
+        try:
+            found = factors.run(box)
+        except StopIteration as error:
+            raise ValueError(STATEFUL.format("runs out of data when it is run again")) from error
         if shadows.follows_all and not self._follows_all:  # every run must round alike
             self._follows_all = True
             return self._run(box, values, summed, shakes)
         self._has_gaps |= shadows.has_gaps
         if summed is not self.summed:  # no draw of the guide's
             return found
+        if shadows.has_gaps and not shakes and self._with_gaps is None:
+            self._with_gaps = _rows(values, slice(TRIALS))
         if factors.count == 1:
             self.cells = max(self.cells, factors.cells)
             self.run_cost = SITE * factors.sites + OPERATION * shadows.operations
             self.cell_cost = SCORED * self.cells + COMPUTED * shadows.cells
         self.has_fixed_supports &= factors.has_fixed_supports
         self.ruled_out |= {name: None for name, x in factors.ruled_out.items() if x.any()}
+        return found
+
+    def _scores(self, values: Values) -> Score:
+        with self._open() as box:
+            if found := self._checked(box, values):
+                return found
+            found = self._one_by_one(box, values)
+            again = self._run(box, self._anchor, self.summed)
+        if self._anchor_follows_all != self._follows_all:  # its constants now round otherwise
+            self._anchored, self._anchor_follows_all = again, True
+        _check_same(self._anchored, again, self._tolerance)
         return found
 
     def _one_by_one(self, box: Sandbox, values: Values, shakes: bool = False) -> Score:
@@ -155,32 +191,59 @@ class LogJoint:
         """A `sort` or `cumsum` along the draws keeps their axis, so a plain run tries a batch."""
         if self.is_vectorised:
             with suppress(Exception):  # if the plate is not at fault, a plain run raises it again
-                found = self._run(box, values, self.summed)
+                both = {k: torch.cat([self._anchor[k].to(x), x]) for k, x in values.items()}
+                found = self._run(box, both, self.summed)
                 last = self._run(box, _row(values, _count(values) - 1), self.summed)
-                if _agree(last, Score(found.low[-1:], found.high[-1:]), self._tolerance):
-                    return found
+                ends = (self._anchored, _part(found, [0])), (last, _part(found, [-1]))
+                if all(_agree(a, b, self._tolerance) for a, b in ends):
+                    return _part(found, slice(1, None))
         return None
 
-    def _backwards(self, values: Values) -> Score:
-        """A generator of the model's own is put back each time, so only another order shows it."""
-        found = self({name: x.flip(0) for name, x in values.items()})
-        return Score(found.low.flip(0), found.high.flip(0))
-
-    def _unseen_rounding(self, plain: Score, guide: Guide) -> float:
-        """What float32 does to a score where no shadow follows, as through Python or numpy."""
+    def _check_steady(self, plain: Score, best: int) -> None:
+        """A count moved on between the plain runs, and is put back before each of these. An
+        iterator cannot be, and shows when one draw is scored twice running."""
+        order = [best, best, *range(2, TRIALS)]
         with self._open() as box:
-            change = self._one_by_one(box, self._trial, shakes=True).low - plain.low
-        change = change[change.isfinite()]
-        found = (change.max() - change.min()).item() if len(change) else 0.0
-        if any(x.measure != COUNT for x in guide.spaces.values()):
-            found += _roughness(self(_nudged(self._trial, guide)))
-        return found
+            found = self._one_by_one(box, _rows(self._trial, order))
+        _check_same(_part(plain, order), found, 1e-12)
 
-    def _together(self, trial: Values, plain: Score) -> Score | None:
-        """The scores from one run under a plate, if it gives what plain runs give."""
+    def _allow_for_rounding(self, values: Values) -> None:
+        """What float32 does to a score where no shadow follows, as through Python or numpy."""
+        self._has_gaps = True
+        self._is_measured = self._with_gaps is not None  # or a rare branch may yet show some
+        with self._open() as box:
+            change = self._one_by_one(box, values, shakes=True).low
+            change = change - self._one_by_one(box, values).low
+        change = change[change.isfinite()]
+        if len(change) == 1:  # there is no spread to see
+            change = torch.cat([change, -change])
+        found = (change.max() - change.min()).item() if len(change) else 0.0
+        if any(self._steps.values()):
+            before = dict(self.ruled_out)
+            found += self._roughness(self._scores(self._nudged(values)))
+            self.ruled_out = before
+        self._allowance = max(self._allowance, found)
+
+    def _nudged(self, values: Values) -> Values:
+        """The draws, and four copies of them a small step apart."""
+        steps = (0, -2, -1, 1, 2) if any(self._steps.values()) else (0,)
+        return {
+            name: torch.cat([x * (1 + k * self._steps[name]) for k in steps])
+            for name, x in values.items()
+        }
+
+    def _roughness(self, around: Score) -> float:
+        """What rounding a latent does to a score. A smooth function has no fourth difference."""
+        if not any(self._steps.values()):
+            return 0.0
+        in_order = around.low.reshape(5, -1)[[1, 2, 0, 3, 4]]
+        return in_order.diff(4, dim=0).abs().nan_to_num(0.0, 0.0).max().item()
+
+    def _together(self, values: Values, plain: Score) -> Score | None:
+        """The scores from one run under a plate, if the first are what plain runs give."""
         with suppress(Exception), self._open() as box:
-            found = self._run(box, trial, self.summed)
-            is_alike = _agree(plain, found, self._tolerance)
+            found = self._run(box, values, self.summed)
+            is_alike = _agree(plain, _part(found, slice(TRIALS)), self._tolerance)
             if is_alike and not mixes_draws(box, self.unknowns, self._depth):
                 return found
         return None
@@ -225,26 +288,30 @@ def _register(
     box.enlarged.clear()
 
 
-def _nudged(trial: Values, guide: Guide) -> Values:
-    """Five copies of the draws, a small step apart."""
-    steps = {name: NUDGE * (x.measure != COUNT) for name, x in guide.spaces.items()}
-    return {
-        name: torch.cat([x * (1 + k * steps[name]) for k in range(-2, 3)])
-        for name, x in trial.items()
-    }
-
-
-def _roughness(around: Score) -> float:
-    """What rounding a latent does to it. A smooth function has no fourth difference."""
-    return around.low.reshape(5, -1).diff(4, dim=0).abs().nan_to_num(0.0, 0.0).max().item()
+def _let_state_advance(box: Sandbox) -> None:
+    """Each run finds what the last one left, as in SVI, until the sandbox closes."""
+    box.rewind, box.watcher.puts_back_copies = box.watcher.written.clear, False
 
 
 def _count(values: Values) -> int:
     return len(next(iter(values.values())))
 
 
+def _rows(values: Values, rows: slice | list[int]) -> dict[str, Tensor]:
+    return {name: x[rows] for name, x in values.items()}
+
+
+def _part(score: Score, rows: slice | list[int]) -> Score:
+    return Score(score.low[rows], score.high[rows])
+
+
 def _row(values: Values, i: int) -> dict[str, Tensor]:
-    return {name: x[i : i + 1] for name, x in values.items()}
+    return _rows(values, slice(i, i + 1))
+
+
+def _check_same(a: Score, b: Score, tolerance: float) -> None:
+    if not _agree(a, b, tolerance):
+        raise ValueError(STATEFUL.format("scores one value differently each time"))
 
 
 def _agree(a: Score, b: Score, tolerance: float) -> bool:

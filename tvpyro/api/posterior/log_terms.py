@@ -100,14 +100,20 @@ def padded(x: Any, axes: int, like: Tensor) -> Tensor:
 class _InFloat64(TorchFunctionMode):
     """In float32, the log-probability of a count near 1e6 is off by more than 1."""
 
-    def __init__(self, shadows: Shadows) -> None:
+    def __init__(self, shadows: Shadows, clamps: bool) -> None:
         super().__init__()
-        self.wide = shadows.wide
+        self.wide, self.clamps = shadows.wide, clamps
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if self.clamps and func is Tensor.clamp and kwargs == _clamp_of(torch.float64):
+            kwargs = _clamp_of(args[0].dtype)
         kwargs = {name: self.wide(x) for name, x in (kwargs or {}).items()}
         # Results are widened too, or a later write into one would go to a copy.
         return self.wide(func(*self.wide(args), **kwargs))
+
+
+def _clamp_of(dtype: torch.dtype) -> dict[str, float]:
+    return {"min": torch.finfo(dtype).eps, "max": 1 - torch.finfo(dtype).eps}
 
 
 class Unexpanded(TorchFunctionMode):
@@ -134,10 +140,13 @@ def _copied(x: Any) -> Any:
     return clone
 
 
-def float64_log_prob(fn: Any, value: Tensor, shadows: Shadows) -> Tensor:
-    """The user's own code runs as it always does, since it may compare data with constants."""
+def float64_log_prob(fn: Any, value: Tensor, shadows: Shadows, clamps: bool = False) -> Tensor:
+    """The user's own code runs as it always does, since it may compare data with constants.
+
+    If it `clamps`, `probs` stay as far from 0 and 1 as torch keeps them in their own dtype.
+    """
     if runs_only_library_code(fn):
-        with _InFloat64(shadows):
+        with _InFloat64(shadows, clamps):
             terms = _copied(fn).log_prob(value)
         if not terms.sum().isfinite():  # a datum on an edge may lie beyond the edge's shadow
             with suppress(RuntimeError):
