@@ -61,7 +61,7 @@ def test_a_model_gives_its_prior_and_scores_as_scipy_does():
     assert program.sites == ("mu", "tau", "theta") and program.is_vectorised
     values = program.draw(20_000, seed=1)
     mu, tau, theta = (x.numpy() for x in values.values())
-    assert stats.kstest(mu, "norm", (0, 2)).pvalue > 1e-3
+    assert stats.kstest(mu, stats.norm(0, 2).cdf).pvalue > 1e-3
     assert stats.kstest(((theta.T - mu) / tau).ravel(), "norm").pvalue > 1e-3
     truth = stats.norm(0, 2).logpdf(mu) + stats.halfnorm.logpdf(tau)
     truth += stats.norm(mu, tau).logpdf(theta.T).sum(0)

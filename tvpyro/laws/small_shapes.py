@@ -25,14 +25,15 @@ def _log_gammas(d: Any, sample_shape: Any) -> Tensor:
     return boosted.log() + (-torch.rand_like(boosted)).log1p() / d.concentration
 
 
-def _gamma(d: Any, sample_shape: Any = ()) -> Tensor:
+def _gamma(d: Any, sample_shape: Any = (), generator: None = None) -> Tensor:
     return (_log_gammas(d, sample_shape) - d.rate.log()).exp().clamp(min=_FLOAT.tiny)
 
 
-def _dirichlet(d: Any, sample_shape: Any = ()) -> Tensor:
+def _dirichlet(d: Any, sample_shape: Any = (), generator: None = None) -> Tensor:
     return _log_gammas(d, sample_shape).softmax(-1).clamp(_FLOAT.tiny, 1 - _FLOAT.eps / 2)
 
 
+# They stand in for `rsample`, to which torch 2.14 hands a `generator`.
 SAMPLERS: dict[type, Callable[..., Tensor]] = {
     **dict.fromkeys([td.Gamma, td.Chi2, pd.Gamma, pd.Chi2], _gamma),
     **dict.fromkeys([td.Dirichlet, pd.Dirichlet], _dirichlet),
