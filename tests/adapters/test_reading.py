@@ -11,7 +11,7 @@ import pytest
 import torch
 from pyro import poutine
 from pyro.infer import autoguide, config_enumerate, infer_discrete
-from pyro.infer.reparam import LocScaleReparam
+from pyro.infer.reparam import LocScaleReparam, TransformReparam
 from pyro.poutine.messenger import Messenger
 
 import tvpyro as tv
@@ -301,3 +301,30 @@ def test_saved_values_stay_in_no_cache():
     logit.data += 3
     assert tv.snapshot(lambda: pyro.sample("z", coin), params=saved).marginals("z")[1] == 0.5
     assert coin.probs == logit.sigmoid()
+
+
+def test_an_observed_site_that_reparam_has_replaced_is_refused():
+    def model(loc):
+        pyro.sample("y", dist.LogNormal(loc, 1.0), obs=torch.tensor(1.0))
+
+    with pytest.raises(tv.NotProductError, match="'y' has lost.* without poutine.reparam"):
+        tv.snapshot(poutine.reparam(model, {"y": TransformReparam()}), (0.0,), sites="y")
+    p, q = (tv.snapshot(model, (loc,), sites="y") for loc in (0.0, 5.0))
+    assert tv.tv_distance(p, q).estimate == pytest.approx(math.erf(5 / 8**0.5))
+
+
+def test_a_given_value_outside_the_support_is_named():
+    def guide():
+        y = pyro.sample("y", dist.OneHotCategorical(torch.ones(3)))
+        pyro.sample("z", dist.Normal(y @ torch.arange(3.0), 1.0))
+
+    with pytest.warns(UserWarning, match=r"given\['y'\] is not a value.* one-hot vector"):
+        tv.snapshot(guide, given={"y": 1})
+    assert tv.snapshot(guide, given={"y": [0, 1, 0]}).marginals("z")["loc"] == 1
+
+
+def test_a_conditioned_autoguide_is_refused():
+    guide = autoguide.AutoNormal(lambda: [pyro.sample(k, dist.Normal(0.0, 1.0)) for k in "ab"])
+    guide()
+    with pytest.raises(tv.NotProductError, match="does not give 'a' the value"):
+        tv.snapshot(poutine.condition(guide, {"a": torch.tensor(1.0)}))

@@ -1,6 +1,7 @@
 """With `params=`, whatever the laws were computed from is restored, or named."""
 
 import copy
+import math
 
 import numpy as np
 import pyro
@@ -350,3 +351,113 @@ def test_a_float64_fit_is_not_rounded_and_the_advice_works():
     network.to(torch.float64)
     read = tv.snapshot(guide, (X.to(torch.float64),), params=saved)
     assert torch.equal(read.marginals("z")["loc"], truth)
+
+
+def chain():
+    pyro.sample("b", dist.Normal(pyro.sample("a", dist.Normal(0.0, 1.0)), 1.0))
+
+
+class BuiltLate(nn.Module):
+    def __init__(self, is_layer):
+        super().__init__()
+        self.is_layer = is_layer
+
+    def forward(self):
+        if not list(self.parameters()):
+            self.part = nn.Linear(2, 1) if self.is_layer else nn.Parameter(torch.zeros(2, 1))
+        pyro.module("late", self)
+        normal(self.part(X) if self.is_layer else self.part)
+
+
+@pytest.mark.parametrize("options", [{}, {"assume_independent": True}])
+@pytest.mark.parametrize(
+    "make",
+    [lambda: autoguide.AutoStructured(chain), lambda: BuiltLate(True), lambda: BuiltLate(False)],
+)
+def test_what_a_new_guide_builds_on_its_first_call_is_restored(make, options):
+    fitted = make()
+    fitted()
+    train()
+    fit, saved = tv.snapshot(fitted), state()
+    pyro.clear_param_store()
+    assert tv.tv_distance(fit, tv.snapshot(make(), params=saved, **options)).high == 0
+
+
+def test_a_new_flow_is_restored_and_its_buffers_are_named():
+    autoguide.AutoIAFNormal(chain)()
+    for _, parameter in STORE.named_parameters():
+        parameter.data.zero_()  # which makes it a standard Normal, in any order of its inputs
+    saved = state()
+    pyro.clear_param_store()
+    with pytest.warns(UserWarning, match="could not restore 'MaskedLinear.mask'"):
+        fit = tv.freeze(autoguide.AutoIAFNormal(chain), params=saved)
+    shifted = {"a": dist.Normal(0.0, 1.0), "b": dist.Normal(1.0, 1.0)}
+    result = tv.tv_distance(fit, shifted, 0.02, seed=0)
+    assert result.low < math.erf(8**-0.5) < result.high
+
+
+def test_a_support_that_a_new_autoguide_draws_afresh_is_named():
+    def bounded(is_fixed):
+        a = pyro.sample("a", dist.LogNormal(1.0, 0.5))
+        pyro.sample("b", dist.Uniform(0.0, 2.0 if is_fixed else a))
+
+    fitted = autoguide.AutoDiagonalNormal(bounded)
+    fitted(False)
+    fit = tv.snapshot(fitted, (False,))
+    tv.snapshot(autoguide.AutoDiagonalNormal(bounded), (True,), params=state())
+    with pytest.warns(UserWarning, match="support of 'b' depends.* Pass the fitted guide"):
+        tv.snapshot(autoguide.AutoDiagonalNormal(bounded), (False,), params=state())
+    assert tv.tv_distance(fit, tv.snapshot(fitted, (False,), params=state())).high == 0
+
+
+def test_a_first_call_that_sets_a_saved_parameter_or_warms_up_is_named():
+    class Guide(PyroModule):
+        def __init__(self, initialises):
+            super().__init__()
+            self.loc, self.initialises, self.calls = nn.Parameter(torch.zeros(1)), initialises, 0
+
+        def forward(self):
+            if self.initialises and not self.calls:
+                self.loc.data.fill_(3.0)
+            normal(self.loc + (0 if self.initialises else min(self.calls, 1)))
+            self.calls += 1
+
+    Guide(False)()
+    with pytest.warns(UserWarning, match="first run differs"):
+        tv.snapshot(Guide(False), params=state())
+    guide, saved = Guide(True), state()
+    with pytest.warns(UserWarning, match="wrote over the saved 'loc'.* call it once beforehand"):
+        tv.snapshot(guide, params=saved)
+    guide()
+    assert tv.snapshot(guide, params=saved).marginals("z")["loc"] == 0
+
+
+@pytest.mark.parametrize("caching", [lambda: torch.autocast("cpu"), nn.utils.parametrize.cached])
+def test_torchs_caches_of_weights_neither_hide_nor_keep_saved_values(caching):
+    network = nn.utils.parametrizations.weight_norm(nn.Linear(2, 1))
+    (guide := guide_of(network))()
+    saved = state()
+    with caching():
+        fit = tv.snapshot(guide)
+    train()
+    with caching():
+        before = network(X)
+        assert tv.tv_distance(fit, tv.snapshot(guide, params=saved)).high == 0
+        assert torch.equal(network(X), before) and network(X).requires_grad
+
+
+def test_a_traced_network_is_restored_into_a_cleared_store():
+    guide_of(first := torch.jit.trace(nn.Linear(2, 1), X))()
+    saved = state()
+    pyro.clear_param_store()
+    product = tv.snapshot(guide_of(torch.jit.trace(nn.Linear(2, 1), X)), params=saved)
+    assert torch.equal(product.marginals("z")["loc"].float(), first(X))
+
+
+def test_what_a_distribution_derives_while_it_checks_itself_is_not_named():
+    def guide():
+        logits = pyro.param("logits", torch.zeros(2))
+        pyro.sample("z", dist.RelaxedBernoulli(torch.tensor(2.0), logits=logits))
+
+    guide()
+    assert tv.tv_distance(tv.snapshot(guide), tv.snapshot(guide, params=state())).high == 0

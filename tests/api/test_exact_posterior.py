@@ -283,3 +283,47 @@ def test_a_minibatch_may_be_drawn_by_hand():
     )
     for product in tv.snapshot(model, (by_torch,)), tv.exact_posterior(model, (by_python,)):
         assert tv.tv_distance(product, {"z": dist.Bernoulli(WEIGHTS)}).high < 1e-12
+
+
+@pytest.mark.parametrize("is_table", [False, True])
+def test_a_probability_that_float32_rounds_to_1_rules_nothing_out(is_table):
+    logits, data = torch.tensor([[17.5] + [5.0] * 6, [-5.0] * 7]), torch.tensor([0.0] + [1.0] * 6)
+
+    def model():
+        p = logits[pyro.sample("z", dist.Bernoulli(0.5)).long()].sigmoid()
+        law = dist.Categorical(torch.stack([1 - p, p], -1)) if is_table else dist.Bernoulli(p)
+        pyro.sample("x", law.to_event(1), obs=data)
+
+    truth = dist.Bernoulli(logits=logits.double()).log_prob(data.double()).sum(1).softmax(0)
+    torch.testing.assert_close(tv.exact_posterior(model).marginals("z"), truth, rtol=1e-4, atol=0)
+
+
+def test_a_coin_observed_beyond_0_and_1_is_impossible():
+    def model():
+        z = pyro.sample("z", dist.Bernoulli(0.5))
+        pyro.sample("x", dist.Bernoulli(logits=z, validate_args=False), obs=torch.tensor(-0.4))
+
+    with pytest.raises(ValueError, match="'x' has probability 0"):
+        tv.exact_posterior(model)
+
+
+def test_a_model_whose_first_run_differs_is_named():
+    def model(data):
+        known, data[0] = f64(data).isfinite(), 0.0
+        with pyro.plate("rows", 2):
+            z = pyro.sample("z", dist.Bernoulli(0.5))
+            pyro.sample("y", dist.Normal(3 * z, 1.0).mask(known), obs=f64(data))
+
+    with pytest.warns(UserWarning, match="first run differs.* 'y'"):
+        tv.exact_posterior(model, ([float("nan"), 1.0],))
+
+
+def test_a_loop_that_ends_with_its_minibatch_is_refused():
+    def model(data):
+        z = pyro.sample("z", dist.Bernoulli(0.5))
+        for k, x in zip(pyro.plate("rows", 4, subsample_size=2), data, strict=False):
+            pyro.sample(f"y{k}", dist.Normal(z, 1.0), obs=x)
+
+    with pytest.raises(ValueError, match="'rows' is subsampled.* Pass all the data"):
+        tv.exact_posterior(model, (torch.ones(2),))
+    assert_marginals(tv.exact_posterior(model, (torch.ones(4),)), "z", f64([0.0, 2.0]))

@@ -446,3 +446,19 @@ def test_an_lkj_draws_its_row_lengths_from_the_law_that_is_set():
     lkj = torch.distributions.LKJCholesky(3)
     internals.set_onion(lkj, dist.Delta(torch.full((3,), 0.75)))
     assert lkj.sample().diagonal().tolist() == pytest.approx([1, 0.5, 0.5])
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit:DeprecationWarning")
+def test_a_traced_module_keeps_its_parameters_in_a_scripted_one():
+    traced = torch.jit.trace(nn.Linear(1, 1), torch.ones(1))
+    assert internals.own_parameters(internals.script_behind(traced))["weight"] is traced.weight
+    assert internals.script_behind(nn.Linear(1, 1)) is None
+
+
+def test_derived_weights_are_cached_until_they_are_forgotten():
+    network = nn.utils.parametrizations.weight_norm(nn.Linear(1, 1))
+    with nn.utils.parametrize.cached():
+        before = network.weight
+        assert network.weight is before
+        internals.forget_derived_weights()
+        assert network.weight is not before

@@ -380,6 +380,17 @@ def scripted_attributes(module: torch.jit.ScriptModule) -> tuple[Any, dict[str, 
     return inner, {name: inner.getattr(name) for name in kinds}
 
 
+def script_behind(module: Module) -> Module | None:
+    """What holds the parameters of a module from `torch.jit.trace`."""
+    return vars(module).get("_actual_script_module")
+
+
+def forget_derived_weights() -> None:
+    """Empty the caches of `autocast` and `parametrize.cached`, which know a weight by identity."""
+    torch.clear_autocast_cache()
+    torch.nn.utils.parametrize._cache.clear()
+
+
 def has_hooks(x: Any) -> bool:
     return isinstance(x, Module) and bool(x._forward_hooks or x._forward_pre_hooks)
 

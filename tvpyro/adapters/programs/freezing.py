@@ -87,7 +87,7 @@ def frozen_program(
         raise ValueError("The program has no unobserved sample site left to compare.")
     caveats = Caveats(given=messages.digests(reading.fixed))
     program = FrozenProgram(box.call, memory, survey, caveats)
-    if params is None or not box.parameters.bound:  # a module gets them once it has been met
+    if not box.parameters.was_late:
         with reopened(box.call) as again:
             memory.lend(again, in_float64=False)
             first.check_repeated(again)

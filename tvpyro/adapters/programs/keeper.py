@@ -6,7 +6,7 @@ import copy
 import functools
 import operator
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Container, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from types import ModuleType
 from typing import Any
@@ -103,6 +103,8 @@ class Keeper:
         if self.is_paused or id(module) in self.modules:
             return
         self.modules[id(module)] = module
+        if (script := internals.script_behind(module)) is not None:
+            self.keep_module(script)
         if not internals.is_constructed(module):
             return
         self.keep_attributes(module)
@@ -113,10 +115,26 @@ class Keeper:
                 self.undo.callback(inner.setattr, name, value)
         if internals.is_blank_autoguide(module):
             self.blank.append(module)
+        self._keep_own_tensors(module)
+        if isinstance(module, torch.jit.ScriptModule):  # its parts run where no hook sees them
+            for child in module.children():
+                self.keep_module(child)
+
+    def keep_what_was_built(self, restored: Container[int]) -> bool:
+        """From now on, the parameters and buffers that runs have made count as found in place."""
+        before = len(self.labels)
+        for module in filter(internals.is_constructed, list(self.modules.values())):
+            self._keep_own_tensors(module, restored)
+        return len(self.labels) > before
+
+    def _keep_own_tensors(self, module: Module, skipped: Container[int] = ()) -> None:
         for name, parameter in internals.own_parameters(module).items():
-            self.keep_tensor(parameter)
-            self.labels[id(parameter)] = f"{type(module).__name__}.{name}"
+            if is_lazy(parameter) or internals.memory_of(parameter) not in skipped:
+                self.keep_tensor(parameter)
+                self.labels[id(parameter)] = f"{type(module).__name__}.{name}"
         for name, buffer in internals.own_buffers(module).items():
+            if not is_lazy(buffer) and internals.memory_of(buffer) in self.lent:
+                continue
             label = self.labels[id(buffer)] = f"{type(module).__name__}.{name}"
             if is_lazy(buffer):
                 self.keep_tensor(buffer)
@@ -125,9 +143,6 @@ class Keeper:
                 internals.set_buffer(module, name, twin := buffer.clone())
                 self.lend(twin, twin)
                 self.labels[id(twin)] = label
-        if isinstance(module, torch.jit.ScriptModule):  # its parts run where no hook sees them
-            for child in module.children():
-                self.keep_module(child)
 
     def keep_tensor(self, tensor: Tensor) -> None:
         """Let the program write only to a copy of this tensor's data."""
@@ -201,7 +216,9 @@ def refill(container: Any, contents: Any) -> None:
     """It writes only what has changed, since a loop or another thread may be reading."""
     if _holds(container, contents):
         return
-    if not isinstance(container, dict):
+    if not contents:
+        container.clear()
+    elif not isinstance(container, dict):
         container.clear()
         (container.update if isinstance(container, set) else container.extend)(contents)
     else:
@@ -216,10 +233,8 @@ def refill(container: Any, contents: Any) -> None:
 
 def _refill_all(containers: list[Any], contents: list[Any]) -> None:
     for container, content in zip(containers, contents, strict=True):
-        if content:
+        if content or container:
             refill(container, content)
-        elif container:
-            container.clear()
 
 
 def _set_layout(x: Tensor, data: Tensor) -> None:

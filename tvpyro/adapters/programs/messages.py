@@ -16,7 +16,7 @@ from torch import distributions as td
 from ...core import internals
 from ...core.errors import check_cells, listing
 from ...core.site import Site
-from ...laws.measures import elementwise
+from ...laws.measures import bounds_of, elementwise
 from ..computation import as_bytes
 from ..dispatch import read_site
 from .sandbox import MinibatchError, Sandbox
@@ -37,6 +37,19 @@ def is_point(fn: Any) -> bool:
     while hasattr(fn, "base_dist"):
         fn = fn.base_dist
     return isinstance(fn, pd.Delta)
+
+
+def is_stand_in(fn: Any) -> bool:
+    """A Delta that is never scored, as `poutine.reparam` leaves in a site's place."""
+    return is_point(fn) and _is_masked(fn)
+
+
+def is_impossible(msg: Any) -> bool:
+    """Whether the value lies outside a support that no other site can move."""
+    support = support_of(msg["fn"])
+    if support is None or bounds_of(support) or is_point(msg["fn"]):
+        return False
+    return unmasked(msg)[1] is None and not support.check(msg["value"]).all()
 
 
 def is_discrete(fn: Any) -> bool:

@@ -39,6 +39,7 @@ class Parameters:
         self.local: list[str] = []  # made under `module_local_params`, which bypasses the store
         self.contested: list[str] = []  # names under which the store and a module differ
         self.retyped: dict[str, torch.dtype] = {}  # saved in a dtype that the program's is not
+        self.was_late = False  # some run began before a parameter had its saved value
         self.has_run = False  # whether some `PyroModule` of the program had run before
 
         keeper.undo.callback(vars(self.store).update, dict(vars(self.store)))
@@ -178,7 +179,21 @@ class Parameters:
                     f"{list(parameter.shape)} and {rule}. Pass the fit of this same guide."
                 )
             self.names[id(parameter)] = name
+            self.was_late |= not torch.equal(parameter.cpu(), value.cpu())
             self._restore(self.saved, name, parameter)
+
+    def take_in_what_was_built(self) -> bool:
+        """After a run: whether it built a network, which gets its saved values in the next."""
+        has_built = bool(self.saved) and self.keeper.keep_what_was_built(self.restored)
+        self.was_late |= has_built
+        return has_built
+
+    def overwritten(self) -> list[str]:
+        """The names of the modules' parameters that no longer hold their saved values."""
+        assert self.saved is not None
+        held = {self.names[key]: x for key, x in self.bound.items() if key in self.names}
+        saved = {k: self.saved.copy_of(k, x)[0] for k, x in held.items() if k in self.saved.values}
+        return [k for k, x in saved.items() if not x.allclose(held[k], 0, 0, equal_nan=True)]
 
     def label(self, tensor: Tensor) -> str | None:
         return self.names.get(id(tensor)) or self.keeper.labels.get(id(tensor))

@@ -81,7 +81,7 @@ def snapshot(
         first.sites = {name: site for name, site in first.sites.items() if name not in known}
         record = functools.partial(Recorder, box, wanted, fixed, known=known)
         # The laws come from an untracked run, since tracking turns torch's fused kernels off.
-        is_usable = not (first.has_failed or assume_independent)
+        is_usable = not (first.has_failed or assume_independent or box.parameters.was_late)
         if assume_independent:  # so that a change between the runs is not due to their draws
             torch.set_rng_state(start)
         reading, notes = first if is_usable else record().run(), list[str]()
@@ -98,9 +98,9 @@ def snapshot(
                 others = []
             for other in others:
                 _check_unchanged(reading, other)
-        # With `params`, a module gets its saved values only once the first run has shown it.
-        is_comparable = not (first.has_failed or params is not None and box.parameters.bound)
-        if is_comparable and (changed := _changed(first, reading)):
+        if not (first.has_failed or box.parameters.was_late) and (
+            changed := _changed(first, reading)
+        ):
             notes.append(FIRST_RUN.format(listing(changed)))
         messages.check_given(fixed, reading.latent)
         if wanted is not None:
@@ -123,7 +123,7 @@ def snapshot(
 
 
 def _gaussian_part(first: Recorder, wanted: Collection[str] | None, trusts: bool) -> Unmasked:
-    points = [names[0] for names, msg, _ in first.drawn if messages.is_point(msg["fn"])]
+    points = [x for names, msg, _ in first.drawn if messages.is_point(msg["fn"]) for x in names]
     if not first.has_unexplained_noise or not any(wanted is None or x in wanted for x in points):
         return Unmasked()
     found = unmask(first.box, wanted, first.given, trusts)

@@ -34,6 +34,14 @@ UNLIKE_ITS_LATENT = (
     "draw, so its distribution is unknown. Return the whole distribution from get_posterior(), "
     "or write the guide with one pyro.sample for each site."
 )
+REPARAMETERISED = (
+    "{} has lost its distribution to poutine.reparam, which leaves only its value. Pass the "
+    "program without poutine.reparam."
+)
+IMPOSSIBLE = (
+    "given[{!r}] is not a value that the site can take, whose support is {}. Give it in the form "
+    "that pyro.sample returns, such as a one-hot vector for a one-hot site."
+)
 
 
 class Recorder(Messenger):
@@ -128,10 +136,14 @@ class Recorder(Messenger):
                 and self._is_random(msg["value"])
             ):
                 self.reparameterised[name] = None
+            if name in self.chosen and messages.is_stand_in(msg["fn"]):
+                self._refuse_if_read([name], REPARAMETERISED)
             if name in self.chosen:  # a coordinate is random, whatever was observed there
                 self._draw(msg, names)
         elif name in self.given:
             self.fixed[name] = messages.fix(msg, self.given[name])
+            if messages.is_impossible(msg):
+                self.box.notes[IMPOSSIBLE.format(name, msg["fn"].support)] = None
         elif names:
             if msg["value"] is not None and not messages.stands_for_its_law(msg):
                 self._refuse_if_read(names, REPLACED)

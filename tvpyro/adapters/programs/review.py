@@ -24,6 +24,11 @@ def review(parameters: Parameters, read: Collection[Tensor]) -> list[str]:
             f"{listing(parameters.saved.values)}. Pass the fit of this same guide."
         )
     notes = list(_about_unrestored(parameters, read))
+    if overwritten := parameters.overwritten():
+        notes.append(
+            f"The program wrote over the saved {listing(overwritten)}, as an initialisation from "
+            "the data does. If it does so only once, call it once beforehand."
+        )
     if parameters.saved.follows_training:
         notes.append(
             "params shares its tensors with the live param store, so it has followed any "

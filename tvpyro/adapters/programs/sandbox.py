@@ -42,6 +42,8 @@ class Sandbox(Messenger):
         self.is_watched = True  # for what it reads, in one run. Writes are seen in every run
         self.enlarged: dict[str, int] = {}  # subsampled plates, with the size of a minibatch
         self.enlarges = True
+        self.reached: dict[str, int] = {}  # the last step of each enlarged loop that had a site
+        self.notes: dict[str, None] = {}  # warnings, for when the sandbox has closed
         self.rewind: Callable[[], None] = lambda: None  # puts back what the last run advanced
         self.on_pick: Callable[[Any], None] | None = None  # is shown subsamples and initial values
 
@@ -55,6 +57,7 @@ class Sandbox(Messenger):
         GLOBAL_STATE.safe_point()
         self.rewind()
         self.watcher.put_back_data()
+        internals.forget_derived_weights()
         watching: Any = self.watcher
         is_strict = self.is_watched
         if isinstance(mode := internals.innermost_mode(), Operations):  # a tracker is open
@@ -72,6 +75,10 @@ class Sandbox(Messenger):
             raise MinibatchError(self.enlarged, f"it fails at full size ({error})") from error
         finally:
             self.is_watched = self.watcher.is_running = self.watcher.counts_reads = False
+        if cut := [name for name, last in self.reached.items() if last <= self.enlarged[name]]:
+            raise MinibatchError(cut, "its loop ends with the minibatch")
+        with internals.unwatched():
+            self.is_watched = self.parameters.take_in_what_was_built()
 
     def _explain(self, error: Exception) -> None:
         """Torch's errors that come from how the program is read, and not from the program."""
@@ -97,6 +104,8 @@ class Sandbox(Messenger):
         for frame in msg["cond_indep_stack"]:
             if frame.full_size not in (None, frame.size):
                 raise MinibatchError([frame.name], "the plate was made outside the program")
+            if not frame.vectorized and self.enlarged.get(frame.name, frame.size) < frame.size:
+                self.reached[frame.name] = max(frame.counter, self.reached.get(frame.name, 0))
 
     def at_full_size(self, name: str, size: Any, count: Any, indices: Any) -> None:
         """Vet a plate that is about to lose its subsample."""
@@ -166,7 +175,7 @@ def sandbox(
         box.streams.search()
         with _hooked(box):
             yield box
-        notes = review(parameters, read := box.watcher.read.values())
+        notes = [*review(parameters, read := box.watcher.read.values()), *box.notes]
         if any(isinstance(x, Iterator) for x in (*args, *kwargs.values())):
             notes.append(
                 "An argument is an iterator, and the program is run several times, so it is used "
@@ -194,6 +203,7 @@ def _isolated(call: Callable[[], Any], params: Any) -> Iterator[Sandbox]:
         undo.enter_context(torch.inference_mode(False))
         undo.enter_context(torch.no_grad())
         undo.enter_context(internals.uncompiled())
+        undo.callback(internals.forget_derived_weights)
         saved = None if params is None else read_params(params)
         for stack in internals.handler_stacks():
             undo.callback(refill, stack, list(stack))

@@ -49,6 +49,9 @@ class Watcher(internals.OperationMode):
             """Most of a small program's operations are these checks, which change nothing."""
             if self.is_lifted:
                 return original(*args, **kwargs)
+            if self.counts_reads:  # they may leave a tensor behind, as `probs` from `logits`
+                with self.not_counting():
+                    return original(*args, **kwargs)
             self.lift()
             try:
                 original(*args, **kwargs)

@@ -21,6 +21,7 @@ from torch import Tensor
 from ...adapters.programs import messages
 from ...adapters.programs.dependence import NOISE, Tracker
 from ...adapters.programs.picks import draws_noise
+from ...adapters.programs.reading import FIRST_RUN
 from ...adapters.programs.sandbox import Sandbox, sandbox
 from ...adapters.shadows import Shadows
 from ...core import internals
@@ -169,6 +170,9 @@ class _Joint:
         self.latents, self.fixed, self.shape = first.latents, first.fixed, self._shape(first)
         self.sizes = torch.cat([latent.sizes.flatten() for latent in self.latents.values()])
         self.term_names, self.term_counts = zip(*self.shape[0], strict=True)
+        terms, again = torch.cat(list(first.terms.values())), self(torch.zeros_like(self.sizes))
+        if (changed := _differ(terms.nan_to_num(), again.nan_to_num())).any():
+            box.notes[FIRST_RUN.format(listing(self.names_of(changed)))] = None
 
     @staticmethod
     def _shape(run: _Run) -> tuple[list[tuple[str, int]], list[bytes]]:

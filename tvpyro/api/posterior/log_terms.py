@@ -5,6 +5,7 @@ from __future__ import annotations
 import copy
 import math
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pyro.distributions as pd
@@ -79,7 +80,7 @@ def log_terms(msg: Any, shadows: Shadows) -> Tensor:
     base, stripped, masks = unwrapped(msg["fn"])
     if any(mask is False for mask, _ in masks):
         return torch.zeros(0, dtype=torch.float64, device="cpu")
-    terms = _log_prob(base, value_of(msg), shadows)
+    terms = _log_prob(base, value_of(msg), shadows, msg["is_observed"])
     for mask, outer in [*masks, (msg["mask"], 0)]:
         if mask is not None:
             terms = torch.where(padded(mask, stripped - outer, terms), terms, 0.0)
@@ -172,7 +173,7 @@ def _within_range(fn: Any, value: Tensor, terms: Tensor) -> Tensor:
     return terms.where(~is_beyond, -math.inf)
 
 
-def _log_prob(fn: Any, value: Tensor, shadows: Shadows) -> Tensor:
+def _log_prob(fn: Any, value: Tensor, shadows: Shadows, is_observed: bool) -> Tensor:
     """Finite families are read from their own parameters, since torch's `log_prob` clamps them."""
     if not _scores_as(fn, FINITE[:4]):
         # A factor may be a long sum. A parameter is as the model made it, so that 0 stays 0.
@@ -182,6 +183,10 @@ def _log_prob(fn: Any, value: Tensor, shadows: Shadows) -> Tensor:
     if not own.numel():
         return own
     site = read_site(fn)
+    if "probs" in site.params and is_observed:  # sigmoid(17.5) is 1 in float32
+        probs, wide = site.params["probs"], shadows.wide(fn.probs).double()
+        is_rounded = ((probs == 0) | (probs == 1)) & (wide > 0) & (wide < 1)
+        site = replace(site, params=site.params | {"probs": wide.where(is_rounded, probs)})
     if isinstance(fn, td.Categorical | td.OneHotCategorical):
         log = tables.law(stack([site])).log.log_softmax(1).reshape(*site.shape, -1)
         index = value.argmax(-1) if isinstance(fn, td.OneHotCategorical) else value.long()
@@ -193,8 +198,5 @@ def _log_prob(fn: Any, value: Tensor, shadows: Shadows) -> Tensor:
     else:
         heads, tails = site.params["probs"].log(), (-site.params["probs"]).log1p()
     ways = (trials + 1).lgamma() - (k + 1).lgamma() - (trials - k + 1).lgamma()
-    return (
-        ways
-        + torch.where(k > 0, k * heads, 0.0)
-        + torch.where(k < trials, (trials - k) * tails, 0.0)
-    )
+    terms = torch.where(k > 0, k * heads, 0.0) + torch.where(k < trials, (trials - k) * tails, 0.0)
+    return _within_range(fn, value, ways + terms)
