@@ -23,9 +23,6 @@ from ..laws import plans
 from . import straying
 from .computation import tensors_in
 
-# These jump, yet give floats. `programs/jumps.py` watches for them.
-STEPS = {"floor", "ceil", "round", "trunc", "frac", "remainder", "fmod", "floor_divide", "histc"}
-STEPS |= {"sign", "sgn", "heaviside", "threshold", "hardshrink", "eq", "ne", "lt", "le", "gt", "ge"}
 SHAKE = 2.0**-22  # at least four times the rounding of float32
 
 

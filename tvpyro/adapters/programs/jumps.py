@@ -12,9 +12,11 @@ from torch import Tensor
 from ...core import internals
 from ...core.joint import Score, Values
 from ..computation import tensors_in
-from ..shadows import STEPS
 from .sandbox import Sandbox
 
+# These jump, yet give floats.
+STEPS = {"floor", "ceil", "round", "trunc", "frac", "remainder", "fmod", "floor_divide", "histc"}
+STEPS |= {"sign", "sgn", "heaviside", "threshold", "hardshrink", "eq", "ne", "lt", "le", "gt", "ge"}
 ORDINARY = 1e15  # float32 holds such a number's square, and that of its reciprocal
 
 
