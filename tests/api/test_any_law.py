@@ -559,3 +559,11 @@ def test_a_comb_whose_teeth_the_first_draws_miss():
     truth = 1 - 200 * np.minimum(stats.norm.pdf(z) / 200, 1e-5).sum() * 1e-3
     found = tv.compare(comb, dist.Uniform(0.0, 1.0), eps=0.5, seed=0).marginal_tv[""]
     assert found.item() == pytest.approx(truth, abs=1e-3)
+
+
+def test_a_stable_law_in_its_other_coordinates():
+    law, shift = dist.Stable(1.5, 0.5, 2.0, coords="S"), 2 * 0.5 * math.tan(0.75 * math.pi)
+    result = tv.tv_distance(law, dist.Stable(1.5, 0.5, 2.0, shift), max_samples=256, seed=0)
+    assert result.estimate < 1e-5
+    below = (dist.Stable(1.5, 0.5, 2.0, shift).sample([20_000]) < 0).double().mean()
+    assert abs(below - stats.levy_stable.cdf(0, 1.5, 0.5, scale=2)) < 0.01

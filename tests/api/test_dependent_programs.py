@@ -1,6 +1,8 @@
 """The public calls on programs whose sites depend on each other, against closed forms."""
 
+import itertools
 import json
+import math
 import pickle
 import types
 
@@ -12,7 +14,7 @@ import torch
 from matplotlib import pyplot
 from pyro import poutine
 from pyro.infer import autoguide
-from scipy import stats
+from scipy import integrate, stats
 
 import tvpyro as tv
 from tvpyro.adapters.programs.frozen import FrozenProgram
@@ -295,3 +297,76 @@ def test_a_conditional_flow_is_compared():
     )
     result = tv.tv_distance(p, q, seed=0)
     assert result.low <= shifted(1) <= result.high < 1.11 * result.low
+
+
+def test_a_masked_step_that_feeds_a_later_one_is_refused_however_rarely_it_matters():
+    def chain(stay, is_masked):
+        def program():
+            z = torch.tensor(0.0)
+            for k in range(3):
+                with poutine.mask(mask=k != 1 or not is_masked):
+                    z = pyro.sample(f"z{k}", dist.Bernoulli(0.02 + z * (stay - 0.02)))
+
+        return program
+
+    with pytest.raises(ValueError, match="'z2' scores one value differently.* masked entry"):
+        tv.tv_distance(chain(0.8, True), chain(0.9, True), seed=0)
+
+    def mass(stay, path):
+        steps = zip((0, *path), path, strict=False)
+        return math.prod(abs(1 - b - (stay if a else 0.02)) for a, b in steps)
+
+    paths = itertools.product((0, 1), repeat=3)
+    truth = sum(abs(mass(0.8, x) - mass(0.9, x)) for x in paths) / 2
+    result = tv.tv_distance(chain(0.8, False), chain(0.9, False), 0.2, seed=0)
+    assert result.low < truth < result.high
+
+
+def _checked(z):
+    return dist.Normal(0.0, 1.5 - z)
+
+
+def _factored(z):
+    return torch.linalg.cholesky((1.5 - z)[..., None, None])
+
+
+@pytest.mark.parametrize("attempt", [_checked, _factored])
+def test_a_program_that_catches_an_error_takes_that_branch_for_that_draw_alone(attempt):
+    def program():
+        z, loc = pyro.sample("z", dist.Normal(0.0, 1.0)), 0.0
+        try:
+            attempt(z)
+        except (ValueError, RuntimeError):
+            loc = 20.0
+        pyro.sample("x", dist.Normal(loc + 0 * z, 1.0))
+
+    frozen = tv.freeze(program)
+    values = frozen.draw(100, seed=0)
+    z, x = values["z"].numpy(), values["x"].numpy()
+    assert (z > 1.5).any() and np.array_equal(x > 10, z > 1.5)
+    truth = stats.norm.logpdf(x, 20 * (z > 1.5))
+    np.testing.assert_allclose(frozen.score(values)["x"].low, truth, atol=1e-3)
+
+
+def test_a_rare_impossible_parameter_is_named():
+    def program(slope):
+        pyro.sample("x", dist.Bernoulli(0.5 + slope * pyro.sample("z", dist.Normal(0.0, 1.0))))
+
+    with pytest.raises(ValueError, match="parameter probs .* of distribution Bernoulli"):
+        tv.tv_distance(tv.freeze(program, (0.15,)), tv.freeze(program, (0.01,)), seed=0)
+
+
+def test_a_guard_at_the_programs_own_epsilon_stays_there():
+    def program(is_guarded):
+        scale = pyro.sample("z", dist.Normal(-10.0, 4.0)).exp()
+        least = torch.finfo(scale.dtype).eps if is_guarded else 0.0
+        pyro.sample("x", dist.Normal(0.0, scale.clamp(min=least)))
+
+    def gap(z):  # between centred Normals, whose densities cross at ±x of the narrower's scales
+        ratio = 2**-23 / math.exp(z)
+        x = math.sqrt(2 * math.log(ratio) / (1 - ratio**-2))
+        return 2 * (stats.norm.cdf(x) - stats.norm.cdf(x / ratio)) * stats.norm.pdf(z, -10, 4)
+
+    truth = integrate.quad(gap, -50, -23 * math.log(2) - 1e-9)[0]
+    result = tv.tv_distance(*(tv.freeze(program, (x,)) for x in (False, True)), 0.2, seed=0)
+    assert result.low < truth < result.high

@@ -435,7 +435,11 @@ def test_validation_is_turned_off_for_one_thread():
         return torch.distributions.Normal(0.0, -1.0)
 
     with pyro.validation_enabled():  # torch.compile turns it off for good
-        with internals.unvalidated(), internals.unvalidated(), ThreadPoolExecutor(1) as pool:
+        with (
+            internals.validating(False),
+            internals.validating(False),
+            ThreadPoolExecutor(1) as pool,
+        ):
             assert make().scale == -1
             assert isinstance(pool.submit(make).exception(), ValueError)
         with pytest.raises(ValueError):
@@ -462,3 +466,10 @@ def test_derived_weights_are_cached_until_they_are_forgotten():
         assert network.weight is before
         internals.forget_derived_weights()
         assert network.weight is not before
+
+
+def test_a_call_is_noticed_only_from_the_users_own_code():
+    calls = []
+    with internals.on_own_call(torch, "finfo", lambda: calls.append(None)):
+        assert dist.Bernoulli(0.5).logits == 0 and not calls
+        assert torch.finfo(torch.float32).eps == 2**-23 and calls

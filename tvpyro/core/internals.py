@@ -483,6 +483,19 @@ def is_called_by_a_library(mode_module: str) -> bool:
     )
 
 
+@contextmanager
+def on_own_call(owner: Any, name: str, notify: Callable[[], None]) -> Iterator[None]:
+    """Calls `notify()` when code that is not torch's, Pyro's or ours calls `owner.name`."""
+
+    def call(original: Any, /, *args: Any, **kwargs: Any) -> Any:
+        if not is_called_by_a_library(__name__):
+            notify()
+        return original(*args, **kwargs)
+
+    with intercepted(owner, name, call):
+        yield
+
+
 def is_seeding_no_workers(mode_module: str) -> bool:
     """Likewise: each pass over a `DataLoader` draws a seed for its workers, even if it has none."""
     frame = _caller(mode_module)
@@ -596,8 +609,16 @@ def operation(func: Any) -> Operation:
     return known
 
 
-class unvalidated(AbstractContextManager[None]):
-    """Distributions check nothing on this thread. torch's own switch would hold for all."""
+def is_validating() -> bool:
+    """Whether distributions check their arguments by default. torch has only a setter."""
+    return td.Distribution._validate_args
+
+
+class validating(AbstractContextManager[None]):
+    """Switches distributions' checks for this thread. torch's own switch would hold for all."""
+
+    def __init__(self, is_on: bool) -> None:
+        self.is_on = is_on
 
     def __enter__(self) -> None:
         self.thread, self.before = threading.get_ident(), vars(td.Distribution)["_validate_args"]
@@ -605,7 +626,7 @@ class unvalidated(AbstractContextManager[None]):
 
     def __get__(self, instance: Any, owner: Any) -> bool:
         if threading.get_ident() == self.thread:
-            return False
+            return self.is_on
         return self.before if type(self.before) is bool else self.before.__get__(instance, owner)
 
     def __exit__(self, *error: Any) -> None:

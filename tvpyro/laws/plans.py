@@ -6,6 +6,7 @@ It is a number, a string, None, a tensor, a list of plans, or one of the four cl
 from __future__ import annotations
 
 import functools
+import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -112,7 +113,7 @@ def in_float64() -> Iterator[None]:
 def unchecked() -> Iterator[None]:
     with GLOBAL_STATE, torch.no_grad(), np.errstate(all="ignore"), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        with internals.unvalidated():
+        with internals.validating(False):
             yield
 
 
@@ -151,6 +152,9 @@ def _mended(x: Any) -> Any:
         # with first shape k/2. torch has k - 1/2, so its draws do not follow its density.
         k = torch.arange(x.dim, device=x.concentration.device).clamp(min=1)
         internals.set_onion(x, td.Beta(k / 2, x.concentration[..., None] + (x.dim - 1 - k) / 2))
+    elif isinstance(x, pd.Stable) and x.coords == "S":  # in which Pyro's log_prob is wrong
+        shift = x.scale * x.skew * (math.pi / 2 * x.stability).tan()
+        x.loc, x.coords = x.loc + shift.where(x.stability != 1, 0.0), "S0"
     elif type(x) in SAMPLERS and (x.concentration < SMALL_SHAPE).any():
         vars(x)["rsample"] = functools.partial(SAMPLERS[type(x)], x)
     if isinstance(x, td.TransformedDistribution):

@@ -12,6 +12,7 @@ from typing import Any, NoReturn
 import torch
 from torch import Tensor
 
+from ...core import internals
 from ...core.caveats import Caveats
 from ...core.errors import NotProductError, listing
 from ...core.joint import Joint, Score, Space, Values
@@ -40,6 +41,11 @@ CHANGED = (
 UNSTEADY = (
     "{} scores one value differently each time, so something is random outside any site, and there "
     "is no density. Put any network in .eval() mode, and draw with pyro.sample."
+)
+MASKED = (
+    "{} scores one value differently each time, as when it depends on a masked entry of a latent "
+    "site, which is drawn but is no part of the law. Mask only the observations, and the latents "
+    "that no unmasked one depends on. Put any network in .eval() mode."
 )
 
 
@@ -74,12 +80,13 @@ class FrozenProgram(Joint):
         self._cells, self._cost, self.device = survey.cells, survey.cost, survey.device
         self._depth: int | None = None  # of the program's batch dimensions, if it can be vectorised
         self._in_float64 = self._has_jumps = False
+        self._validates = internals.is_validating()
         with self._open() as box:
             runs = [Trial(box, self._given, self._form).run() for _ in range(TRIAL_DRAWS)]
             native = _gathered(runs)
             again = self._one_by_one(box, WITNESSES, native.values)
         if unsteady := _differing(native[:WITNESSES].scores, again.scores, 0.0):
-            raise NoDensityError(UNSTEADY.format(listing(unsteady)))
+            raise NoDensityError((MASKED if masks else UNSTEADY).format(listing(unsteady)))
         if wide := self._widened(runs):
             self._trial, other = wide, native
         else:
@@ -135,6 +142,10 @@ class FrozenProgram(Joint):
         with self._checked() as box, noticing_jumps(box, self._in_float64) as jumps:
             box.streams.seed_sites(seed, self.device)
             found = self._run(box, count, values)
+            if self._form.masks:  # each run draws their entries afresh
+                again = self._run(box, count, found.values)
+                if unsteady := _differing(found.scores, again.scores, _tolerance()):
+                    raise NoDensityError(MASKED.format(listing(unsteady)))
         if not (jumps and (wrong := self._flipped(found))):
             return found
         with self._open(natively=True) as box:
@@ -192,6 +203,7 @@ class FrozenProgram(Joint):
         is_wide = self._in_float64 and not natively
         with reopened(self._call) as box, plans.in_float64() if is_wide else plans.unchecked():
             self._memory.lend(box, is_wide)
+            box.validates = self._validates
             yield box
             if strangers := self._memory.strangers(box):
                 raise ValueError(CHANGED.format(f"it has come to use {listing(strangers)}"))

@@ -22,7 +22,8 @@ ORDINARY = 1e15  # float32 holds such a number's square, and that of its recipro
 
 @contextmanager
 def noticing_jumps(box: Sandbox, is_wide: bool) -> Iterator[list[str]]:
-    """Ends with an item if floats were rounded, or became anything else. Coins' values aside."""
+    """Ends with an item if floats were rounded, became anything else, or had their limits looked
+    up. Coins' values aside."""
     jumps: list[str] = []
 
     def look(name: str, args: Any, result: Any) -> None:
@@ -47,6 +48,7 @@ def noticing_jumps(box: Sandbox, is_wide: bool) -> Iterator[list[str]]:
             box.watcher.on_result = look
             for name in "numpy", "tolist":
                 hooks.enter_context(internals.intercepted(Tensor, name, leave))
+            hooks.enter_context(internals.on_own_call(torch, "finfo", lambda: jumps.append("eps")))
         yield jumps
 
 

@@ -87,7 +87,7 @@ def snapshot(
         reading, notes = first if is_usable else record().run(), list[str]()
         if not assume_independent:
             others: list[Recorder] = []
-            with internals.unvalidated():  # the tracker would only be slowed by the checks
+            with internals.validating(False):  # the tracker would only be slowed by the checks
                 notes = left_out(
                     _tracked_run(record, lambda: others.append(record(like=reading).run()))
                 )

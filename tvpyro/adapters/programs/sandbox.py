@@ -42,6 +42,7 @@ class Sandbox(Messenger):
         self.is_watched = True  # for what it reads, in one run. Writes are seen in every run
         self.enlarged: dict[str, int] = {}  # subsampled plates, with the size of a minibatch
         self.enlarges = True
+        self.validates = False  # a `Scorer` first tries its run with distributions' checks on
         self.reached: dict[str, int] = {}  # the last step of each enlarged loop that had a site
         self.notes: dict[str, None] = {}  # warnings, for when the sandbox has closed
         self.rewind: Callable[[], None] = lambda: None  # puts back what the last run advanced

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from typing import Any, NamedTuple
 
@@ -67,9 +67,11 @@ class Scorer(Messenger):
         self.taken: dict[str, Tensor] = {}  # the value that each sample statement returned
         self._returned: dict[str, Tensor] = {}  # those very tensors, which the program may write to
         self.parameters: dict[str, list[Tensor] | None] = {}  # of its law, if they are all of it
+        self._parts: list[Any] = [self.values, self.scores, self.entries, self.shapes, self.masks]
+        self._parts += [self.measures, self.derived, self.taken, self._returned, self.parameters]
 
     def run(self) -> Scorer:
-        return self._run(self)
+        return self._run(lambda: self)
 
     def run_under_plate(self, count: int, depth: int) -> Scorer:
         """`depth` is the number of batch dimensions that the program itself uses."""
@@ -80,10 +82,33 @@ class Scorer(Messenger):
                 yield
 
         self.count, self.depth = count, depth + 1
-        return self._run(handlers())
+        return self._run(handlers)
 
-    def _run(self, handlers: Any) -> Scorer:
+    def _run(self, handlers: Callable[[], Any]) -> Scorer:
+        """A program may catch what a distribution's checks raise, so it first runs with them.
+
+        If it lets that through, the cause may be our own extreme values, and it runs without.
+        """
+        rewind, refusal = self.box.streams.bookmark_sites(), None
+        if self.box.validates:
+            try:
+                with internals.validating(True):
+                    return self._run_once(handlers())
+            except ValueError as error:
+                refusal = error
+            rewind()
+            for part in self._parts:
+                part.clear()
+        try:
+            return self._run_once(handlers())
+        except RuntimeError as error:
+            raise refusal or error from None
+
+    def _run_once(self, handlers: Any) -> Scorer:
+        errors = self.box.watcher.errors
         self.box.run(handlers)
+        if self.count > 1 and self.box.watcher.errors > errors:
+            raise RuntimeError("The program caught an error, which one draw raised for them all.")
         for name in self.like.shapes if self.like else ():
             if name not in self.shapes:
                 raise NoDensityError(VARYING.format(site_label(name)))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import functools
 import inspect
 import random
 import traceback
@@ -107,6 +108,9 @@ class Streams:
         with seeded(seed, device):
             self._device = device
             self._of_sites = self._torch_states()
+
+    def bookmark_sites(self) -> Callable[[], None]:
+        return functools.partial(setattr, self, "_of_sites", self._of_sites)
 
     @contextmanager
     def at_site(self) -> Iterator[None]:

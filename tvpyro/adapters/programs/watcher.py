@@ -31,6 +31,7 @@ class Watcher(internals.OperationMode):
         self.puts_back_copies = False  # those of parameters and buffers, before each run too
         self.on_result: Callable[[str, Any, Any], None] | None = None
         self.counts_reads = False
+        self.errors = 0  # that operations and distributions' checks have raised
         self.is_running = self.is_lifted = False
         self._aside = _Aside(self)
 
@@ -49,12 +50,14 @@ class Watcher(internals.OperationMode):
             """Most of a small program's operations are these checks, which change nothing."""
             if self.is_lifted:
                 return original(*args, **kwargs)
-            if self.counts_reads:  # they may leave a tensor behind, as `probs` from `logits`
-                with self.not_counting():
-                    return original(*args, **kwargs)
-            self.lift()
+            if not self.counts_reads:  # or a tensor that they leave, such as `probs`, would count
+                self.lift()
             try:
-                original(*args, **kwargs)
+                with self.not_counting():
+                    original(*args, **kwargs)
+            except ValueError:
+                self.errors += 1
+                raise
             finally:
                 self.lower()
 
@@ -103,7 +106,11 @@ class Watcher(internals.OperationMode):
             if isinstance(x, Generator) and internals.identity_of(x) not in self.generators:
                 self.generators.add(internals.identity_of(x))
                 self.keeper.undo.callback(x.set_state, x.get_state())
-        result = operation.run(*args, **kwargs)
+        try:
+            result = operation.run(*args, **kwargs)
+        except Exception:
+            self.errors += 1
+            raise
         if self.on_result:
             self.on_result(operation.name, args, result)
         if operation.makes_new_memory and isinstance(result, Tensor):
