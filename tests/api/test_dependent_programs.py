@@ -323,29 +323,28 @@ def test_a_masked_step_that_feeds_a_later_one_is_refused_however_rarely_it_matte
 
 
 def _checked(z):
-    return dist.Normal(0.0, 1.5 - z)
+    return dist.Normal(0.0, 3 - z.abs())
 
 
 def _factored(z):
-    return torch.linalg.cholesky((1.5 - z)[..., None, None])
+    return torch.linalg.cholesky((3 - z.abs())[..., None, None])
 
 
 @pytest.mark.parametrize("attempt", [_checked, _factored])
 def test_a_program_that_catches_an_error_takes_that_branch_for_that_draw_alone(attempt):
     def program():
-        z, loc = pyro.sample("z", dist.Normal(0.0, 1.0)), 0.0
+        z, chance = pyro.sample("z", dist.Normal(0.0, 1.0)), 0.0
         try:
             attempt(z)
         except (ValueError, RuntimeError):
-            loc = 20.0
-        pyro.sample("x", dist.Normal(loc + 0 * z, 1.0))
+            chance = 1.0
+        pyro.sample("x", dist.Bernoulli(chance + 0 * z))
 
     frozen = tv.freeze(program)
-    values = frozen.draw(100, seed=0)
-    z, x = values["z"].numpy(), values["x"].numpy()
-    assert (z > 1.5).any() and np.array_equal(x > 10, z > 1.5)
-    truth = stats.norm.logpdf(x, 20 * (z > 1.5))
-    np.testing.assert_allclose(frozen.score(values)["x"].low, truth, atol=1e-3)
+    batches = (frozen.draw(100, seed) for seed in range(50))
+    values = next(x for x in batches if x["z"].abs().max() > 3)
+    assert frozen.is_vectorised and torch.equal(values["x"] == 1, values["z"].abs() > 3)
+    assert frozen.score(values)["x"].low.min() > -1e-3
 
 
 def test_a_rare_impossible_parameter_is_named():
