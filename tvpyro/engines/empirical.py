@@ -13,6 +13,7 @@ from torch import Tensor
 
 CLASSES = 32
 CHUNK_CELLS = 2**21
+ROUNDING = 2.0**-36  # relative: no interval ends between two values that are this close
 
 
 def gaps(x: Tensor, y: Tensor) -> Tensor:
@@ -27,7 +28,7 @@ def _gaps(x: Tensor, y: Tensor) -> Tensor:
     values, order = torch.cat([x, y], 1).sort()
     # The two distribution functions' difference, times n m, which keeps it whole.
     walk = torch.where(order < n, m, -n).cumsum(1)[:, :-1]
-    is_step = values[:, :-1] != values[:, 1:]
+    is_step = ~torch.isclose(values[:, :-1], values[:, 1:], ROUNDING, 0.0)
     at_steps = walk * is_step
     over_intervals = at_steps.amax(1).clamp(min=0) - at_steps.amin(1).clamp(max=0)
     is_few = (values[:, 0] >= 0) & (values[:, -1] < CLASSES) & (values == values.round()).all(1)
