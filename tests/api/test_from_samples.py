@@ -108,3 +108,23 @@ def test_bad_samples_name_the_site(p, samples, options, message):
 def test_other_calls_point_to_compare():
     with pytest.raises(TypeError, match="Pass them to compare"):
         tv.tv_distance(guide, tv.from_samples(draws(0)))
+
+
+@pytest.mark.parametrize(
+    "constant, noise, dtype",
+    [(1, 4e-16, "f8"), (1, 1e-12, "f8"), (0.3, 1e-12, "f8"), (2.5, 2e-7, "f4"), (0, 1e-17, "f8")],
+)
+def test_rounding_in_a_constant_coordinate_is_no_distance(constant, noise, dtype):
+    def side(seed, noise):
+        x = draws(seed)["theta"] * [1, 1, noise] + [0, 0, constant]
+        return tv.from_samples({"x": x.astype(dtype)})
+
+    assert tv.compare(side(0, noise), side(1, 0)).distance.estimate < 0.06
+
+
+@pytest.mark.parametrize("centre, scale", [(1, 1e-6), (0, 1e-20)])
+@pytest.mark.parametrize("dtype", ["f4", "f8"])
+def test_a_narrow_coordinate_still_counts(centre, scale, dtype):
+    sides = (draws(k, shift=k)["theta"] * [1, scale, 1] + centre for k in (0, 1))
+    report = tv.compare(*(tv.from_samples({"x": x.astype(dtype)}) for x in sides))
+    assert report.distance.estimate == pytest.approx(SHIFTED, abs=0.04)

@@ -19,8 +19,10 @@ from ..core.request import Request
 from ..core.results import TVResult
 from ..engines import chains, empirical
 from .drawn import DrawnCoordinates, draws_of
+from .posterior import angles
 
 GOAL = 0.1  # for what chance adds to a distance
+FLOAT32_ROUNDING = 2.0**-20  # relative: four steps either way
 LOWER_BOUND = (
     "a lower bound, from single coordinates, since draws have no density: for both bounds use "
     "tv_to_posterior(model, guide, args, samples=...)"
@@ -102,6 +104,7 @@ def _beside(
     shaped = samples.shaped(shapes, "the other side")
     ours = {name: x[:, masks[name]] if name in masks else x for name, x in shaped.items()}
     (drawn,) = draws_of([law], seed, most)
+    angles.check_samples({k: ours[name] for k, name in names.items()}, law, drawn)
     return ours, {names[name]: x for name, x in drawn.items()}, masks
 
 
@@ -111,7 +114,24 @@ def _rounded_alike(ours: Values, theirs: Values) -> tuple[Values, Values]:
     for name in ours:
         if any(_is_float32(side[name]) for side in (a, b)):
             a[name], b[name] = _as_float32(a[name]), _as_float32(b[name])
+        is_constant = _is_constant(ours[name], theirs[name])
+        a[name] = a[name].where(~is_constant, b[name][0])
+        b[name] = b[name].where(~is_constant, b[name][0])
     return a, b
+
+
+def _is_constant(a: Tensor, b: Tensor) -> Tensor:
+    """The coordinates that only rounding moves, such as the diagonal of a correlation matrix."""
+    sides = a.double(), b.double()
+    low, high = torch.cat(sides).aminmax(dim=0)
+    size = torch.maximum(low.abs(), high.abs())
+    in_float32 = torch.stack([(x.float() == x).all(0) for x in sides])
+    allowed = size * FLOAT32_ROUNDING * in_float32.any(0)
+    if size.numel() > 1:  # beside an exact 0, what is left when the site's other entries cancel
+        is_zero = (a == 0).all(0) | (b == 0).all(0)
+        unit = torch.where(in_float32.all(0), FLOAT32_ROUNDING, empirical.ROUNDING)
+        allowed = allowed.where(~is_zero, unit * size.max())
+    return high - low <= allowed.clamp(max=0.5)  # whole numbers stay apart
 
 
 def _is_float32(x: Tensor) -> bool:

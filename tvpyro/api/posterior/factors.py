@@ -28,6 +28,7 @@ from ...core.errors import blaming, listing, site_label
 from ...core.joint import Score, Values
 from ...laws import plans, scoring
 from ...laws.measures import NoDensityError
+from . import angles
 from .elimination import eliminate
 from .log_terms import Unexpanded, float64_log_prob, padded, unwrapped, value_of
 
@@ -189,6 +190,7 @@ class Factors(Messenger):
         if isinstance(base, pd.ImproperUniform):
             inside = base.support.check(x)
             return scoring.only(Score(*[x.new_zeros(inside.shape)] * 2), inside)
+        angles.check_prior(base, x)
         found = self._prior(base, x, msg["value"])
         if name in self.summed and name in self._asked:
             is_asked = (x == self._asked[name]).reshape(*found.low.shape, -1).all(-1)
@@ -258,11 +260,6 @@ class Factors(Messenger):
 
 
 def _observed(base: Any, value: Tensor, shadows: Shadows, clamps: bool) -> Score:
-    """A density is 0 outside its support."""
     with plans.in_float64() if runs_only_library_code(base) else nullcontext():
         terms = float64_log_prob(base, value, shadows, clamps)
-    with suppress(NotImplementedError, AttributeError):
-        if not (base.support.is_discrete or isinstance(base, pd.Unit) or value.isnan().any()):
-            inside = base.support.check(value)
-            terms = terms if inside.all() else terms.where(inside, -math.inf)
     return Score(terms, terms)

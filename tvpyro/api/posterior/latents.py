@@ -97,6 +97,8 @@ class Latents(Messenger):
         if (torch.as_tensor(msg["scale"]) != 1).any():
             self.scaled.append(name)
         is_flat = mask is not None and name not in self.guide.masks
+        if name.endswith("_unobserved") and name not in self.guide.spaces:
+            is_flat = False  # nothing reads the observed entries, so their sum is a constant
         if is_flat and name.endswith("_unobserved"):
             raise ValueError(
                 f"The guide draws every entry of {name!r}, but obs_mask= leaves the observed ones "

@@ -17,13 +17,14 @@ from ...adapters.programs.dependence import UNSEEN_DRAWS
 from ...adapters.programs.memory import Memory
 from ...adapters.programs.sandbox import Sandbox, reopened, sandbox
 from ...adapters.shadows import Shadows
-from ...core.errors import listing
+from ...core.errors import listing, warn
 from ...core.joint import COUNT, Score, Values
 from ...laws import plans
 from .elimination import Bounded
 from .factors import Factors
 from .guides import Guide
 from .latents import Latents
+from .minibatches import check_scaling
 from .mixing import mixes_draws
 
 TRIALS = 5
@@ -74,6 +75,7 @@ class LogJoint:
             if is_suspect and Latents(box, guide).run().tracker.used_other_streams():
                 raise ValueError(UNSTEADY.format(UNSEEN_DRAWS))
             self._call, self._memory = box.call, Memory(box)
+            is_subsampled = bool(box.enlarged)
         self._follows_all = self._has_gaps = bool(latents.tracker.escaped)
         self.unknowns, self.scaled, self._depth = latents.unknowns, latents.scaled, latents.depth
         self.has_data = latents.has_data
@@ -111,6 +113,8 @@ class LogJoint:
         width = (self._anchored.high - self._anchored.low).nan_to_num(0.0).item()
         if self._has_gaps or around and self._roughness(around) > max(16 * width, ROUGH):
             self._allow_for_rounding(trial)
+        if is_subsampled:
+            self._check_scaling()
         self.ruled_out = {}  # a nudged draw is none of the guide's
 
     def __call__(self, values: Values) -> Score:
@@ -206,6 +210,14 @@ class LogJoint:
         with self._open() as box:
             found = self._one_by_one(box, _rows(self._trial, order))
         _check_same(_part(plain, order), found, 1e-12)
+
+    def _check_scaling(self) -> None:
+        values = {name: x.example for name, x in self.unknowns.items()}
+        values |= {k: x.reshape(values[k].shape).to(values[k]) for k, x in self._anchor.items()}
+        with self._open() as box:
+            note = check_scaling(box, values)
+        if note:
+            warn(note)
 
     def _allow_for_rounding(self, values: Values) -> None:
         """What float32 does to a score where no shadow follows, as through Python or numpy."""

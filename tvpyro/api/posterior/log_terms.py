@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import math
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -23,6 +22,7 @@ from ...core.numerics import log_sigmoid
 from ...core.site import Site, compact, stack
 from ...families.shared import tables
 from ...laws.plans import is_library
+from .supports import guarded, within_support
 
 FINITE = td.Bernoulli, td.Categorical, td.OneHotCategorical, td.Binomial, pd.BetaBinomial
 
@@ -148,29 +148,15 @@ def float64_log_prob(fn: Any, value: Tensor, shadows: Shadows, clamps: bool = Fa
     """
     if runs_only_library_code(fn):
         with _InFloat64(shadows, clamps):
-            terms = _copied(fn).log_prob(value)
+            terms = guarded(_copied(fn)).log_prob(value)
         if not terms.sum().isfinite():  # a datum on an edge may lie beyond the edge's shadow
             with suppress(RuntimeError):
-                terms = terms.where(terms.isfinite(), _copied(fn).log_prob(value))
+                terms = terms.where(terms.isfinite(), guarded(_copied(fn)).log_prob(value))
     else:
         with shadows.reading():
-            terms = _copied(fn).log_prob(value)
+            terms = guarded(_copied(fn)).log_prob(value)
         terms, shadows.has_gaps = shadows.wide(terms), True
-    return _within_range(fn, value, terms)
-
-
-def _within_range(fn: Any, value: Tensor, terms: Tensor) -> Tensor:
-    """A count beyond its range is impossible. One within it may be a soft label, as in Pyro."""
-    support = messages.support_of(fn)
-    if not messages.is_discrete(fn) or support.event_dim:
-        return terms
-    ends = (0, 1) if support is td.constraints.boolean else (-math.inf, math.inf)
-    low, high = getattr(support, "lower_bound", ends[0]), getattr(support, "upper_bound", ends[1])
-    if not (is_beyond := (value < low) | (value > high)).any():
-        return terms
-    for _ in fn.event_shape:
-        is_beyond = is_beyond.any(-1)
-    return terms.where(~is_beyond, -math.inf)
+    return within_support(fn, value, terms)
 
 
 def _log_prob(fn: Any, value: Tensor, shadows: Shadows, is_observed: bool) -> Tensor:
@@ -199,4 +185,4 @@ def _log_prob(fn: Any, value: Tensor, shadows: Shadows, is_observed: bool) -> Te
         heads, tails = site.params["probs"].log(), (-site.params["probs"]).log1p()
     ways = (trials + 1).lgamma() - (k + 1).lgamma() - (trials - k + 1).lgamma()
     terms = torch.where(k > 0, k * heads, 0.0) + torch.where(k < trials, (trials - k) * tails, 0.0)
-    return _within_range(fn, value, ways + terms)
+    return within_support(fn, value, ways + terms)

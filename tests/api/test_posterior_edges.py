@@ -1,0 +1,179 @@
+"""Where a model's log joint is not what its `log_prob` calls add up to at full size."""
+
+import math
+
+import numpy as np
+import pyro
+import pyro.distributions as dist
+import pytest
+import torch
+from pyro import poutine
+from pyro.distributions.transforms import AffineTransform, ExpTransform, SigmoidTransform
+from pyro.infer import config_enumerate
+from scipy import stats
+
+import tvpyro as tv
+
+T = torch.tensor
+Y = T([1.2, 1.5, 2.3, 1.1])
+FEW = {"max_samples": 64, "seed": 0}
+
+
+def shifted(base, z, *before, scale=1.0):
+    return dist.TransformedDistribution(base, [*before, AffineTransform(z, scale)])
+
+
+def waiting(z):
+    return shifted(dist.Exponential(torch.ones(4)), z)
+
+
+def mixed(parts):
+    return dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), parts)
+
+
+EXPON = stats.expon.pdf
+LIKELIHOODS = {  # each with its density at y - z
+    "exponential": (waiting, EXPON),
+    "lognormal": (lambda z: shifted(dist.LogNormal(0.0, 1.0), z), stats.lognorm(1).pdf),
+    "gamma": (lambda z: shifted(dist.Gamma(2.0, 1.0), z), stats.gamma(2).pdf),
+    "pareto": (lambda z: shifted(dist.Pareto(1.0, 1.0), z), stats.pareto(1).pdf),
+    "beta": (lambda z: shifted(dist.Beta(1.0, 1.0), z, scale=3.0), stats.uniform(0, 3).pdf),
+    "exp": (lambda z: shifted(dist.Normal(0.0, 1.0), z, ExpTransform()), stats.lognorm(1).pdf),
+    "sigmoid": (
+        lambda z: shifted(dist.Cauchy(0.0, 1.0), z, SigmoidTransform(), scale=3.0),
+        lambda x: np.nan_to_num(stats.cauchy.pdf(np.log(x / (3 - x))) / (x * (3 - x))),
+    ),
+    "event": (lambda z: shifted(dist.Exponential(torch.ones(4)).to_event(1), z[..., None]), EXPON),
+    "wrapped": (lambda z: waiting(z[..., None]).mask(Y > 0).to_event(1), EXPON),
+    "zeros": (lambda z: dist.ZeroInflatedDistribution(waiting(z), gate=T(0.3)), EXPON),
+    "masked": (lambda z: dist.MaskedMixture(Y > 0, dist.Normal(z, 1.0), waiting(z)), EXPON),
+    "mixture": (
+        lambda z: mixed(shifted(dist.Exponential(torch.ones(2)), z[..., None] - T([0.0, 1.0]))),
+        lambda x: EXPON(x) + EXPON(x + 1),
+    ),
+    "uniforms": (
+        lambda z: mixed(dist.Uniform(z[..., None] - T([0.0, 1.0]), z[..., None] + 2)),
+        lambda x: stats.uniform(0, 2).pdf(x) + stats.uniform(-1, 3).pdf(x),
+    ),
+}
+
+
+@pytest.mark.parametrize("name", LIKELIHOODS)
+def test_an_edge_inside_a_likelihood(name):
+    law, density = LIKELIHOODS[name]
+
+    def model():
+        pyro.sample("y", law(pyro.sample("z", dist.Categorical(torch.ones(4))).float()), obs=Y)
+
+    with np.errstate(all="ignore"):
+        truth = T(density(Y.double().numpy() - np.arange(4)[:, None]).prod(1))
+    truth /= truth.sum()
+    result = tv.tv_to_posterior(model, lambda: pyro.sample("z", dist.Categorical(torch.ones(4))))
+    assert result.estimate == pytest.approx((truth - 0.25).abs().sum().item() / 2, abs=1e-5)
+    with pyro.validation_enabled(False):
+        assert torch.allclose(tv.exact_posterior(model).marginals("z"), truth, atol=1e-5)
+
+
+def test_a_continuous_threshold():
+    def model():
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 4):
+            pyro.sample("y", shifted(dist.Exponential(0.25), z), obs=Y)
+
+    guide = lambda: pyro.sample("z", dist.Normal(1.0, 1.0))  # noqa: E731
+    result = tv.tv_to_posterior(model, guide, max_samples=4000, seed=0)
+    assert 0.35 < result.low < stats.norm.sf(0.1)  # the posterior is the guide cut at 1.1
+
+
+DATA = torch.linspace(-1, 3, 20)
+
+
+def minibatched(finish):
+    def model():
+        mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 20, subsample_size=5) as rows:
+            local = pyro.sample("local", dist.Normal(0.0, 1.0))
+        finish(dist.Normal(mu + 0 * local, 1.0), DATA[rows])
+
+    def guide():
+        pyro.sample("mu", dist.Normal(DATA.sum() / 21, 21**-0.5))
+        with pyro.plate("rows", 20, subsample_size=5):
+            pyro.sample("local", dist.Normal(0.0, 1.0))
+
+    return tv.tv_to_posterior(model, guide, **FEW)
+
+
+def scaled(law, y, scale):
+    with poutine.scale(scale=scale):
+        pyro.sample("y", law.to_event(1), obs=y)
+
+
+@pytest.mark.parametrize(
+    "finish",
+    [
+        lambda law, y: pyro.factor("y", law.log_prob(y).sum(-1) * 4),
+        lambda law, y: pyro.factor("y", law.log_prob(y).sum(-1)),
+        lambda law, y: scaled(law, y, 4.0),
+    ],
+)
+def test_a_minibatch_scaled_by_hand_is_refused(finish):
+    with pytest.raises(ValueError, match=r"'y' changes with the size.*'rows'.*len\(rows\)"):
+        minibatched(finish)
+
+
+def test_a_slight_effect_of_the_minibatch_size_warns():
+    with pytest.warns(UserWarning, match="'y' changes with the size"):
+        minibatched(lambda law, y: scaled(law, y, 20 / (len(y) - 1)))
+
+
+@pytest.mark.parametrize(
+    "finish",
+    [
+        lambda law, y: pyro.factor("y", law.log_prob(y).mean(-1) * 20),
+        lambda law, y: scaled(law, y, 20 / len(y)),
+    ],
+)
+def test_a_scale_that_follows_the_rows_is_right(finish):
+    assert minibatched(finish).estimate < 1e-5
+
+
+def test_the_missing_entries_of_an_enumerated_site_are_summed_out():
+    labels, seen = T([1.0, 0.0, 0.0, 0.0]), T([True, True, False, False])
+
+    @config_enumerate
+    def model():
+        z = pyro.sample("z", dist.Bernoulli(0.5))
+        with pyro.plate("rows", 4):
+            a = pyro.sample("a", dist.Bernoulli(0.2 + 0.5 * z), obs=labels, obs_mask=seen)
+            pyro.sample("y", dist.Normal(2 * a, 1.0), obs=Y)
+
+    off, on = stats.norm.pdf(Y[2:]), stats.norm.pdf(Y[2:], 2)
+    no, yes = (p * (1 - p) * (p * on + (1 - p) * off).prod() for p in (0.2, 0.7))
+    result = tv.tv_to_posterior(model, lambda: pyro.sample("z", dist.Bernoulli(0.5)))
+    assert result.estimate == pytest.approx(yes / (no + yes) - 0.5, abs=1e-5)
+
+
+def test_an_angle_beyond_one_turn_is_refused_until_it_is_wrapped():
+    def model():
+        z = pyro.sample("z", dist.VonMises(3.0, 2.0))
+        pyro.sample("y", dist.VonMises(z, 2.0), obs=T(3.0))
+
+    def guide():
+        pyro.sample("z", dist.VonMises(3.0, 4.0))
+
+    def dependent():
+        pyro.sample("z", dist.VonMises(3 + 1e-3 * pyro.sample("w", dist.Normal(0.0, 1.0)), 4.0))
+
+    random = np.random.default_rng(0)
+    x, w = 3 + random.vonmises(0, 4, 2000), random.normal(size=2000)
+    with pytest.raises(ValueError, match="'z'.*angle.*from a VonMises"):
+        tv.tv_to_posterior(model, lambda: pyro.sample("z", dist.Normal(3.0, 0.5)), **FEW)
+    with pytest.raises(ValueError, match="'z'.*angle.*Wrap samples"):
+        tv.tv_to_posterior(model, guide, samples={"z": x}, **FEW)
+    wrapped = (x + math.pi) % (2 * math.pi) - math.pi
+    assert tv.tv_to_posterior(model, guide, samples={"z": wrapped}, **FEW).estimate < 1e-4
+    for side in guide, dependent:
+        with pytest.raises(ValueError, match="'z' is an angle.*Wrap samples"):
+            tv.compare(side, tv.from_samples({"z": x, "w": w}), seed=0)
+        assert tv.compare(side, tv.from_samples({"z": wrapped, "w": w}), seed=0).distance.low == 0
+    assert tv.compare(dist.Uniform(-3.0, 3.0), tv.from_samples({"z": x}), seed=0).distance.low > 0.5
