@@ -9,7 +9,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from pyro import poutine
-from pyro.infer import autoguide
+from pyro.infer import SVI, TraceGraph_ELBO, autoguide
 from pyro.nn import PyroModule, PyroParam
 from torch import nn
 from torch.distributions import constraints
@@ -399,13 +399,14 @@ def test_a_new_flow_is_restored_and_its_buffers_are_named():
 def test_a_support_that_a_new_autoguide_draws_afresh_is_named():
     def bounded(is_fixed):
         a = pyro.sample("a", dist.LogNormal(1.0, 0.5))
-        pyro.sample("b", dist.Uniform(0.0, 2.0 if is_fixed else a))
+        with pyro.plate("rows", 2):
+            pyro.sample("b", dist.Uniform(0.0, X.max() if is_fixed else a))
 
     fitted = autoguide.AutoDiagonalNormal(bounded)
     fitted(False)
     fit = tv.snapshot(fitted, (False,))
     tv.snapshot(autoguide.AutoDiagonalNormal(bounded), (True,), params=state())
-    with pytest.warns(UserWarning, match="support of 'b' depends.* Pass the fitted guide"):
+    with pytest.warns(UserWarning, match="from a draw.* Pass the fitted guide"):
         tv.snapshot(autoguide.AutoDiagonalNormal(bounded), (False,), params=state())
     assert tv.tv_distance(fit, tv.snapshot(fitted, (False,), params=state())).high == 0
 
@@ -461,3 +462,86 @@ def test_what_a_distribution_derives_while_it_checks_itself_is_not_named():
 
     guide()
     assert tv.tv_distance(tv.snapshot(guide), tv.snapshot(guide, params=state())).high == 0
+
+
+class SetsItselfUp:
+    def __init__(self, make, use):
+        self.make, self.use, self.part = make, use, None
+
+    def __call__(self):
+        self.part = self.make() if self.part is None else self.part
+        normal(self.use(self.part))
+
+
+def loc():
+    return pyro.param("loc", torch.arange(3.0))
+
+
+def registered(parameter):
+    pyro.param("loc", parameter)
+    return parameter
+
+
+@pytest.mark.parametrize(
+    ("make", "use", "said"),
+    [
+        (lambda: torch.randperm(3), lambda order: loc()[order], "from a draw or from a parameter"),
+        (lambda: loc().exp(), lambda x: x + loc(), "from a draw or from a parameter"),
+        (lambda: loc().data.zero_(), lambda x: loc(), "wrote over the saved 'loc'"),
+        (lambda: STORE.__setitem__("loc", X[0] + 0) or "loc", pyro.param, "wrote over the saved"),
+    ],
+)
+def test_what_a_new_guide_sets_up_afresh_is_named(make, use, said):
+    SetsItselfUp(make, use)()
+    train()
+    saved = state()
+    pyro.clear_param_store()
+    with pytest.warns(UserWarning) as caught:
+        tv.snapshot(SetsItselfUp(make, use), params=saved)
+    assert any(said in str(x.message) for x in caught)
+
+
+def test_a_parameter_that_a_plain_object_makes_is_restored_or_refused():
+    def make():
+        return nn.Parameter(torch.zeros(3))
+
+    SetsItselfUp(make, registered)()
+    train()
+    saved = state()
+    pyro.clear_param_store()
+    product = tv.snapshot(SetsItselfUp(make, registered), params=saved)
+    assert product.marginals("z")["loc"].tolist() == [1, 1, 1]
+    with pytest.raises(ValueError, match="does not register"):
+        tv.snapshot(SetsItselfUp(make, lambda x: x + loc()), params=saved)
+
+
+def test_a_baseline_in_the_store_is_put_back():
+    def guide():
+        options = {"baseline": {"use_decaying_avg_baseline": True}}
+        pyro.sample("z", dist.Bernoulli(logits=pyro.param("logit", X[0, 0] + 0)), infer=options)
+
+    def coin():
+        pyro.sample("y", dist.Normal(pyro.sample("z", dist.Bernoulli(0.5)), 1.0), obs=X[0, 0])
+
+    def values():
+        return [x.item() for _, x in STORE.named_parameters()]
+
+    svi = SVI(coin, guide, pyro.optim.Adam({"lr": 0.1}), TraceGraph_ELBO())
+    svi.step()
+    saved = state()
+    svi.step()
+    before = values()
+    tv.snapshot(guide, params=saved)
+    assert values() == before and len(before) == 2
+
+
+def test_a_parameter_dict_that_a_guide_fills_is_emptied_again():
+    def guide():
+        if "loc" not in table:
+            table["loc"] = nn.Parameter(torch.zeros(1))
+        normal(pyro.module("table", table)["loc"])
+
+    table = nn.ParameterDict()
+    with pytest.warns(UserWarning, match="initial values"):
+        tv.snapshot(guide)
+    assert not table

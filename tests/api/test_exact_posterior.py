@@ -327,3 +327,12 @@ def test_a_loop_that_ends_with_its_minibatch_is_refused():
     with pytest.raises(ValueError, match="'rows' is subsampled.* Pass all the data"):
         tv.exact_posterior(model, (torch.ones(2),))
     assert_marginals(tv.exact_posterior(model, (torch.ones(4),)), "z", f64([0.0, 2.0]))
+
+
+def test_a_latent_that_another_masks_is_refused():
+    def model():
+        with poutine.mask(mask=pyro.sample("a", dist.Bernoulli(0.5)).bool()):
+            pyro.sample("b", dist.Bernoulli(0.5))
+
+    with pytest.raises(tv.NotProductError, match="which sites exist"):
+        tv.exact_posterior(model)

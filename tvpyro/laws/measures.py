@@ -8,7 +8,6 @@ from typing import Any
 
 import pyro.distributions as pd
 from pyro.distributions import constraints
-from torch import Tensor
 from torch import distributions as td
 
 from ..core.joint import COUNT, DENSITY, POINT
@@ -126,11 +125,6 @@ def elementwise(constraint: Any) -> Any:
     while isinstance(constraint, constraints.independent):
         constraint = constraint.base_constraint
     return constraint
-
-
-def bounds_of(constraint: Any) -> list[Tensor]:
-    """Its ends that are tensors, and so may have been computed."""
-    return [x for x in vars(elementwise(constraint)).values() if isinstance(x, Tensor)]
 
 
 class _Totalling(constraints.Constraint):

@@ -40,7 +40,8 @@ class Call(Recorder):
 
     def _pyro_post_sample(self, msg: Any) -> None:
         if messages.is_variable(msg) and not msg["is_observed"]:
-            with suppress(Exception):  # the survey says why a site cannot be scored
+            # The survey says why a site cannot be scored.
+            with suppress(Exception), self.box.watcher.not_counting():
                 value = self.values.setdefault(msg["name"], msg["value"].clone())
                 if value.shape == msg["value"].shape and not torch.equal(value, msg["value"]):
                     msg["value"] = value.clone()

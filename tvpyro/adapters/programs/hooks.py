@@ -8,25 +8,15 @@ from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
 
 import pyro
-from pyro import poutine
 from pyro.nn import PyroModule, PyroParam
 from torch import Tensor
 from torch.distributions.utils import lazy_property
-from torch.nn import Module, Parameter
+from torch.nn import Module, Parameter, ParameterDict
 
 from ...core import internals
-from ...core.errors import listing
-from ...laws.measures import bounds_of
-from ..computation import as_bytes
 
 if TYPE_CHECKING:
     from .sandbox import Sandbox
-
-DRAWN_BOUNDS = (
-    "The support of {} depends on another site. An autoguide fixes it on its first call, and a "
-    "param store does not hold it, so this new guide is not the one that was fitted. Pass the "
-    "fitted guide, or keep each fit with snapshot(guide).save(path)."
-)
 
 
 def module_hooks(box: Sandbox) -> Iterator[AbstractContextManager[None]]:
@@ -79,6 +69,8 @@ def module_hooks(box: Sandbox) -> Iterator[AbstractContextManager[None]]:
         before, value = set(state), original(cached, owner, cls)
         for key in state.keys() - before:
             keeper.undo.callback(state.pop, key, None)
+        if isinstance(cached, lazy_property) and isinstance(value, Tensor):  # as a new one would
+            parameters.restored[internals.memory_of(value)] = value
         return value
 
     if parameters.saved:
@@ -88,6 +80,7 @@ def module_hooks(box: Sandbox) -> Iterator[AbstractContextManager[None]]:
     for name in ("__init__", "__setstate__"):
         yield internals.intercepted(Module, name, build)
     yield from internals.on_module_use(touch)
+    yield internals.intercepted(ParameterDict, "__setitem__", touch)  # which first notes the key
     yield internals.intercepted(PyroModule, "__getattr__", look_up)
     yield internals.intercepted(PyroModule, "__setattr__", assign)
     yield internals.on_context(start)
@@ -121,14 +114,12 @@ def statement_hooks(box: Sandbox) -> Iterator[AbstractContextManager[None]]:
             count = indices = None
         return original(name, size, count, indices, *rest)
 
-    def prototype(original: Any, guide: Any, /, *args: Any, **kwargs: Any) -> None:
+    def prototype(original: Any, /, *args: Any, **kwargs: Any) -> None:
         """A new autoguide runs its model only to learn the sites, as it would in training."""
         before, box.enlarges = box.enlarges, False
         try:
             with aside():
-                original(guide, *args, **kwargs)
-                if parameters.saved and (names := _drawn_bounds(guide, args, kwargs)):
-                    box.notes[DRAWN_BOUNDS.format(listing(names))] = None
+                original(*args, **kwargs)
         finally:
             box.enlarges = before
 
@@ -138,20 +129,6 @@ def statement_hooks(box: Sandbox) -> Iterator[AbstractContextManager[None]]:
     yield internals.on_plate(plate)
     yield internals.keeping_what_was_written()
     yield internals.on_prototype(prototype)
-
-
-def _drawn_bounds(guide: Any, args: Any, kwargs: Any) -> list[str]:
-    """The sites of a new autoguide whose support moves with the model's other sites."""
-
-    def bounds(trace: Any) -> dict[str, list[bytes]]:
-        sites = trace.iter_stochastic_nodes()
-        return {name: list(map(as_bytes, bounds_of(site["fn"].support))) for name, site in sites}
-
-    kept = bounds(guide.prototype_trace)
-    if not any(kept.values()):
-        return []
-    again = bounds(poutine.block(poutine.trace(guide.model).get_trace)(*args, **kwargs))
-    return [name for name, ends in kept.items() if ends != again.get(name)]
 
 
 def _own_copy(initial: Any) -> Any:

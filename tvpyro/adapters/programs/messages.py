@@ -16,8 +16,8 @@ from torch import distributions as td
 from ...core import internals
 from ...core.errors import check_cells, listing
 from ...core.site import Site
-from ...laws.measures import bounds_of, elementwise
-from ..computation import as_bytes
+from ...laws.measures import elementwise
+from ..computation import as_bytes, tensors_in
 from ..dispatch import read_site
 from .sandbox import MinibatchError, Sandbox
 
@@ -47,7 +47,7 @@ def is_stand_in(fn: Any) -> bool:
 def is_impossible(msg: Any) -> bool:
     """Whether the value lies outside a support that no other site can move."""
     support = support_of(msg["fn"])
-    if support is None or bounds_of(support) or is_point(msg["fn"]):
+    if support is None or is_point(msg["fn"]) or tensors_in(list(vars(support).values())):
         return False
     return unmasked(msg)[1] is None and not support.check(msg["value"]).all()
 

@@ -21,6 +21,7 @@ from torch.nn.parameter import is_lazy
 
 from ...core import internals
 from .keeper import Keeper
+from .leftovers import Leftovers
 from .saved_params import SavedParams
 
 
@@ -35,6 +36,8 @@ class Parameters:
         self.bound: dict[int, Tensor] = {}  # module parameters that the program registered
         self.claims: dict[str, Tensor] = {}
         self.restored: dict[int, Tensor] = {}  # by memory, all that holds a saved value
+        self.leftovers = Leftovers(self.restored, keeper.lent) if saved else None
+        self.offered: list[Tensor] = []  # by `pyro.param`, and made in this run
         self.asked: set[str] = set()
         self.local: list[str] = []  # made under `module_local_params`, which bypasses the store
         self.contested: list[str] = []  # names under which the store and a module differ
@@ -83,6 +86,8 @@ class Parameters:
         self.asked.add(name)
         if isinstance(initial, Parameter) and id(initial) in self.keeper.tensors:
             self._bind_plain(name, initial)
+        elif isinstance(initial, Parameter) and self.saved and not is_lazy(initial):
+            self.offered.append(initial)
 
     def on_network(self, name: str, network: Module) -> None:
         """Before each `pyro.module` statement, which passes over frozen parameters."""
@@ -182,18 +187,30 @@ class Parameters:
             self.was_late |= not torch.equal(parameter.cpu(), value.cpu())
             self._restore(self.saved, name, parameter)
 
-    def take_in_what_was_built(self) -> bool:
-        """After a run: whether it built a network, which gets its saved values in the next."""
-        has_built = bool(self.saved) and self.keeper.keep_what_was_built(self.restored)
+    def after_run(self) -> bool:
+        """What the run has built gets its saved values in the next. Returns whether to watch it."""
+        if self.leftovers is None:
+            return False
+        has_built = self.keeper.keep_what_was_built(self.restored)
+        while self.offered:
+            if internals.memory_of(parameter := self.offered.pop()) not in self.restored:
+                self.keeper.keep_tensor(parameter)
+                has_built = True
+        was_first, self.leftovers.is_first_run = self.leftovers.is_first_run, False
         self.was_late |= has_built
-        return has_built
+        return has_built or was_first
 
     def overwritten(self) -> list[str]:
-        """The names of the modules' parameters that no longer hold their saved values."""
+        """The names of the parameters in use that no longer hold their saved values."""
         assert self.saved is not None
-        held = {self.names[key]: x for key, x in self.bound.items() if key in self.names}
+        held = {k: x for k, x in internals.store_contents(self.store)[0].items() if k in self.asked}
+        held |= {self.names[key]: x for key, x in self.bound.items() if key in self.names}
         saved = {k: self.saved.copy_of(k, x)[0] for k, x in held.items() if k in self.saved.values}
-        return [k for k, x in saved.items() if not x.allclose(held[k], 0, 0, equal_nan=True)]
+        return [k for k, x in saved.items() if not _is_same(x, held[k])]
 
     def label(self, tensor: Tensor) -> str | None:
         return self.names.get(id(tensor)) or self.keeper.labels.get(id(tensor))
+
+
+def _is_same(saved: Tensor, x: Tensor) -> bool:
+    return x.is_meta or saved.shape == x.shape and saved.to(x).allclose(x, 0, 0, equal_nan=True)

@@ -74,14 +74,16 @@ def _store_holds_another_guide(parameters: Parameters) -> bool:
 
 def _about_unrestored(parameters: Parameters, read: Collection[Tensor]) -> Iterator[str]:
     unrestored = [x for x in read if internals.memory_of(x) not in parameters.restored]
-    trainable, fixed = [], []
+    trainable, fixed, is_set_up_afresh = [], [], False
+    assert parameters.leftovers is not None
     for tensor in unrestored:
         # A view that was taken beforehand still shows the parameter's own memory.
         label = parameters.label(
             parameters.keeper.set_aside.get(internals.memory_of(tensor), tensor)
         )
         if label is None and not (tensor.requires_grad or isinstance(tensor, Parameter)):
-            continue  # data
+            is_set_up_afresh |= internals.memory_of(tensor) in parameters.leftovers.unsure
+            continue  # or it is data
         label = label or f"a tensor of shape {list(tensor.shape)} made outside the program"
         if isinstance(tensor, Parameter) and tensor.requires_grad:
             trainable.append(label)
@@ -92,6 +94,13 @@ def _about_unrestored(parameters: Parameters, read: Collection[Tensor]) -> Itera
         raise ValueError(
             f"params cannot take effect: the program {cause}. Use pyro.param or pyro.module "
             "inside it, or freeze a fixed network with requires_grad_(False)."
+        )
+    if is_set_up_afresh:
+        yield (
+            "On its first call the program made a tensor from a draw or from a parameter, such as "
+            "a random permutation, or an autoguide's support for Uniform(0, a). A param store does "
+            "not hold that, so this may not be the guide that was fitted. Pass the fitted guide, "
+            "or keep each fit with snapshot(guide).save(path)."
         )
     if fixed:
         yield (

@@ -38,7 +38,7 @@ class Sandbox(Messenger):
     def __init__(self, call: Callable[[], Any], parameters: Parameters, streams: Streams) -> None:
         super().__init__()
         self.call, self.parameters, self.streams = call, parameters, streams
-        self.watcher = Watcher(parameters.keeper)
+        self.watcher = Watcher(parameters.keeper, parameters.leftovers)
         self.is_watched = True  # for what it reads, in one run. Writes are seen in every run
         self.enlarged: dict[str, int] = {}  # subsampled plates, with the size of a minibatch
         self.enlarges = True
@@ -79,7 +79,7 @@ class Sandbox(Messenger):
         if cut := [name for name, last in self.reached.items() if last <= self.enlarged[name]]:
             raise MinibatchError(cut, "its loop ends with the minibatch")
         with internals.unwatched():
-            self.is_watched = self.parameters.take_in_what_was_built()
+            self.is_watched = self.parameters.after_run()
 
     def _explain(self, error: Exception) -> None:
         """Torch's errors that come from how the program is read, and not from the program."""
@@ -199,7 +199,7 @@ def reopened(call: Callable[[], Any]) -> Iterator[Sandbox]:
 
 @contextmanager
 def _isolated(call: Callable[[], Any], params: Any) -> Iterator[Sandbox]:
-    with GLOBAL_STATE, ExitStack() as undo:
+    with GLOBAL_STATE, ExitStack() as plain, ExitStack() as undo:
         # Tensors made in inference mode could not be trained afterwards.
         undo.enter_context(torch.inference_mode(False))
         undo.enter_context(torch.no_grad())
@@ -211,9 +211,12 @@ def _isolated(call: Callable[[], Any], params: Any) -> Iterator[Sandbox]:
             stack.clear()
         streams = Streams(call, undo, neighbours := Neighbours())
         try:
-            yield Sandbox(call, Parameters(saved, Keeper(undo, neighbours)), streams)
+            with internals.as_plain_tensors():  # a store may hold a subclass, as of a baseline
+                parameters = Parameters(saved, Keeper(undo, neighbours))
+            yield Sandbox(call, parameters, streams)
         finally:
             GLOBAL_STATE.start_undoing()
+            plain.enter_context(internals.as_plain_tensors())
 
 
 def _hooked(box: Sandbox) -> internals.Hooks:

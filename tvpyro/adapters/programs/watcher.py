@@ -13,15 +13,16 @@ from torch.nn.parameter import is_lazy
 
 from ...core import internals
 from .keeper import Keeper
+from .leftovers import Leftovers
 from .writes import written_by
 
 
 class Watcher(internals.OperationMode):
     """Knows tensors by their memory, so that a view counts as what it shows."""
 
-    def __init__(self, keeper: Keeper) -> None:
+    def __init__(self, keeper: Keeper, leftovers: Leftovers | None) -> None:
         super().__init__()
-        self.keeper = keeper
+        self.keeper, self.leftovers = keeper, leftovers
         self.read: dict[int, Tensor] = {}
         self.made: set[int] = set()
         self.generators: set[int] = set()  # those that will be put back
@@ -93,7 +94,7 @@ class Watcher(internals.OperationMode):
         for memory, tensor in tensors.items():
             if memory in self.keeper.lent:
                 self.read[memory] = self.keeper.lent[memory][0]
-            elif memory not in self.made:
+            elif memory not in self.made or self.leftovers and self.leftovers.holds(memory, tensor):
                 self.read.setdefault(memory, tensor)
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -111,6 +112,9 @@ class Watcher(internals.OperationMode):
         except Exception:
             self.errors += 1
             raise
+        if self.leftovers and self.leftovers.is_first_run:
+            inputs = _by_memory((*args, *kwargs.values()))
+            self.leftovers.follow(operation, inputs, _by_memory([result]))
         if self.on_result:
             self.on_result(operation.name, args, result)
         if operation.makes_new_memory and isinstance(result, Tensor):

@@ -176,7 +176,8 @@ class _Joint:
 
     @staticmethod
     def _shape(run: _Run) -> tuple[list[tuple[str, int]], list[bytes]]:
-        supports = [latent.sizes.numpy().tobytes() for latent in run.latents.values()]
+        parts = (x for latent in run.latents.values() for x in (latent.sizes, latent.site.mask))
+        supports = [x.cpu().numpy().tobytes() for x in parts if x is not None]
         return [(name, len(terms)) for name, terms in run.terms.items()], supports
 
     def by_site(self, flat: Tensor) -> dict[str, Tensor]:
