@@ -1,5 +1,6 @@
 """Any two laws with a density, through the public calls."""
 
+import copy
 import math
 import pickle
 import warnings
@@ -518,7 +519,7 @@ def test_a_setting_of_a_scipy_family_is_kept(monkeypatch):
     usual = tv.as_product(stats.levy_stable(1.5, 0.9))
     monkeypatch.setattr(stats.levy_stable, "parameterization", "S0")
     for other in usual, pickle.loads(pickle.dumps(usual)):
-        result = tv.tv_distance(stats.levy_stable(1.5, 0.9), other, eps=0.9, seed=0)
+        result = tv.tv_distance(stats.levy_stable(1.5, 0.9), other, 0.9, max_samples=256, seed=0)
         assert 0 < result.low <= 0.25 <= result.high  # by quadrature
 
 
@@ -567,3 +568,55 @@ def test_a_stable_law_in_its_other_coordinates():
     assert result.estimate < 1e-5
     below = (dist.Stable(1.5, 0.5, 2.0, shift).sample([20_000]) < 0).double().mean()
     assert abs(below - stats.levy_stable.cdf(0, 1.5, 0.5, scale=2)) < 0.01
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_truncated_subclass_must_narrow_its_support(seed):
+    class Truncated(dist.Normal):
+        def sample(self, sample_shape=()):
+            return self.icdf(1 - stats.norm.cdf(1) * torch.rand(self._extended_shape(sample_shape)))
+
+        def log_prob(self, x):
+            return super().log_prob(x) - stats.norm.logcdf(1)
+
+    other = dist.Normal(-1.0, 1.0)
+    with pytest.raises(ValueError, match="draws and log_prob disagree"):
+        tv.tv_distance(Truncated(1.0, 1.0), other, seed=seed)
+    Truncated.support = dist.constraints.positive
+    result = tv.tv_distance(Truncated(1.0, 1.0), other, seed=seed)
+    assert result.low < stats.norm.cdf(1) < result.high
+
+
+def test_a_subclass_is_drawn_from_as_pyro_does():
+    class Tempered(dist.Normal):
+        def rsample(self, sample_shape=()):
+            return self.sample(sample_shape) / 2
+
+    with pytest.raises(ValueError, match="draws and log_prob disagree"):
+        tv.tv_distance(Tempered(0.0, 1.0), dist.Normal(0.0, 1.0), seed=0)
+
+
+@pytest.mark.parametrize(
+    ("make", "noise"),
+    [
+        (torch.Generator, lambda x, shape: torch.randn(shape, generator=x)),
+        (np.random.default_rng, lambda x, shape: torch.tensor(x.standard_normal(shape))),
+        (np.random.RandomState, lambda x, shape: torch.tensor(x.standard_normal(shape))),
+    ],
+)
+def test_a_generator_that_a_law_holds_is_left_alone_and_the_seed_counts(make, noise):
+    class Own(dist.Normal):
+        def sample(self, sample_shape=()):
+            return noise(self.generator, tuple(sample_shape))
+
+    law = Own(0.0, 1.0)
+    law.generator = make()
+    twin = copy.deepcopy(law.generator)
+    first, again = (tv.tv_distance(law, dist.Normal(1.0, 1.0), seed=0) for _ in range(2))
+    assert first == again and first.low < math.erf(8**-0.5) < first.high
+    assert noise(law.generator, ()) == noise(twin, ())
+
+
+def test_a_normal_that_is_truncated_only_above():
+    result = tv.tv_distance(stats.truncnorm(-np.inf, 0.5), stats.norm(), seed=0)
+    assert result.low < stats.norm.sf(0.5) < result.high

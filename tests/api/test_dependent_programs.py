@@ -369,3 +369,12 @@ def test_a_guard_at_the_programs_own_epsilon_stays_there():
     truth = integrate.quad(gap, -50, -23 * math.log(2) - 1e-9)[0]
     result = tv.tv_distance(*(tv.freeze(program, (x,)) for x in (False, True)), 0.2, seed=0)
     assert result.low < truth < result.high
+
+
+def test_a_clamp_that_torch_makes_stays_at_the_programs_own_epsilon():
+    def program():
+        z = pyro.sample("z", dist.Normal(0.0, 8.0))
+        pyro.sample("x", dist.Normal(dist.Bernoulli(z.sigmoid()).logits, 0.01))
+
+    values = tv.freeze(program).draw(2000, seed=0)
+    assert values["z"].min() < -20 and values["x"].min() > -23 * math.log(2) - 0.1

@@ -336,3 +336,16 @@ def test_a_latent_that_another_masks_is_refused():
 
     with pytest.raises(tv.NotProductError, match="which sites exist"):
         tv.exact_posterior(model)
+
+
+def test_a_minibatch_that_is_scaled_by_hand_is_refused():
+    def model(scale):
+        z = pyro.sample("z", dist.Bernoulli(0.5))
+        with pyro.plate("rows", 8, subsample_size=2) as rows:
+            terms = dist.Normal(z, 1.0).log_prob(torch.ones(8)[rows])
+        pyro.factor("data", terms.sum() * scale(rows))
+
+    with pytest.raises(ValueError, match=r"'data' changes with the size.*size / len\(rows\)"):
+        tv.exact_posterior(model, (lambda rows: 4,))
+    heads = tv.exact_posterior(model, (lambda rows: 8 / len(rows),)).marginals("z")[1]
+    assert heads == pytest.approx(f64(4.0).sigmoid())

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import functools
 import inspect
+import random
 from types import CellType, FunctionType, MethodType, ModuleType
 from typing import Any
 
@@ -84,6 +85,8 @@ class _Copier:
             cells = [Call(CellType, [self.plan(cell.cell_contents)]) for cell in x.__closure__]
             parts = Kept(x.__code__), Kept(x.__globals__), x.__name__, Kept(x.__defaults__)
             return Call(FunctionType, [*parts, Call("tuple", cells)])
+        if (stream := _global_stream_for(x)) is not None:
+            return Kept(stream)
         if internals.is_context(x):
             return Kept(_Asleep())
         if id(x) in self.labels:
@@ -115,6 +118,17 @@ class _Copier:
             return State(type(x), label, {key: self.plan(v) for key, v in _state(x).items()})
         finally:
             self.is_derived = was_derived
+
+
+def _global_stream_for(x: Any) -> Any:
+    """A copy draws from the streams that each call seeds, and leaves the user's generator alone."""
+    if isinstance(x, torch.Generator) and x.device.type == "cpu":
+        return torch.default_generator
+    if isinstance(x, np.random.Generator):
+        return np.random.Generator(np.random.get_bit_generator())  # type: ignore[attr-defined]
+    if isinstance(x, np.random.RandomState):
+        return internals.numpy_stream()
+    return random.random.__self__ if type(x) is random.Random else None  # type: ignore[attr-defined]
 
 
 def _check_injective(x: Any) -> None:

@@ -81,6 +81,11 @@ class Joint(ABC):
         return 1e-7 * self.cells
 
     @property
+    def is_users_own(self) -> bool:
+        """Whether some sampler or density is the user's code, so that the two may well disagree."""
+        return False
+
+    @property
     def least_batch(self) -> int:
         """Fewer draws than this would take about as long."""
         return 1

@@ -5,6 +5,7 @@ It is a number, a string, None, a tensor, a list of plans, or one of the four cl
 
 from __future__ import annotations
 
+import copy
 import functools
 import math
 import warnings
@@ -157,12 +158,19 @@ def _mended(x: Any) -> Any:
         x.loc, x.coords = x.loc + shift.where(x.stability != 1, 0.0), "S0"
     elif type(x) in SAMPLERS and (x.concentration < SMALL_SHAPE).any():
         vars(x)["rsample"] = functools.partial(SAMPLERS[type(x)], x)
+    elif isinstance(x, td.Distribution) and _overrides_rsample_last(type(x)) and x.has_rsample:
+        vars(x)["sample"] = copy.copy(x).rsample  # which is what pyro.sample calls
     if isinstance(x, td.TransformedDistribution):
         _mended(x.base_dist)
     elif isinstance(x, td.Distribution) and is_library(type(x)):
         for part in vars(x).values():
             _mended(part)
     return x
+
+
+def _overrides_rsample_last(cls: type) -> bool:
+    last = next(base for base in cls.__mro__ if vars(base).keys() & {"sample", "rsample"})
+    return not is_library(last) and "sample" not in vars(last)
 
 
 def nodes(plan: Plan) -> Iterator[Plan]:

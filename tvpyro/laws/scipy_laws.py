@@ -46,7 +46,7 @@ class ScipyLaw(td.Distribution):
     ) -> None:
         self._draw, self._log_density, self._support = draw, log_density, support
         # Large shape parameters enter log-gamma terms that cancel.
-        sizes = (np.abs(np.nan_to_num(x, posinf=0)).max(initial=0) for x in shapes)
+        sizes = (np.abs(np.nan_to_num(x, posinf=0, neginf=0)).max(initial=0) for x in shapes)
         self.largest_shape = float(max(sizes, default=0))
         cut = len(shape) - support.event_dim
         super().__init__(torch.Size(shape[:cut]), torch.Size(shape[cut:]), validate_args=False)

@@ -139,6 +139,10 @@ class Independent(Joint):
     def cost(self) -> float:
         return sum(x.cost for x in self._rows.values()) + sum(x.law.cost for x in self._linked)
 
+    @property
+    def is_users_own(self) -> bool:
+        return any(plans.runs_own_code(x.law.plan) for x in self._rows.values())
+
     def draw(self, count: int, seed: int) -> Values:
         with seeded(seed, self._device):
             values = {name: rows.draw(count) for name, rows in self._rows.items()}

@@ -80,7 +80,7 @@ class FrozenProgram(Joint):
         self._cells, self._cost, self.device = survey.cells, survey.cost, survey.device
         self._depth: int | None = None  # of the program's batch dimensions, if it can be vectorised
         self._in_float64 = self._has_jumps = False
-        self._validates = internals.is_validating()
+        self._validates, self._is_users_own = internals.is_validating(), survey.is_users_own
         with self._open() as box:
             runs = [Trial(box, self._given, self._form).run() for _ in range(TRIAL_DRAWS)]
             native = _gathered(runs)
@@ -121,6 +121,10 @@ class FrozenProgram(Joint):
     def cost(self) -> float:
         once = self._cost + (0 if self.is_vectorised else 1.5e-3 * len(self._form.shapes))
         return once * (1 + self._has_jumps)
+
+    @property
+    def is_users_own(self) -> bool:
+        return self._is_users_own
 
     @property
     def least_batch(self) -> int:

@@ -17,6 +17,8 @@ from .sandbox import Sandbox
 # These jump, yet give floats.
 STEPS = {"floor", "ceil", "round", "trunc", "frac", "remainder", "fmod", "floor_divide", "histc"}
 STEPS |= {"sign", "sgn", "heaviside", "threshold", "hardshrink", "eq", "ne", "lt", "le", "gt", "ge"}
+NEAR, _WIDE = torch.finfo(torch.float32).eps, torch.finfo(torch.float64)
+LIMITS = _WIDE.tiny, _WIDE.eps, 1 - _WIDE.eps
 ORDINARY = 1e15  # float32 holds such a number's square, and that of its reciprocal
 
 
@@ -28,6 +30,8 @@ def noticing_jumps(box: Sandbox, is_wide: bool) -> Iterator[list[str]]:
 
     def look(name: str, args: Any, result: Any) -> None:
         is_smooth = isinstance(result, Tensor) and result.is_floating_point()
+        if name.startswith("clamp") and not (jumps or _is_ours(box)) and _meets_a_limit(*args):
+            jumps.append(name)
         if jumps or is_smooth and name.rstrip("_") not in STEPS:
             return
         parts = result if isinstance(result, list | tuple) else [result]
@@ -50,6 +54,14 @@ def noticing_jumps(box: Sandbox, is_wide: bool) -> Iterator[list[str]]:
                 hooks.enter_context(internals.intercepted(Tensor, name, leave))
             hooks.enter_context(internals.on_own_call(torch, "finfo", lambda: jumps.append("eps")))
         yield jumps
+
+
+def _meets_a_limit(x: Tensor, *ends: Any) -> bool:
+    """torch keeps a probability from 0 and 1 by the limits of its dtype, so float32 by more."""
+    if not any(isinstance(end, float) and end in LIMITS for end in ends):
+        return False
+    with internals.unwatched():
+        return bool(((x < NEAR) | (x > 1 - NEAR)).any())
 
 
 def _is_ours(box: Sandbox) -> bool:

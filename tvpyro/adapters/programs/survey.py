@@ -12,6 +12,7 @@ from torch import Tensor
 from ...core.errors import blaming, check_cells, listing, site_label
 from ...core.joint import COUNT, POINT, Space, Values
 from ...laws.measures import NoDensityError, measure_after
+from ...laws.plans import runs_own_code
 from ..widening import checked_law
 from . import messages
 from .autoguides import Parts
@@ -44,7 +45,7 @@ class Survey(Trial):
         self.rounding: dict[str, float] = {}  # of each score, where large terms cancel
         self.cells, self.cost = 0, 0.0  # of one draw
         self.device = torch.device("cpu")
-        self.batch_dims = 0
+        self.batch_dims, self.is_users_own = 0, False
 
     def _pyro_sample(self, msg: Any) -> None:
         plates = [-frame.dim for frame in msg["cond_indep_stack"] if frame.vectorized]
@@ -65,6 +66,7 @@ class Survey(Trial):
                 "at once. Give all of them or none."
             )
         measure, self.rounding[names[0]] = POINT, 0.0
+        self.is_users_own |= runs_own_code(plan)
         if not messages.is_point(msg["fn"]):
             with blaming(site_label(names[0])):
                 law = checked_law(plan, type(messages.unmasked(msg)[0]).__name__)

@@ -76,6 +76,10 @@ class View(Joint):
         return self._law.cost
 
     @property
+    def is_users_own(self) -> bool:
+        return self._law.is_users_own
+
+    @property
     def least_batch(self) -> int:
         return self._law.least_batch
 

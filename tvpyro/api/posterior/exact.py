@@ -32,6 +32,7 @@ from ...core.threads import fork_safe
 from ...products.product import Product, product_of
 from ...products.validation import validate
 from .log_terms import Latent, as_latent, log_terms
+from .minibatches import check_scaling
 
 MAX_VALUES = 4096  # of one coordinate; each costs a run of the model
 MOST_CHECKS = 512
@@ -167,6 +168,9 @@ class _Joint:
         if not first.latents:
             raise ValueError("The model has no discrete latent site left. Take one out of given=.")
         _check_one_function(box, given)
+        values = {name: value for name, (_, value) in first.chosen.items()}
+        if box.enlarged and (note := check_scaling(box, values)):
+            box.notes[note] = None
         self.latents, self.fixed, self.shape = first.latents, first.fixed, self._shape(first)
         self.sizes = torch.cat([latent.sizes.flatten() for latent in self.latents.values()])
         self.term_names, self.term_counts = zip(*self.shape[0], strict=True)

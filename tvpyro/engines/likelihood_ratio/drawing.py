@@ -27,6 +27,8 @@ BATCH_CELLS = 2**19
 SECONDS, CLOCK_SECONDS = 30.0, 45.0
 FIRST_SECONDS, FEWEST = 0.25, 16  # a slow law's first batch, which shows how slow it really is
 LEAST_SHARE = 2**15  # draws, however many runs share a budget
+# The draws before any verdict on the user's own code, and the most of the time that they may take.
+AUDITED, AUDIT_SHARE = 2**15, 1 / 10
 OVERHEAD = 8e-7  # seconds for each draw, beside the laws' own
 PATIENCE = 1 / 32  # the part of that budget spent on laws that agree on every draw
 AGREEMENT = 1e-6  # the mean of X that counts as that: float32's rounding, and beyond the budget
@@ -70,6 +72,7 @@ def run(
     # Rounding leaves each draw between two numbers, so each end of the interval has its own tally.
     least, most = Tally(), Tally()
     stride = min(max(p.least_batch, q.least_batch), largest) if p.cost + q.cost < 1e-4 else 1
+    audited = min(AUDITED, whole * AUDIT_SHARE) * (p.is_users_own or q.is_users_own)
     goal, widest, started = min(max(FIRST_BATCH, stride), budget), 0.0, time.monotonic()
 
     unknown = 0  # draws that could hardly be scored at all
@@ -106,6 +109,9 @@ def run(
         is_blurred = threshold is None or least.mean <= threshold < most.mean
         is_blurred &= high - low < 1.1 * blur or spent(1.0) and blur > eps * (high + low)
         ending: Ending
+        if done < min(audited, budget) and elapsed < AUDIT_SHARE * CLOCK_SECONDS:
+            goal = min(2 * done, math.ceil(audited), budget)
+            continue
         if high - low <= eps * (high + low):
             ending = "met"
         elif threshold is not None and not low <= threshold < high:
