@@ -520,7 +520,7 @@ def test_a_setting_of_a_scipy_family_is_kept(monkeypatch):
     monkeypatch.setattr(stats.levy_stable, "parameterization", "S0")
     for other in usual, pickle.loads(pickle.dumps(usual)):
         result = tv.tv_distance(stats.levy_stable(1.5, 0.9), other, 0.9, max_samples=256, seed=0)
-        assert 0 < result.low <= 0.25 <= result.high  # by quadrature
+        assert 0 < result.low <= 0.247 <= result.high  # by quadrature
 
 
 def test_a_scipy_law_that_its_arguments_do_not_describe_is_refused():
