@@ -545,3 +545,16 @@ def test_a_parameter_dict_that_a_guide_fills_is_emptied_again():
     with pytest.warns(UserWarning, match="initial values"):
         tv.snapshot(guide)
     assert not table
+
+
+def test_a_weight_that_the_guide_renormalises_is_named_for_that():
+    def guide():
+        pyro.module("network", network)
+        network.weight.data = nn.functional.normalize(network.weight.data)
+        normal(network(X))
+
+    network = nn.Linear(2, 1)
+    guide(), train()
+    fit = tv.snapshot(guide)
+    with pytest.warns(UserWarning, match=r"wrote over the saved 'network\$\$\$weight'"):
+        assert tv.tv_distance(fit, tv.snapshot(guide, params=state())).high < 1e-6

@@ -349,3 +349,15 @@ def test_a_minibatch_that_is_scaled_by_hand_is_refused():
         tv.exact_posterior(model, (lambda rows: 4,))
     heads = tv.exact_posterior(model, (lambda rows: 8 / len(rows),)).marginals("z")[1]
     assert heads == pytest.approx(f64(4.0).sigmoid())
+
+
+@pytest.mark.parametrize("mask", [False, torch.tensor([False, False])])
+def test_a_masked_prior_is_flat_where_the_data_depend_on_it(mask):
+    def model():
+        with pyro.plate("rows", 2):
+            z = pyro.sample("z", dist.Categorical(WEIGHTS).mask(mask))
+        pyro.sample("x", dist.Normal(CENTRES[z[0]], 1.0), obs=f64(1.0))
+
+    read, unread = tv.exact_posterior(model).marginals("z")
+    torch.testing.assert_close(read, (-((CENTRES - 1) ** 2) / 2).softmax(0))
+    assert unread.isnan().all()

@@ -462,3 +462,40 @@ def test_the_advice_for_obs_mask_works():
     with pytest.raises(ValueError, match=r"'y_unobserved'.*mask=~obs_mask"):
         tv.tv_to_posterior(model, guide, (True,))
     assert_right(tv.tv_to_posterior(model, guide, (~seen,), max_samples=32, seed=0))
+
+
+@pytest.mark.parametrize("datum", [0.0, 1.0])
+def test_a_datum_on_the_edge_of_a_sigmoid_is_as_far_out_as_its_dtype_puts_it(datum):
+    sigmoid, y = dist.transforms.SigmoidTransform(), torch.tensor(datum)
+
+    def model():
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        pyro.sample("y", dist.TransformedDistribution(dist.Normal(z, 3.0), sigmoid), obs=y)
+
+    def guide():
+        pyro.sample("z", dist.Normal(sigmoid.inv(y) / 10, math.sqrt(0.9)))
+
+    assert tv.tv_to_posterior(model, guide, max_samples=1000, seed=0).estimate < 1e-4
+
+
+@pytest.mark.parametrize("where", ["the guide", "named by place"])
+def test_a_factor_for_the_minibatch_is_seen_however_the_rows_come(where):
+    y = torch.linspace(0, 1, 8)
+
+    def model(scale):
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 8, None if where == "the guide" else 2) as rows:
+            parts = [y[rows]] if where == "the guide" else y[rows, None]
+        for k, part in enumerate(parts):
+            terms = dist.Normal(z[..., None], 1.0).log_prob(part).sum(-1)
+            pyro.factor(f"y{k}", terms * scale(rows))
+
+    def guide(scale):
+        pyro.sample("z", dist.Normal(4 / 9, 1 / 3))
+        with pyro.plate("rows", 8, 2 if where == "the guide" else None):
+            pass
+
+    with pytest.raises(ValueError, match="changes with the size of the minibatch"):
+        tv.tv_to_posterior(model, guide, (lambda rows: 4,), max_samples=100, seed=0)
+    right = tv.tv_to_posterior(model, guide, (lambda rows: 8 / len(rows),), max_samples=100, seed=0)
+    assert right.estimate < 1e-4

@@ -73,7 +73,11 @@ def _store_holds_another_guide(parameters: Parameters) -> bool:
 
 
 def _about_unrestored(parameters: Parameters, read: Collection[Tensor]) -> Iterator[str]:
-    unrestored = [x for x in read if internals.memory_of(x) not in parameters.restored]
+    unrestored = [
+        x
+        for x in read
+        if internals.memory_of(x) not in parameters.restored and id(x) not in parameters.bound
+    ]
     trainable, fixed, is_set_up_afresh = [], [], False
     assert parameters.leftovers is not None
     for tensor in unrestored:

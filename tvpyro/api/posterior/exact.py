@@ -209,7 +209,11 @@ class _Joint:
             table = table[..., : self.latents[name].width].to(prior.first.device)
             top = table.amax(-1, keepdim=True)
             params = {"logits": table - torch.where(top.isfinite(), top, 0.0)}
-            sites[name] = replace(prior, kind="table", family="posterior", params=params)
+            if (mask := prior.mask) is not None:  # a prior that is masked may be meant as flat
+                values = torch.arange(table.shape[-1], device="cpu")
+                is_value = values < self.latents[name].sizes[..., None]
+                mask = mask | ((table != table[..., :1]) & is_value.to(mask.device)).any(-1)
+            sites[name] = replace(prior, kind="table", family="posterior", params=params, mask=mask)
         validate(sites)
         return sites
 

@@ -24,7 +24,7 @@ from .elimination import Bounded
 from .factors import Factors
 from .guides import Guide
 from .latents import Latents
-from .minibatches import check_scaling
+from .minibatches import check_scaling, subsampled_by
 from .mixing import mixes_draws
 
 TRIALS = 5
@@ -75,7 +75,7 @@ class LogJoint:
             if is_suspect and Latents(box, guide).run().tracker.used_other_streams():
                 raise ValueError(UNSTEADY.format(UNSEEN_DRAWS))
             self._call, self._memory = box.call, Memory(box)
-            is_subsampled = bool(box.enlarged)
+            minibatches = dict(box.enlarged)
         self._follows_all = self._has_gaps = bool(latents.tracker.escaped)
         self.unknowns, self.scaled, self._depth = latents.unknowns, latents.scaled, latents.depth
         self.has_data = latents.has_data
@@ -113,8 +113,8 @@ class LogJoint:
         width = (self._anchored.high - self._anchored.low).nan_to_num(0.0).item()
         if self._has_gaps or around and self._roughness(around) > max(16 * width, ROUGH):
             self._allow_for_rounding(trial)
-        if is_subsampled:
-            self._check_scaling()
+        if minibatches := subsampled_by(program, args, kwargs, params) | minibatches:
+            self._check_scaling(minibatches)
         self.ruled_out = {}  # a nudged draw is none of the guide's
 
     def __call__(self, values: Values) -> Score:
@@ -211,10 +211,11 @@ class LogJoint:
             found = self._one_by_one(box, _rows(self._trial, order))
         _check_same(_part(plain, order), found, 1e-12)
 
-    def _check_scaling(self) -> None:
+    def _check_scaling(self, minibatches: dict[str, int]) -> None:
         values = {name: x.example for name, x in self.unknowns.items()}
         values |= {k: x.reshape(values[k].shape).to(values[k]) for k, x in self._anchor.items()}
         with self._open() as box:
+            box.enlarged |= minibatches
             note = check_scaling(box, values)
         if note:
             warn(note)

@@ -101,16 +101,25 @@ def padded(x: Any, axes: int, like: Tensor) -> Tensor:
 class _InFloat64(TorchFunctionMode):
     """In float32, the log-probability of a count near 1e6 is off by more than 1."""
 
-    def __init__(self, shadows: Shadows, clamps: bool) -> None:
+    def __init__(self, shadows: Shadows, clamps: bool, value: Tensor) -> None:
         super().__init__()
         self.wide, self.clamps = shadows.wide, clamps
+        self.limits = torch.finfo(value.dtype if value.is_floating_point() else torch.float64)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         if self.clamps and func is Tensor.clamp and kwargs == _clamp_of(torch.float64):
             kwargs = _clamp_of(args[0].dtype)
+        elif func in (Tensor.clamp, torch.clamp) and _is_tiny((kwargs or {}).get("min")):
+            # A sigmoid's inverse puts a datum of 0 or 1 as far out as its own dtype allows.
+            ends = {"min": self.limits.tiny, "max": 1 - self.limits.eps}
+            kwargs = {key: ends[key] for key in kwargs}
         kwargs = {name: self.wide(x) for name, x in (kwargs or {}).items()}
         # Results are widened too, or a later write into one would go to a copy.
         return self.wide(func(*self.wide(args), **kwargs))
+
+
+def _is_tiny(x: Any) -> bool:
+    return isinstance(x, float) and x == torch.finfo(torch.float64).tiny
 
 
 def _clamp_of(dtype: torch.dtype) -> dict[str, float]:
@@ -147,7 +156,7 @@ def float64_log_prob(fn: Any, value: Tensor, shadows: Shadows, clamps: bool = Fa
     If it `clamps`, `probs` stay as far from 0 and 1 as torch keeps them in their own dtype.
     """
     if runs_only_library_code(fn):
-        with _InFloat64(shadows, clamps):
+        with _InFloat64(shadows, clamps, value):
             terms = guarded(_copied(fn)).log_prob(value)
         if not terms.sum().isfinite():  # a datum on an edge may lie beyond the edge's shadow
             with suppress(RuntimeError):

@@ -6,8 +6,9 @@ term. One that is scaled by hand doubles, and at full size would be counted many
 
 from __future__ import annotations
 
+import warnings
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -16,7 +17,8 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ...adapters.programs import messages
-from ...adapters.programs.sandbox import Sandbox
+from ...adapters.programs.first_call import unadvanced
+from ...adapters.programs.sandbox import Sandbox, sandbox
 from ...adapters.shadows import Shadows
 from ...core import internals
 from ...core.errors import listing
@@ -31,6 +33,17 @@ SIZED = (
 )
 
 
+def subsampled_by(
+    guide: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any] | None, params: Any
+) -> dict[str, int]:
+    """Its plates, with the size of a minibatch. In SVI the model's plates take the same rows."""
+    with warnings.catch_warnings(), unadvanced(guide, args, kwargs, always=True):
+        warnings.simplefilter("ignore")  # reading the guide has given each warning already
+        with sandbox(guide, args, kwargs, params, lists_reads=False) as box:
+            box.run(Messenger())
+    return box.enlarged
+
+
 def check_scaling(box: Sandbox, values: Mapping[str, Tensor]) -> str | None:
     """Refuses a gross change, and gives a warning for a slight one. `values` are at full size."""
     once, twice = _Minibatch(box, values, False), _Minibatch(box, values, True)
@@ -39,6 +52,10 @@ def check_scaling(box: Sandbox, values: Mapping[str, Tensor]) -> str | None:
         box.run(twice)
     except Exception:  # it runs only at full size, so that is what it means
         return None
+    if once.totals.keys() != twice.totals.keys():  # sites are named by their place in the batch
+        for run in once, twice:
+            name = next(reversed(once.totals), "")
+            run.totals, run.sizes = ({name: sum(x.values())} for x in (run.totals, run.sizes))
     change = {
         name: abs(x - twice.totals[name]) / (1 + max(once.sizes[name], twice.sizes[name]))
         for name, x in once.totals.items()
