@@ -620,3 +620,14 @@ def test_a_generator_that_a_law_holds_is_left_alone_and_the_seed_counts(make, no
 def test_a_normal_that_is_truncated_only_above():
     result = tv.tv_distance(stats.truncnorm(-np.inf, 0.5), stats.norm(), seed=0)
     assert result.low < stats.norm.sf(0.5) < result.high
+
+
+@pytest.mark.filterwarnings("ignore:.*draws")
+def test_too_much_mass_at_one_edge_does_not_make_up_for_too_little_at_the_other():
+    steps = torch.distributions.transforms
+    p = dist.TransformedDistribution(dist.Normal(0.0, 20.0), [steps.SigmoidTransform()])
+    q = dist.TransformedDistribution(
+        dist.Normal(0.0, 14.0), [steps.TanhTransform(), steps.AffineTransform(0.5, 0.5)]
+    )
+    found = tv.compare(p, q, eps=0.5, max_samples=400, seed=1).marginal_tv[""]
+    assert found.isnan() or abs(found - 0.16132) < 1e-3  # as N(0, 20) against N(0, 28)

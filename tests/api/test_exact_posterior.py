@@ -361,3 +361,14 @@ def test_a_masked_prior_is_flat_where_the_data_depend_on_it(mask):
     read, unread = tv.exact_posterior(model).marginals("z")
     torch.testing.assert_close(read, (-((CENTRES - 1) ** 2) / 2).softmax(0))
     assert unread.isnan().all()
+
+
+def test_a_minibatch_of_one_that_has_lost_its_axis_is_refused():
+    def model(pick):
+        z = pyro.sample("z", dist.Bernoulli(0.5))
+        with pyro.plate("rows", 3, subsample_size=1) as rows:
+            pyro.sample("y", dist.Normal(z, 1.0), obs=CENTRES[pick(rows)])
+
+    with pytest.raises(ValueError, match="'y' has only one of its rows.* Index them with"):
+        tv.exact_posterior(model, (lambda rows: rows[0],))
+    assert_marginals(tv.exact_posterior(model, (lambda rows: rows,)), "z", f64([0.0, -0.5]))

@@ -61,10 +61,12 @@ def _attempt(p: Rows, q: Rows, count: int) -> tuple[Tensor, Tensor]:
         is_sound &= (short < 5 * TOLERANCE + 2 * lumped).all(0)
     if edges is None:
         return sums, is_sound
-    fits = (_inside(law, edges, 1 - mass).unbind(1) for law, mass in ((p, sums[0]), (q, sums[1])))
-    halves = (_combined(*map(slivers.log_masses, pair)).sum(1) for pair in zip(*fits, strict=True))
+    fits = [_inside(law, edges, 1 - mass) for law, mass in ((p, sums[0]), (q, sums[1]))]
+    pairs = zip(*(x.unbind(1) for x in fits), strict=True)
+    halves = (_combined(*map(slivers.log_masses, pair)).sum(1) for pair in pairs)
     whole = sums + sum(halves)
     is_whole = (1 - whole[:2]).abs().amax(0) < 5 * TOLERANCE
+    is_whole &= edges.match(fits[0], sides[0]) & edges.match(fits[1], sides[1])
     return whole.where(is_whole, sums), is_sound | is_whole
 
 

@@ -46,6 +46,15 @@ class Slivers:
     def hold(self, x: Tensor) -> Tensor:
         return ((x[:, None] - self.edges).abs() < self.widths).any(1) | (x.abs() > FAR)
 
+    def match(self, fits: Tensor, draws: Tensor) -> Tensor:
+        """Whether each holds its share of the draws, lest one's excess make up for another."""
+        halves = torch.stack([log_masses(x).exp().sum(0) for x in fits.unbind(1)])
+        masses = halves.unflatten(0, (2, -1)).sum(0)
+        near = ((draws[:, None] - self.edges).abs() < self.widths) & self.is_new
+        shares = torch.cat([near, draws[:, None].abs() > FAR], 1).double().mean(0)
+        noise = 5 * (shares / len(draws)).sqrt() + 12 / len(draws)
+        return ((masses - shares).abs() < noise).all(0)
+
     def continued(self, log_density: Callable[[Tensor], Tensor]) -> Tensor:
         """The constant, slope and curvature, along the first axis, for each half of a sliver."""
         found = []

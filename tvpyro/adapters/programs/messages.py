@@ -107,6 +107,7 @@ def check_rows(msg: Any, box: Sandbox) -> None:
             shape = getattr(internals.as_written(msg), "batch_shape", ())
             if msg["is_observed"] and isinstance(msg["value"], Tensor):
                 shape = msg["value"].shape[: msg["value"].dim() - len(msg["fn"].event_shape)]
+                shape = (1,) * -plate.dim + shape  # data that lack the axis are one row too
             if len(shape) >= -plate.dim and shape[plate.dim] == 1:
                 raise MinibatchError([plate.name], f"{msg['name']!r} has only one of its rows")
 
