@@ -518,6 +518,8 @@ def test_a_normal_is_read_with_the_matrix_that_it_draws_with():
 def test_a_setting_of_a_scipy_family_is_kept(monkeypatch):
     usual = tv.as_product(stats.levy_stable(1.5, 0.9))
     monkeypatch.setattr(stats.levy_stable, "parameterization", "S0")
+    if stats.levy_stable(1.5, 0.9).dist.parameterization != "S0":
+        pytest.skip("an older scipy does not hand the setting to a frozen law")
     for other in usual, pickle.loads(pickle.dumps(usual)):
         result = tv.tv_distance(stats.levy_stable(1.5, 0.9), other, 0.9, max_samples=256, seed=0)
         assert 0 < result.low <= 0.247 <= result.high  # by quadrature
@@ -530,6 +532,7 @@ def test_a_scipy_law_that_its_arguments_do_not_describe_is_refused():
     tv.as_product(stats.multivariate_t([0.0, 0.0], d.shape))
 
 
+@pytest.mark.skipif(not hasattr(stats, "poisson_binom"), reason="needs scipy 1.15")
 def test_poisson_binomials_and_kernel_densities():
     counts, k = (stats.poisson_binom([0.1, 0.5, 0.7]), stats.binom(3, 0.2)), np.arange(4)
     kde, x = stats.gaussian_kde([0.0, 1.0, 3.0], weights=[1, 2, 3]), np.arange(-10, 15, 1e-3)
