@@ -328,3 +328,16 @@ def test_a_conditioned_autoguide_is_refused():
     guide()
     with pytest.raises(tv.NotProductError, match="does not give 'a' the value"):
         tv.snapshot(poutine.condition(guide, {"a": torch.tensor(1.0)}))
+
+
+@pytest.mark.parametrize("in_place", [False, True])
+def test_probs_that_are_set_on_a_law_made_from_logits_are_refused(in_place):
+    def guide(rebuilds):
+        law = dist.Categorical(logits=torch.zeros(4))
+        law.probs = law.probs.mul_(allowed) if in_place else law.probs * allowed
+        pyro.sample("z", dist.Categorical(law.probs) if rebuilds else law)
+
+    allowed = torch.tensor([2.0, 2.0, 0.0, 0.0])
+    with pytest.raises(ValueError, match="probs and logits disagree.* Build the distribution"):
+        tv.snapshot(guide, (False,))
+    assert tv.snapshot(guide, (True,)).marginals("z").tolist() == [0.5, 0.5, 0, 0]

@@ -16,6 +16,11 @@ from ..core.site import compact
 from ..laws import plans
 from ..laws.measures import NoDensityError
 
+DISAGREE = (
+    "its cached probs and logits disagree, so the original is unknown. "
+    "Build the distribution again from its current parameter."
+)
+
 
 def probs_or_logits(d: td.Distribution, binary: bool = True) -> dict[str, Tensor]:
     """The original only: the derived form is clamped, saturates, and may be stale."""
@@ -24,7 +29,23 @@ def probs_or_logits(d: td.Distribution, binary: bool = True) -> dict[str, Tensor
     # The first one stored is the original, except that `expand` always copies probs first.
     if names == ["probs", "logits"] and internals.main_parameter(d) is not stored["probs"]:
         names = [_source(stored["probs"], stored["logits"], binary)]
+    elif len(names) == 2 and _was_edited(stored[names[0]], stored[names[1]]):
+        probs, logits = stored["probs"].detach(), stored["logits"].detach()
+        slack = 1e-5 + 4 * torch.finfo(probs.dtype).eps
+        if ((logits_to_probs(logits, binary) - probs).abs() > slack).any():
+            raise ValueError(DISAGREE)
     return {names[0]: stored[names[0]]}
+
+
+def _was_edited(original: Tensor, derived: Any) -> bool:
+    """Whether a difference would be the derived form's doing, and not that of training."""
+    is_trained = original.requires_grad or internals.was_written(original)
+    is_float = isinstance(derived, Tensor) and derived.is_floating_point()
+    return (
+        is_float
+        and original.is_floating_point()
+        and (internals.was_written(derived) or not is_trained)
+    )
 
 
 def _source(probs: Tensor, logits: Tensor, binary: bool) -> str:
@@ -40,10 +61,7 @@ def _source(probs: Tensor, logits: Tensor, binary: bool) -> str:
         return "logits"
     if internals.was_written(probs) != internals.was_written(logits):
         return "probs" if internals.was_written(probs) else "logits"
-    raise ValueError(
-        "its cached probs and logits disagree, so the original is unknown. "
-        "Build the distribution again from its current parameter."
-    )
+    raise ValueError(DISAGREE)
 
 
 def gaussian_matrix(d: td.MultivariateNormal) -> dict[str, Tensor]:
