@@ -634,3 +634,11 @@ def test_too_much_mass_at_one_edge_does_not_make_up_for_too_little_at_the_other(
     )
     found = tv.compare(p, q, eps=0.5, max_samples=400, seed=1).marginal_tv[""]
     assert found.isnan() or abs(found - 0.16132) < 1e-3  # as N(0, 20) against N(0, 28)
+
+
+@pytest.mark.parametrize(("classes", "seed"), [(5000, 31), (1000, 44), (2000, 32)])
+def test_a_jagged_table_is_not_summed_in_strides(classes, seed):
+    table = np.random.default_rng(seed).dirichlet(np.full(classes, 10))
+    sides = dist.Categorical(torch.tensor(table)), stats.randint(0, classes)
+    found = tv.compare(*sides, eps=0.5, seed=1).marginal_tv[""]
+    assert found == pytest.approx(np.abs(table - 1 / classes).sum() / 2, abs=1e-3)

@@ -111,12 +111,17 @@ def _summed(p: Rows, q: Rows, draws: Tensor) -> Tensor:
     # Each draw is a stride of its own, since it may be a lone spike.
     knots = torch.cat([draws[0] - span + draws.new_tensor(ends)[:, None], draws, draws + 1])
     knots = knots.sort(0).values
-    exact = rough = draws.new_zeros(())
+    exact = rough = jagged = draws.new_zeros(())
     for a, b in zip(knots[:-1].split(4096), knots[1:].split(4096), strict=True):
         terms = _terms(p, q, ((a + b) / 2).floor())
         exact, rough = exact + (terms * (b - a == 1)).sum(1), rough + (terms * (b - a)).sum(1)
-    # A stride can misjudge mass as well as miss it, so with strides neither side may be short.
-    rough = torch.where((1 - rough[:2]).abs().amax(0) < 5 * TOLERANCE, rough, math.nan)
+        if (is_stride := b - a > 1).any():
+            rims = (_terms(p, q, a) + _terms(p, q, b - 1)) / 2
+            jagged = jagged + ((terms - rims).abs() * (b - a) * is_stride)[:2].sum((0, 1))
+    # A stride can misjudge mass as well as miss it, so with strides neither side may be short, and
+    # each must be nearly straight along them.
+    is_sound = ((1 - rough[:2]).abs().amax(0) < 5 * TOLERANCE) & (jagged < 10 * TOLERANCE)
+    rough = torch.where(is_sound, rough, math.nan)
     return torch.where(exact[:2].amax(0) > 1 - TOLERANCE, exact, rough)
 
 
