@@ -373,8 +373,8 @@ def test_a_guard_at_the_programs_own_epsilon_stays_there():
 
 def test_a_clamp_that_torch_makes_stays_at_the_programs_own_epsilon():
     def program():
-        z = pyro.sample("z", dist.Normal(0.0, 8.0))
+        z = pyro.sample("z", dist.Normal(0.0, 5.0))
         pyro.sample("x", dist.Normal(dist.Bernoulli(z.sigmoid()).logits, 0.01))
 
-    values = tv.freeze(program).draw(2000, seed=0)
-    assert values["z"].min() < -20 and values["x"].min() > -23 * math.log(2) - 0.1
+    values = tv.freeze(program).draw(20_000, seed=0)
+    assert values["z"].min() < -17 and values["x"].min() > -23 * math.log(2) - 0.1

@@ -466,14 +466,16 @@ def test_the_advice_for_obs_mask_works():
 
 @pytest.mark.parametrize("datum", [0.0, 1.0])
 def test_a_datum_on_the_edge_of_a_sigmoid_is_as_far_out_as_its_dtype_puts_it(datum):
-    sigmoid, y = dist.transforms.SigmoidTransform(), torch.tensor(datum)
+    sigmoid, y = dist.transforms.SigmoidTransform, torch.tensor([0.5, datum])
 
     def model():
         z = pyro.sample("z", dist.Normal(0.0, 1.0))
-        pyro.sample("y", dist.TransformedDistribution(dist.Normal(z, 3.0), sigmoid), obs=y)
+        with pyro.plate("rows", 2):
+            law = dist.TransformedDistribution(dist.Normal(z, 3.0), sigmoid())
+            pyro.sample("y", law, obs=y)
 
     def guide():
-        pyro.sample("z", dist.Normal(sigmoid.inv(y) / 10, math.sqrt(0.9)))
+        pyro.sample("z", dist.Normal(sigmoid().inv(y).sum() / 11, math.sqrt(9 / 11)))
 
     assert tv.tv_to_posterior(model, guide, max_samples=1000, seed=0).estimate < 1e-4
 
