@@ -14,6 +14,7 @@ from torch import Tensor
 from .borrowing import GLOBAL_STATE
 
 Values = Mapping[str, Tensor]  # for each site, draws along a new first axis
+RowIndex = slice | Tensor | list[int]  # picks some of those draws
 
 # What a log-density is taken against. Two can be subtracted only if they have the same measure.
 # Each name completes "the site is ...", and any other such phrase names a measure too.
@@ -44,6 +45,9 @@ class Score:
 
     def __add__(self, other: Score) -> Score:
         return Score(self.low + other.low, self.high + other.high)
+
+    def take(self, rows: RowIndex) -> Score:
+        return Score(self.low[rows], self.high[rows])
 
     def summed(self, keep: int = 1) -> Score:
         """The sum over all but the first `keep` axes."""
@@ -89,6 +93,10 @@ class Joint(ABC):
     def least_batch(self) -> int:
         """Fewer draws than this would take about as long."""
         return 1
+
+
+def rows_of(values: Values, rows: RowIndex) -> dict[str, Tensor]:
+    return {name: x[rows] for name, x in values.items()}
 
 
 @contextmanager

@@ -3,14 +3,13 @@
 from __future__ import annotations
 
 import copy
-import operator
 from collections import Counter, OrderedDict, defaultdict, deque
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
-from .keeper import MISSING, refill
+from .keeper import MISSING, holds, refill
 
 CONTAINERS = dict, list, set, deque
 KEYED = {dict, OrderedDict, defaultdict, Counter, set, deque}  # a loop over one notices a refill
@@ -33,7 +32,7 @@ class Bookmark:
             _bind(owner, name, value)
         for key, (x, old) in self.contents.items():
             is_due = self.calls.bit_count() == 1 or key in self.moving or _size(old) < LARGE
-            if is_due and not _holds(x, old):
+            if is_due and not _is_unchanged(x, old):
                 self.moving.add(key)
                 if isinstance(x, CONTAINERS):
                     refill(x, old)
@@ -57,7 +56,7 @@ class Bookmark:
             if isinstance(x, dict) and x.keys() == second.keys():
                 moved = {k: first[k] for k, v in x.items() if v is not second[k] and k in first}
                 contents[place] = x, {**second, **moved}
-            elif not _holds(x, second):
+            elif not _is_unchanged(x, second):
                 contents[place] = x, first
         return Bookmark(names, contents)
 
@@ -94,10 +93,8 @@ def _size(x: Any) -> int:
     return x.size // 16 if isinstance(x, np.ndarray) else len(x)
 
 
-def _holds(x: Any, old: Any) -> bool:
-    if not isinstance(x, CONTAINERS):
-        parts = (np.asarray, np.ma.getmaskarray)[: 1 + np.ma.isMaskedArray(x)]
-        return all(part(x).tobytes() == part(old).tobytes() for part in parts)
-    if len(x) != len(old) or any(map(operator.is_not, x, old)):
-        return False
-    return not isinstance(x, dict) or all(map(operator.is_, x.values(), old.values()))
+def _is_unchanged(x: Any, old: Any) -> bool:
+    if isinstance(x, CONTAINERS):
+        return holds(x, old)
+    parts = (np.asarray, np.ma.getmaskarray)[: 1 + np.ma.isMaskedArray(x)]
+    return all(part(x).tobytes() == part(old).tobytes() for part in parts)

@@ -15,7 +15,7 @@ from torch import Tensor
 from ...core import internals
 from ...core.caveats import Caveats
 from ...core.errors import NotProductError, listing
-from ...core.joint import Joint, Score, Space, Values
+from ...core.joint import Joint, Score, Space, Values, rows_of
 from ...laws import plans
 from ...laws.measures import NoDensityError
 from ...laws.scoring import UNKNOWN
@@ -55,8 +55,8 @@ class Draws:
     scores: Scores
 
     def __getitem__(self, rows: slice | Tensor) -> Draws:
-        scores = {name: Score(x.low[rows], x.high[rows]) for name, x in self.scores.items()}
-        return Draws(_rows(self.values, rows), scores)
+        scores = {name: x.take(rows) for name, x in self.scores.items()}
+        return Draws(rows_of(self.values, rows), scores)
 
 
 class FrozenProgram(Joint):
@@ -314,7 +314,7 @@ class FrozenProgram(Joint):
         values: Values | None = None,
         run: Callable[[Scorer], Scorer] = Scorer.run,
     ) -> Draws:
-        each = (values and _rows(values, slice(i, i + 1)) for i in range(count))
+        each = (values and rows_of(values, slice(i, i + 1)) for i in range(count))
         return _gathered([run(Scorer(box, self._given, self._form, x)) for x in each])
 
 
@@ -324,10 +324,6 @@ def _no_product(program: FrozenProgram) -> NoReturn:
         "a frozen program is no product, since its sites depend on each other. Pass it by itself "
         "to tv_distance, compare or assert_close, or make it one with freeze(fn, given={...})."
     )
-
-
-def _rows(values: Values, rows: slice | Tensor) -> dict[str, Tensor]:
-    return {name: x[rows] for name, x in values.items()}
 
 
 def _tolerance() -> float:

@@ -72,7 +72,7 @@ class Keeper:
                 state.update({name: before[name]}) if name in before else state.pop(name, None)
         tables = {id(x) for name, x in before.items() if internals.is_table_of_a_module(name)}
         for x, content in zip(containers[1:], contents[1:], strict=True):
-            if not _holds(x, content) and (id(x) in tables or not self.neighbours.can_reach(x)):
+            if not holds(x, content) and (id(x) in tables or not self.neighbours.can_reach(x)):
                 refill(x, content)
 
     def keep_owners(self, fn: Callable[..., Any]) -> None:
@@ -205,7 +205,8 @@ def containers_of(owner: Any) -> list[Any]:
     return [x for x in (state, *state.values()) if isinstance(x, dict | list | set)]
 
 
-def _holds(container: Any, contents: Any) -> bool:
+def holds(container: Any, contents: Any) -> bool:
+    """Whether it has these very objects, in this order."""
     if len(container) != len(contents) or not all(map(operator.is_, container, contents)):
         return False
     is_mapping = isinstance(contents, dict)
@@ -214,7 +215,7 @@ def _holds(container: Any, contents: Any) -> bool:
 
 def refill(container: Any, contents: Any) -> None:
     """It writes only what has changed, since a loop or another thread may be reading."""
-    if _holds(container, contents):
+    if holds(container, contents):
         return
     if not contents:
         container.clear()

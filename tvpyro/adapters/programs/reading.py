@@ -98,9 +98,8 @@ def snapshot(
                 others = []
             for other in others:
                 _check_unchanged(reading, other)
-        if not (first.has_failed or box.parameters.was_late) and (
-            changed := _changed(first, reading)
-        ):
+        is_comparable = not (first.has_failed or box.parameters.was_late)
+        if is_comparable and (changed := _changed(first, reading)):
             notes.append(FIRST_RUN.format(listing(changed)))
         messages.check_given(fixed, reading.latent)
         if wanted is not None:

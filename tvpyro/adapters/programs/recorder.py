@@ -136,9 +136,9 @@ class Recorder(Messenger):
                 and self._is_random(msg["value"])
             ):
                 self.reparameterised[name] = None
-            if name in self.chosen and messages.is_stand_in(msg["fn"]):
-                self._refuse_if_read([name], REPARAMETERISED)
             if name in self.chosen:  # a coordinate is random, whatever was observed there
+                if messages.is_stand_in(msg["fn"]):
+                    self._refuse_if_read([name], REPARAMETERISED)
                 self._draw(msg, names)
         elif name in self.given:
             self.fixed[name] = messages.fix(msg, self.given[name])

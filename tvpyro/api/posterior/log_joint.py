@@ -18,7 +18,7 @@ from ...adapters.programs.memory import Memory
 from ...adapters.programs.sandbox import Sandbox, reopened, sandbox
 from ...adapters.shadows import Shadows
 from ...core.errors import listing, warn
-from ...core.joint import COUNT, Score, Values
+from ...core.joint import COUNT, Score, Values, rows_of
 from ...laws import plans
 from .elimination import Bounded
 from .factors import Factors
@@ -101,12 +101,12 @@ class LogJoint:
         self.seconds_seen = (time.monotonic() - started) / TRIALS
         best = int(plain.low.argmax())
         # This draw is scored again with each batch, as the model may change after many runs.
-        self._anchor, self._anchored = _row(trial, best), _part(plain, [best])
+        self._anchor, self._anchored = _row(trial, best), plain.take([best])
         self._anchor_follows_all = self._follows_all
         # One run under the plate shows whether the model broadcasts, is steady, and is smooth.
         around = self._together(self._nudged(trial), plain)
         self.is_vectorised = around is not None
-        if around is None or not _agree(plain, _part(around, slice(TRIALS)), 1e-12):
+        if around is None or not _agree(plain, around.take(slice(TRIALS)), 1e-12):
             self._check_steady(plain, best)
         if around is None and not self._has_gaps and any(self._steps.values()):
             around = self._scores(self._nudged(self._anchor))
@@ -166,7 +166,7 @@ class LogJoint:
         if summed is not self.summed:  # no draw of the guide's
             return found
         if shadows.has_gaps and not shakes and self._with_gaps is None:
-            self._with_gaps = _rows(values, slice(TRIALS))
+            self._with_gaps = rows_of(values, slice(TRIALS))
         if factors.count == 1:
             self.cells = max(self.cells, factors.cells)
             self.run_cost = SITE * factors.sites + OPERATION * shadows.operations
@@ -198,9 +198,9 @@ class LogJoint:
                 both = {k: torch.cat([self._anchor[k].to(x), x]) for k, x in values.items()}
                 found = self._run(box, both, self.summed)
                 last = self._run(box, _row(values, _count(values) - 1), self.summed)
-                ends = (self._anchored, _part(found, [0])), (last, _part(found, [-1]))
+                ends = (self._anchored, found.take([0])), (last, found.take([-1]))
                 if all(_agree(a, b, self._tolerance) for a, b in ends):
-                    return _part(found, slice(1, None))
+                    return found.take(slice(1, None))
         return None
 
     def _check_steady(self, plain: Score, best: int) -> None:
@@ -208,8 +208,8 @@ class LogJoint:
         iterator cannot be, and shows when one draw is scored twice running."""
         order = [best, best, *range(2, TRIALS)]
         with self._open() as box:
-            found = self._one_by_one(box, _rows(self._trial, order))
-        _check_same(_part(plain, order), found, 1e-12)
+            found = self._one_by_one(box, rows_of(self._trial, order))
+        _check_same(plain.take(order), found, 1e-12)
 
     def _check_scaling(self, minibatches: dict[str, int]) -> None:
         values = {name: x.example for name, x in self.unknowns.items()}
@@ -256,7 +256,7 @@ class LogJoint:
         """The scores from one run under a plate, if the first are what plain runs give."""
         with suppress(Exception), self._open() as box:
             found = self._run(box, values, self.summed)
-            is_alike = _agree(plain, _part(found, slice(TRIALS)), self._tolerance)
+            is_alike = _agree(plain, found.take(slice(TRIALS)), self._tolerance)
             if is_alike and not mixes_draws(box, self.unknowns, self._depth):
                 return found
         return None
@@ -310,16 +310,8 @@ def _count(values: Values) -> int:
     return len(next(iter(values.values())))
 
 
-def _rows(values: Values, rows: slice | list[int]) -> dict[str, Tensor]:
-    return {name: x[rows] for name, x in values.items()}
-
-
-def _part(score: Score, rows: slice | list[int]) -> Score:
-    return Score(score.low[rows], score.high[rows])
-
-
 def _row(values: Values, i: int) -> dict[str, Tensor]:
-    return _rows(values, slice(i, i + 1))
+    return rows_of(values, slice(i, i + 1))
 
 
 def _check_same(a: Score, b: Score, tolerance: float) -> None:

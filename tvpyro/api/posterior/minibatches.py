@@ -53,8 +53,8 @@ def check_scaling(box: Sandbox, values: Mapping[str, Tensor]) -> str | None:
     except Exception:  # it runs only at full size, so that is what it means
         return None
     if once.totals.keys() != twice.totals.keys():  # sites are named by their place in the batch
+        name = next(reversed(once.totals), "")
         for run in once, twice:
-            name = next(reversed(once.totals), "")
             run.totals, run.sizes = ({name: sum(x.values())} for x in (run.totals, run.sizes))
     change = {
         name: abs(x - twice.totals[name]) / (1 + max(once.sizes[name], twice.sizes[name]))
