@@ -1,6 +1,7 @@
 """Where a model's log joint is not what its `log_prob` calls add up to at full size."""
 
 import math
+from contextlib import ExitStack
 
 import numpy as np
 import pyro
@@ -135,6 +136,61 @@ def test_a_slight_effect_of_the_minibatch_size_warns():
 )
 def test_a_scale_that_follows_the_rows_is_right(finish):
     assert minibatched(finish).estimate < 1e-5
+
+
+@pytest.mark.parametrize(
+    "pick",
+    [
+        lambda rows: torch.isin(torch.arange(20), rows),
+        lambda rows: torch.zeros(20, dtype=torch.bool).index_fill(0, rows, True),
+        torch.unique,
+    ],
+)
+def test_a_minibatch_that_is_picked_as_a_set(pick):
+    def model(scale):
+        mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 20, subsample_size=5) as rows:
+            pass
+        scaled(dist.Normal(mu[..., None], 1.0), DATA[pick(rows)], scale(rows))
+
+    guide = lambda _: pyro.sample("mu", dist.Normal(DATA.sum() / 21, 21**-0.5))  # noqa: E731
+    with pytest.raises(ValueError, match="'y' changes with the size"):
+        tv.tv_to_posterior(model, guide, (lambda rows: 4.0,), **FEW)
+    assert tv.tv_to_posterior(model, guide, (lambda rows: 20 / len(rows),), **FEW).estimate < 1e-5
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("count", [2, 5])
+def test_crossed_minibatches_of_one_size_are_no_false_alarm(count):
+    y = 3 * torch.randn([4] * count, generator=torch.Generator().manual_seed(0))
+
+    def program(is_model):
+        plates = [pyro.plate(f"p{k}", 4, 2, dim=k - count) for k in range(count)]
+        with ExitStack() as stack:
+            for plate in plates:
+                stack.enter_context(plate)
+            seen = pyro.subsample(y, event_dim=0)
+            law = dist.Normal(0.0, 1.0) if is_model else dist.Normal(seen / 2, 0.5**0.5)
+            z = pyro.sample("z", law)
+            if is_model:
+                pyro.sample("y", dist.Normal(z, 1.0), obs=seen)
+
+    result = tv.tv_to_posterior(lambda: program(True), lambda: program(False), **FEW)
+    assert result.estimate < 1e-4
+
+
+def test_a_plate_that_takes_the_rows_of_another():
+    def model(scale):
+        mu = pyro.sample("mu", dist.Normal(0.0, 1.0))
+        with pyro.plate("rows", 20, subsample_size=5) as rows:
+            y = DATA[rows]
+        with pyro.plate("again", 20, subsample=rows), poutine.scale(scale=scale(rows)):
+            pyro.sample("y", dist.Normal(mu, 1.0), obs=y)
+
+    guide = lambda _: pyro.sample("mu", dist.Normal(DATA.sum() / 21, 21**-0.5))  # noqa: E731
+    with pytest.raises(ValueError, match="'y' changes with the size"):
+        tv.tv_to_posterior(model, guide, (lambda rows: len(rows) / 5,), **FEW)
+    assert tv.tv_to_posterior(model, guide, (lambda rows: 1.0,), **FEW).estimate < 1e-5
 
 
 def test_the_missing_entries_of_an_enumerated_site_are_summed_out():

@@ -1,11 +1,14 @@
 """Whether a model means the same at full size as it does on a minibatch.
 
-A plate's scale makes up for the size of its minibatch, so giving it each row twice changes no
-term. One that is scaled by hand doubles, and at full size would be counted many times over.
+A plate's scale makes up for the size of its minibatch, so a term on two minibatches together is
+its mean on each alone. One that is scaled by hand doubles, and at full size would be counted many
+times over.
 """
 
 from __future__ import annotations
 
+import functools
+import itertools
 import warnings
 from collections import defaultdict
 from collections.abc import Callable, Mapping, Sequence
@@ -25,6 +28,7 @@ from ...core.errors import listing
 from .log_terms import log_terms
 
 ROUNDING, GROSS = 1e-3, 0.2  # relative changes of a site's term
+MOST_CROSSED = 3  # plates tried in every combination. Any other gets one minibatch twice over
 SIZED = (
     "The log density at {} changes with the size of the minibatch of the plate {}, so at full size "
     "the model is not the one that SVI fits. Put the site inside the plate, which scales it, and "
@@ -46,58 +50,78 @@ def subsampled_by(
 
 def check_scaling(box: Sandbox, values: Mapping[str, Tensor]) -> str | None:
     """Refuses a gross change, and gives a warning for a slight one. `values` are at full size."""
-    once, twice = _Minibatch(box, values, False), _Minibatch(box, values, True)
+    plates = dict(box.enlarged)
+    apart, joined = _Minibatches(box, values), _Minibatches(box, values)
+    crossed = list(plates)[:MOST_CROSSED]
     try:
-        box.run(once)
-        box.run(twice)
+        for halves in itertools.product((0, 1), repeat=len(crossed)):
+            apart.run(plates, dict(zip(crossed, halves, strict=True)), 0.5 ** len(crossed))
+        joined.run(plates, None, 1.0)
     except Exception:  # it runs only at full size, so that is what it means
         return None
-    if once.totals.keys() != twice.totals.keys():  # sites are named by their place in the batch
-        name = next(reversed(once.totals), "")
-        for run in once, twice:
+    finally:
+        box.enlarged, box.on_pick = plates, None
+    if apart.totals.keys() != joined.totals.keys():  # sites are named by their place in the batch
+        name = next(reversed(apart.totals), "")
+        for run in apart, joined:
             run.totals, run.sizes = ({name: sum(x.values())} for x in (run.totals, run.sizes))
     change = {
-        name: abs(x - twice.totals[name]) / (1 + max(once.sizes[name], twice.sizes[name]))
-        for name, x in once.totals.items()
+        name: abs(x - joined.totals[name]) / (1 + max(apart.sizes[name], joined.sizes[name]))
+        for name, x in apart.totals.items()
     }
     if names := [name for name, x in change.items() if x > GROSS]:
-        raise ValueError(SIZED.format(listing(names, 3), listing(box.enlarged)))
+        raise ValueError(SIZED.format(listing(names, 3), listing(plates)))
     names = [name for name, x in change.items() if x > ROUNDING]
-    return SIZED.format(listing(names, 3), listing(box.enlarged)) if names else None
+    return SIZED.format(listing(names, 3), listing(plates)) if names else None
 
 
-class _Minibatch(Messenger):
-    def __init__(self, box: Sandbox, values: Mapping[str, Tensor], repeats: bool) -> None:
+class _Minibatches(Messenger):
+    """Adds up each site's terms over some runs."""
+
+    def __init__(self, box: Sandbox, values: Mapping[str, Tensor]) -> None:
         super().__init__()
-        self.box, self.values, self.repeats = box, values, repeats
-        self.rows: dict[tuple[int, int], Tensor] = {}  # by a plate's size and their number
+        self.box, self.values = box, values
+        self.offered: Any = None  # the last `subsample=`
         self.totals: dict[str, float] = defaultdict(float)
         self.sizes: dict[str, float] = defaultdict(float)
+
+    def run(self, plates: dict[str, int], halves: dict[str, int] | None, weight: float) -> None:
+        """`halves` says which of its two minibatches a plate gets. With None it gets both."""
+        self.plates, self.halves, self.weight = plates, halves, weight
+        self.rows: dict[Any, Tensor] = {}  # by a plate's name, and by its size and their number
+        self.box.on_pick = functools.partial(setattr, self, "offered")
+        self.box.run(self)
 
     def _pyro_sample(self, msg: Any) -> None:
         name, msg["stop"] = msg["name"], True  # the sandbox lets no minibatch pass
         if site_is_subsample(msg):
-            if name in self.box.enlarged:
-                msg["value"] = self._pick(msg["fn"].size, self.box.enlarged[name])
+            if name in self.box.enlarged:  # if it is not one of `plates`, it takes another's rows
+                size = msg["fn"].size
+                rows = self._pick(name, size) if name in self.plates else self.offered
+                self.rows[name] = self.rows[size, len(rows)] = rows = torch.as_tensor(rows)
+                msg["value"] = rows.clone()
         elif name in self.values:
             x, shape = self.values[name], messages.value_shape(msg)
+            events = len(msg["fn"].event_shape)
+            plates = {f.dim - events: f.name for f in msg["cond_indep_stack"] if f.vectorized}
             for axis in range(-min(x.dim(), len(shape)), 0):
                 if x.shape[axis] != shape[axis]:
-                    x = x.index_select(axis, self.rows[x.shape[axis], shape[axis]].to(x.device))
+                    rows = self.rows[plates.get(axis, (x.shape[axis], shape[axis]))]
+                    x = x.index_select(axis, rows.to(x.device))
             msg["value"], msg["done"] = x.clone(), True
 
-    def _pick(self, size: int, count: int) -> Tensor:
-        """Never `size` of them, since `pyro.subsample` would then ignore which they are."""
-        count = max(min(count, (size - 1) // 2), 1)
-        rows = torch.arange(count) * size // count
-        if self.repeats:
-            rows = rows.repeat(3 if size == 2 else 2)
-        self.rows[size, len(rows)] = rows
-        return rows.clone()
+    def _pick(self, name: str, size: int) -> Tensor:
+        is_crossed = name in list(self.plates)[:MOST_CROSSED]
+        # `pyro.subsample` takes any `size` rows for all the rows in their order.
+        count = max(min(self.plates[name], (size - (not is_crossed)) // 2), 1)
+        rows = torch.arange(2 * count) * size // (2 * count)
+        if self.halves is not None:
+            return rows[self.halves.get(name, 0) :: 2]
+        return rows if is_crossed else rows[::2].repeat(3 if size == 2 else 2)
 
     def _pyro_post_sample(self, msg: Any) -> None:
         if not site_is_subsample(msg) and not internals.is_deterministic(msg):
             with self.box.parameters.keeper.paused(), (shadows := Shadows()).aside():
                 terms = log_terms(msg, shadows)
-            self.totals[msg["name"]] += terms.sum().item()
-            self.sizes[msg["name"]] += terms.abs().sum().item()
+            self.totals[msg["name"]] += self.weight * terms.sum().item()
+            self.sizes[msg["name"]] += self.weight * terms.abs().sum().item()
