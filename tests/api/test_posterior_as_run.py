@@ -270,6 +270,24 @@ def test_params_reach_a_model_that_registers_none(way, is_cleared):
     assert net.bias == 0
 
 
+def test_params_may_be_the_models_alone_but_not_neithers():
+    store = pyro.get_param_store()
+    model = regression(lambda z: z + pyro.param("offset", T(0.0)))
+    store["offset"] = T(2.0)
+    saved = copy.deepcopy(store.get_state())
+    store.clear()
+    assert_right(against(model, conjugate(T(1.0), Y - 2), params=saved))
+    with pytest.raises(ValueError, match="reads no parameter"):
+        against(regression(lambda z: z), conjugate(T(1.0), Y), params=saved)
+
+
+def test_a_model_that_writes_to_its_data_is_told_how_not_to():
+    x = DOSE.clone()
+    with pytest.raises(ValueError, match="writes to its data.*x = x - c"):
+        against(regression(lambda z: z * x.sub_(1)), conjugate(DOSE - 1, Y))
+    assert_right(against(regression(lambda z: z * (x - 1)), conjugate(DOSE - 1, Y)))
+
+
 OWN = np.random.default_rng(0)
 
 

@@ -13,6 +13,10 @@ from ...core.errors import listing
 from .parameters import Parameters
 
 
+class IdleParamsError(ValueError):
+    """The program reads no parameter at all."""
+
+
 def review(parameters: Parameters, read: Collection[Tensor]) -> list[str]:
     """Raise if `params` did not take effect on the tensors in `read`, and return any warnings."""
     created = [name for name in parameters.store if name not in parameters.known]
@@ -95,7 +99,7 @@ def _about_unrestored(parameters: Parameters, read: Collection[Tensor]) -> Itera
             fixed.append(label)
     if trainable or not parameters.asked and len(unrestored) == len(read):
         cause = f"does not register {listing(trainable)}" if trainable else "reads no parameter"
-        raise ValueError(
+        raise (ValueError if trainable else IdleParamsError)(
             f"params cannot take effect: the program {cause}. Use pyro.param or pyro.module "
             "inside it, or freeze a fixed network with requires_grad_(False)."
         )

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager, nullcontext
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
 
@@ -32,6 +32,7 @@ MAY_ATTEND = (
     torch.jit.ScriptModule,
 )
 _live_parameters: ContextVar[dict[Tensor, str]] = ContextVar("live_parameters")
+_minibatches: ContextVar[dict[str, int]] = ContextVar("minibatches")
 
 
 class Sandbox(Messenger):
@@ -182,6 +183,7 @@ def sandbox(
                 "An argument is an iterator, and the program is run several times, so it is used "
                 "up and the runs may differ. Pass a list, or the data itself."
             )
+        _minibatches.get({}).update(box.enlarged)
         if params is None:
             labels = {x: parameters.label(x) for x in read if x.requires_grad}
             _live_parameters.get({}).update({x: label for x, label in labels.items() if label})
@@ -223,11 +225,20 @@ def _hooked(box: Sandbox) -> internals.Hooks:
     return internals.Hooks(*module_hooks(box), *statement_hooks(box), *box.watcher.hooks())
 
 
-@contextmanager
-def live_parameters() -> Iterator[dict[Tensor, str]]:
+def live_parameters() -> AbstractContextManager[dict[Tensor, str]]:
     """Collects the trainable tensors, and their names, that programs compute with in the block."""
-    token = _live_parameters.set({})
+    return _collecting(_live_parameters)
+
+
+def subsampled_plates() -> AbstractContextManager[dict[str, int]]:
+    """Collects those of the programs that are read in the block, with the size of a minibatch."""
+    return _collecting(_minibatches)
+
+
+@contextmanager
+def _collecting(found: ContextVar[dict[Any, Any]]) -> Iterator[dict[Any, Any]]:
+    token = found.set({})
     try:
-        yield _live_parameters.get()
+        yield found.get()
     finally:
-        _live_parameters.reset(token)
+        found.reset(token)

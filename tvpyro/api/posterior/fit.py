@@ -15,6 +15,7 @@ import torch
 from pyro.distributions import constraints
 from torch import Tensor
 
+from ...adapters.programs.sandbox import subsampled_plates
 from ...core.errors import LimitError, blaming, listing
 from ...core.joint import COUNT, Score, Values
 from ...core.request import Request
@@ -51,9 +52,11 @@ class Fit:
     ) -> None:
         roles.check_kinds(model, guide)
         try:
-            with blaming("guide"):
+            with blaming("guide"), subsampled_plates() as minibatches:
                 self.guide, self._product = read_guide(guide, args, kwargs, params)
-            self.joint = joint = LogJoint(model, args, kwargs, self.guide, guide, params)
+            self.joint = joint = LogJoint(
+                model, args, kwargs, self.guide, guide, params, minibatches
+            )
         except ValueError:
             roles.check_sites(model, guide, args, kwargs)
             raise

@@ -13,6 +13,7 @@ from ...adapters.programs import snapshot
 from ...adapters.programs.first_call import unadvanced
 from ...adapters.programs.freezing import frozen_program
 from ...adapters.programs.frozen import FrozenProgram
+from ...adapters.programs.review import IdleParamsError
 from ...core.errors import NotProductError
 from ...core.family import family_of
 from ...core.joint import POINT, Score, Values
@@ -41,7 +42,15 @@ Guide = ProductGuide | FrozenProgram
 def read_guide(
     guide: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any] | None, params: Any
 ) -> tuple[Guide, Product | None]:
-    """Also its snapshot, if it is a product."""
+    """Also its snapshot, if it is a product. `params` may be the model's alone."""
+    with suppress(IdleParamsError):
+        return _read(guide, args, kwargs, params)
+    return _read(guide, args, kwargs, None)
+
+
+def _read(
+    guide: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any] | None, params: Any
+) -> tuple[Guide, Product | None]:
     product = None
     with suppress(NotProductError), unadvanced(guide, args, kwargs):
         product = snapshot(guide, args, kwargs, params=params)

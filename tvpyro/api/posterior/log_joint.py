@@ -24,7 +24,7 @@ from .elimination import Bounded
 from .factors import Factors
 from .guides import Guide
 from .latents import Latents
-from .minibatches import check_scaling, subsampled_by
+from .minibatches import check_scaling
 from .mixing import mixes_draws
 
 TRIALS = 5
@@ -37,10 +37,10 @@ UNSTEADY = (
     ".eval() mode."
 )
 STATEFUL = (
-    "The model {}, so it keeps a count, reads an iterator, or "
-    "something is random outside any site. Pass all the data in args, and pick a minibatch with "
-    "pyro.plate(subsample_size=...). Draw noise with pyro.sample, or once outside the model. Put "
-    "any network in .eval() mode."
+    "The model {}, so it keeps a count, writes to its data, reads an iterator, or something is "
+    "random outside any site. Write x = x - c for x -= c. Pass all the data in args, and pick a "
+    "minibatch with pyro.plate(subsample_size=...). Draw noise with pyro.sample, or once outside "
+    "the model. Put any network in .eval() mode."
 )
 # Rough seconds for a site, an operation of the model's own, and an entry of either.
 SITE, OPERATION, SCORED, COMPUTED = 1e-3, 6e-5, 3e-8, 5e-9
@@ -61,9 +61,11 @@ class LogJoint:
         kwargs: Mapping[str, Any] | None,
         guide: Guide,
         program: Callable[..., Any],
-        params: Any = None,
+        params: Any,
+        minibatches: dict[str, int],
     ) -> None:
-        """`program` is what `guide` was read from."""
+        """`program` is what `guide` was read from, and `minibatches` are the plates that it
+        subsamples. In SVI the model's plates take the same rows."""
         with sandbox(model, args, kwargs, params) as box, plans.unchecked():
             if params is not None:
                 _register(box, program, args, kwargs)
@@ -75,7 +77,7 @@ class LogJoint:
             if is_suspect and Latents(box, guide).run().tracker.used_other_streams():
                 raise ValueError(UNSTEADY.format(UNSEEN_DRAWS))
             self._call, self._memory = box.call, Memory(box)
-            minibatches = dict(box.enlarged)
+            minibatches = minibatches | box.enlarged
         self._follows_all = self._has_gaps = bool(latents.tracker.escaped)
         self.unknowns, self.scaled, self._depth = latents.unknowns, latents.scaled, latents.depth
         self.has_data = latents.has_data
@@ -113,7 +115,7 @@ class LogJoint:
         width = (self._anchored.high - self._anchored.low).nan_to_num(0.0).item()
         if self._has_gaps or around and self._roughness(around) > max(16 * width, ROUGH):
             self._allow_for_rounding(trial)
-        if minibatches := subsampled_by(program, args, kwargs, params) | minibatches:
+        if minibatches:
             self._check_scaling(minibatches)
         self.ruled_out = {}  # a nudged draw is none of the guide's
 

@@ -9,9 +9,8 @@ from __future__ import annotations
 
 import functools
 import itertools
-import warnings
 from collections import defaultdict
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -20,8 +19,7 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ...adapters.programs import messages
-from ...adapters.programs.first_call import unadvanced
-from ...adapters.programs.sandbox import Sandbox, sandbox
+from ...adapters.programs.sandbox import Sandbox
 from ...adapters.shadows import Shadows
 from ...core import internals
 from ...core.errors import listing
@@ -35,17 +33,6 @@ SIZED = (
     "drop your own factor. Or take that factor from the rows that the plate gives: "
     "size / len(rows)."
 )
-
-
-def subsampled_by(
-    guide: Callable[..., Any], args: Sequence[Any], kwargs: Mapping[str, Any] | None, params: Any
-) -> dict[str, int]:
-    """Its plates, with the size of a minibatch. In SVI the model's plates take the same rows."""
-    with warnings.catch_warnings(), unadvanced(guide, args, kwargs, always=True):
-        warnings.simplefilter("ignore")  # reading the guide has given each warning already
-        with sandbox(guide, args, kwargs, params, lists_reads=False) as box:
-            box.run(Messenger())
-    return box.enlarged
 
 
 def check_scaling(box: Sandbox, values: Mapping[str, Tensor]) -> str | None:
