@@ -221,6 +221,15 @@ def test_rounding_that_no_shadow_sees_is_allowed_for():
         assert against(model, conjugate(T(1.0), Y + 1, 1e-5)).estimate == 0
 
 
+def test_rounding_inside_an_extension_shows_as_roughness():
+    @torch.library.custom_op("tvpyro_tests::single", mutates_args=())
+    def single(x: torch.Tensor) -> torch.Tensor:
+        return x.float().to(x.dtype, copy=True)
+
+    y = 1 + 1e-6 * noise(400)
+    assert against(regression(single, y, 1e-5), conjugate(T(1.0), y, 1e-5)).estimate == 0
+
+
 def test_probs_are_clamped_as_in_pyro_unless_every_latent_is_discrete():
     def model(prior):
         z = pyro.sample("z", prior)
