@@ -12,7 +12,10 @@ import torch
 from scipy import stats
 
 import tvpyro as tv
+from tvpyro.adapters.copying import plan_of
 from tvpyro.laws import encoding
+from tvpyro.laws.law import Law
+from tvpyro.laws.samplers import shares_noise
 
 Transformed = dist.TransformedDistribution
 
@@ -150,3 +153,51 @@ def test_a_site_that_is_sometimes_a_point_mass_is_refused_and_the_advice_works()
         tv.tv_distance(lambda: program(dist.Delta(t(0.0))), slab, seed=0, max_samples=100)
     sides = lambda: program(dist.Normal(0.0, 1e-4)), slab
     assert tv.tv_distance(*(tv.freeze(x, given={"z": t(1.0)}) for x in sides)).low > 0.99
+
+
+class Flipped(dist.TorchDistribution):
+    """`loc` plus an Exponential, whose sign is that of a coin."""
+
+    support, arg_constraints = dist.constraints.real, {}
+
+    def __init__(self, loc, coin):
+        self.loc, self.coin = loc, coin
+        super().__init__(loc.shape)
+
+    def sample(self, sample_shape=()):
+        size = dist.Exponential(torch.ones_like(self.loc)).sample(sample_shape)
+        return self.loc + size * (2.0 * self.coin(sample_shape, size.shape) - 1)
+
+    def log_prob(self, x):
+        return -(x - self.loc).abs() - math.log(2)
+
+
+def topped_up(_, shape):
+    x = torch.rand(shape)
+    while (rejected := x > 0.5).any():
+        x[rejected] = torch.rand(int(rejected.sum()))
+    return x < 0.25
+
+
+COINS = {
+    "one for the call": (lambda *_: torch.rand(()) < 0.5, False),
+    "one for each sample": (lambda lead, _: torch.rand(lead) < 0.5, False),
+    "numpy's": (lambda *_: np.random.rand() < 0.5, False),
+    "Python's": (lambda *_: random.random() < 0.5, False),
+    "one for each entry": (lambda _, shape: torch.rand(shape) < 0.5, True),
+}
+
+
+@pytest.mark.parametrize("coin, is_vectorised", COINS.values(), ids=COINS)
+def test_draws_never_share_a_coin(coin, is_vectorised):
+    def model():
+        pyro.sample("x", Flipped(pyro.sample("mu", dist.Normal(0.0, 1.0)), coin))
+
+    frozen = tv.freeze(model)
+    draws, alone = frozen.draw(30, 0), Law(plan_of(Flipped(t(0.0), coin)), "").draw(30)
+    assert frozen.is_vectorised == is_vectorised
+    assert 4 < (draws["x"] > draws["mu"]).sum() < 26 and 4 < (alone > 0).sum() < 26
+
+
+def test_a_sampler_that_rejects_still_draws_many_at_once():
+    assert not shares_noise(Flipped(t(0.0), topped_up).sample)

@@ -4,12 +4,10 @@ from __future__ import annotations
 
 import math
 import operator
-import random
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
 
-import numpy as np
 import pyro.distributions as pd
 import torch
 from pyro.nn import ConditionalAutoRegressiveNN
@@ -22,6 +20,7 @@ from ..core.joint import COUNT, POINT, Score, seeded
 from . import measures, plans, scoring
 from .measures import NoDensityError
 from .plans import Call, Plan
+from .samplers import global_states, other_streams, shares_noise
 from .scipy_laws import ScipyLaw
 
 TRIAL_DRAWS = 16
@@ -32,6 +31,7 @@ USUAL_COUNT = (
 )
 # For each number drawn and scored, where that is far more than usual.
 SECONDS = {pd.Stable: 3e-4, pd.hmm.HiddenMarkovModel: 5e-6, ScipyLaw: 2e-7}
+SINGLE_DRAW = 1e-4  # seconds
 
 
 class Law:
@@ -61,6 +61,9 @@ class Law:
             check_cells(max(size, trials))
             slow = max((x for cls, x in SECONDS.items() if isinstance(d, cls)), default=0.0)
             self.cost = 1e-7 * max(self.cells, held * steps) + slow * size
+            with self._running("be drawn from"):
+                self._draws_singly = self._streams is other_streams and shares_noise(d.sample)
+            self.cost += SINGLE_DRAW * self._draws_singly
             self._trial = self.draw(min(max(2**18 // self.cells, 2), TRIAL_DRAWS))
             self.measure = COUNT if self._is_index else self.measure
             self._allowance = self._rounding()
@@ -90,7 +93,10 @@ class Law:
 
     def draw(self, count: int) -> Tensor:
         with self._running("be drawn from"):
-            draws = self._d.sample(torch.Size([count]))
+            if self._draws_singly and count:
+                draws = torch.stack([self._d.sample(torch.Size([1])) for _ in range(count)])
+            else:
+                draws = self._d.sample(torch.Size([count]))
             self._is_index = draws.dtype == torch.int64
             return draws.double().reshape(count, *self.batch_shape, *self.event_shape)
 
@@ -158,8 +164,8 @@ class Law:
         runs = []
         for seed in 1, 2:
             with seeded(seed, self.device), self._running("be drawn from"):
-                before = _global_states()
-                runs.append((self._d.sample(torch.Size([count])), _global_states()))
+                before = global_states()
+                runs.append((self._d.sample(torch.Size([count])), global_states()))
         (first, ends), (second, after) = runs
         if any(map(operator.eq, ends, after)):
             return True
@@ -191,28 +197,6 @@ class Law:
     def _running(self, task: str) -> Iterator[None]:
         with explained(self.name, task), plans.in_float64(), self._streams():
             yield
-
-
-@contextmanager
-def other_streams() -> Iterator[None]:
-    """The user's own sampler may use numpy's or Python's global stream. Seed those from torch's."""
-    states, seed = (
-        (np.random.get_state(), random.getstate()),
-        torch.randint(2**31, (4,), device="cpu"),
-    )
-    try:
-        np.random.seed(seed.numpy())
-        random.seed(seed.numpy().tobytes())
-        yield
-    finally:
-        np.random.set_state(states[0])
-        random.setstate(states[1])
-
-
-def _global_states() -> list[Any]:
-    words: Any = np.random.get_state(legacy=False)["state"]
-    numpys = [np.asarray(x).tolist() for x in words.values()]
-    return [torch.get_rng_state().numpy().tobytes(), numpys, random.getstate()]
 
 
 @contextmanager

@@ -7,6 +7,7 @@ batch or the order of its draws, as `len(z)` and `cumsum` do, so each batch is a
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Mapping
 from typing import Any
 
@@ -16,11 +17,14 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from ...core import internals
+from ...laws.samplers import SharedNoise
 from ..computation import tensors_in
 from . import messages
 from .dependence import RESIZED, Sources, Tracker
+from .images import runs_only_library_code
 from .sandbox import Sandbox
 from .scorer import Replay, Scorer
+from .streams import noticing_entropy
 
 DRAWS = 13  # a prime, so that a tensor's size shows whether it still has their axis
 DRAWN, MIXED = "drawn", "mixed"
@@ -29,7 +33,7 @@ DRAWN, MIXED = "drawn", "mixed"
 def mixes_draws(box: Sandbox, given: Mapping[str, Tensor], depth: int) -> bool:
     """`depth` is the number of batch dimensions that the program itself uses."""
     with DrawAxis() as tracker:
-        box.run(run := BatchRun(tracker, given, depth))
+        box.run(run := _Drawing(box, tracker, given, depth))
     return run.is_mixed or bool(tracker.escaped)
 
 
@@ -75,9 +79,9 @@ class DrawAxis(Tracker):
 
 
 class BatchRun(Messenger):
-    def __init__(self, tracker: Tracker, given: Mapping[str, Tensor], depth: int) -> None:
+    def __init__(self, tracker: Tracker, depth: int) -> None:
         super().__init__()
-        self.tracker, self.given, self.is_mixed = tracker, given, False
+        self.tracker, self.is_mixed = tracker, False
         with internals.unwatched():
             self.plate = pyro.plate("tvpyro draws", DRAWS, dim=-depth - 1)
 
@@ -90,6 +94,14 @@ class BatchRun(Messenger):
         self.plate.__exit__(*error)
         super().__exit__(*error)
 
+
+class _Drawing(BatchRun):
+    def __init__(
+        self, box: Sandbox, tracker: Tracker, given: Mapping[str, Tensor], depth: int
+    ) -> None:
+        super().__init__(tracker, depth)
+        self.streams, self.given = box.streams, given
+
     def _pyro_sample(self, msg: Any) -> None:
         if msg["is_observed"] or not messages.is_variable(msg):
             return
@@ -101,5 +113,17 @@ class BatchRun(Messenger):
                 return
             if not messages.is_point(msg["fn"]):
                 self.is_mixed |= MIXED in self.tracker.reaching(msg["fn"], msg["mask"])
-            msg["value"], msg["done"] = msg["fn"](*msg["args"], **msg["kwargs"]).clone(), True
+            msg["value"], msg["done"] = self._draw(msg).clone(), True
             self.tracker.label(msg["value"], frozenset({DRAWN}))
+
+    def _draw(self, msg: Any) -> Tensor:
+        """A sampler of the user's own may be right only for the shape that a plain run gives it."""
+        sample = functools.partial(msg["fn"], *msg["args"], **msg["kwargs"])
+        if runs_only_library_code(msg["fn"]):
+            return sample()
+        before = self.streams.marks()
+        with SharedNoise(DRAWS) as noise, noticing_entropy() as entropy:
+            value = sample()
+        # How numpy's numbers are dealt out cannot be seen.
+        self.is_mixed |= noise.is_seen or bool(entropy) or self.streams.marks() != before
+        return value

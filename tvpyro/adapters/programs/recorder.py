@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Collection
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from typing import Any
 
 import torch
@@ -14,9 +14,10 @@ from torch.distributions import biject_to, constraints
 from ...core import internals
 from ...core.errors import NotProductError, blaming, listing, site_label
 from ...core.site import Site
+from ...laws.samplers import other_streams
 from . import autoguides, messages
 from .dependence import NOISE, Sources, Tracker
-from .images import image_of
+from .images import image_of, runs_only_library_code
 from .sandbox import Sandbox
 
 TAIL = 7.0  # standard deviations, beyond which lies less than 1e-11 of a Normal
@@ -223,7 +224,9 @@ class Recorder(Messenger):
     def _draw(self, msg: Any, names: list[str]) -> None:
         if msg["value"] is None:
             if (value := self.examples.get(msg["name"])) is None:
-                value = msg["fn"](*msg["args"], **msg["kwargs"])
+                # What the user's own sampler takes from numpy is no noise outside the site.
+                with nullcontext() if runs_only_library_code(msg["fn"]) else other_streams():
+                    value = msg["fn"](*msg["args"], **msg["kwargs"])
                 if isinstance(value, Tensor) and not (self.force or self.tracker):
                     self.examples[msg["name"]] = value.detach()
             msg["value"] = _forced(value, msg["fn"], self.force) if self.force else value

@@ -17,8 +17,9 @@ from ...core import internals
 from ...core.errors import blaming, site_label
 from ...core.joint import COUNT, POINT, Score, Values
 from ...laws import measures, plans, scoring
-from ...laws.law import explained, other_streams
+from ...laws.law import explained
 from ...laws.measures import NoDensityError
+from ...laws.samplers import other_streams
 from ..copying import plan_of
 from . import autoguides, messages
 from .dependence import held_by

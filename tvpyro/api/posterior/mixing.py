@@ -27,7 +27,7 @@ class _Run(mixing.BatchRun):
     """Observations and factors count too, and a prior may have no sampler."""
 
     def __init__(self, tracker: Tracker, unknowns: Mapping[str, Unknown], depth: int) -> None:
-        super().__init__(tracker, {}, depth)
+        super().__init__(tracker, depth)
         self.unknowns = unknowns
 
     def _pyro_sample(self, msg: Any) -> None:
