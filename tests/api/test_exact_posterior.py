@@ -372,3 +372,39 @@ def test_a_minibatch_of_one_that_has_lost_its_axis_is_refused():
     with pytest.raises(ValueError, match="'y' has only one of its rows.* Index them with"):
         tv.exact_posterior(model, (lambda rows: rows[0],))
     assert_marginals(tv.exact_posterior(model, (lambda rows: rows,)), "z", f64([0.0, -0.5]))
+
+
+def test_a_factor_that_is_picked_from_sums_that_no_latent_enters():
+    rates, counts = torch.tensor([1e5, 1e5 + 20]), 1e5 + torch.arange(-40.0, 60)
+
+    def model():
+        z = pyro.sample("z", dist.Categorical(torch.ones(2)))
+        pyro.factor("data", dist.Poisson(rates[:, None]).log_prob(counts).sum(-1)[z])
+
+    truth = f64(stats.poisson(rates.double()[:, None]).logpmf(counts.double()).sum(1)).softmax(0)
+    torch.testing.assert_close(tv.exact_posterior(model).marginals("z"), truth, rtol=1e-6, atol=0)
+    assert tv.tv_to_posterior(model, lambda: pyro.sample("z", dist.Categorical(truth))).high < 1e-6
+
+
+def test_a_datum_that_rules_a_state_out_under_validation():
+    def model(**options):
+        trials = 1 + pyro.sample("z", dist.Binomial(2, 0.5))
+        pyro.sample("heads", dist.Binomial(trials, 0.5, **options), obs=torch.tensor(2.0))
+
+    with pytest.raises(ValueError, match="'heads'.*validate_args=False"):
+        tv.exact_posterior(model)
+    posterior = tv.exact_posterior(model, kwargs={"validate_args": False})
+    assert_marginals(posterior, "z", f64([0, 2 / 4, 3 / 8]).log())
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_write_to_what_a_site_has_used_is_named():
+    def model(add):
+        z, level = pyro.sample("z", dist.Bernoulli(0.5)), torch.zeros(())
+        for t in range(2):
+            level = add(level, z)
+            pyro.sample(f"y{t}", dist.Normal(level, 1.0), obs=torch.tensor(1.0))
+
+    with pytest.warns(UserWarning, match="writes to a tensor after 'y0' has.*x = x [+] y"):
+        tv.exact_posterior(model, (torch.Tensor.add_,))
+    assert_marginals(tv.exact_posterior(model, (torch.add,)), "z", f64([-1.0, -0.5]))

@@ -233,3 +233,71 @@ def test_an_angle_beyond_one_turn_is_refused_until_it_is_wrapped():
             tv.compare(side, tv.from_samples({"z": x, "w": w}), seed=0)
         assert tv.compare(side, tv.from_samples({"z": wrapped, "w": w}), seed=0).distance.low == 0
     assert tv.compare(dist.Uniform(-3.0, 3.0), tv.from_samples({"z": x}), seed=0).distance.low > 0.5
+
+
+def test_a_prior_whose_declared_support_is_too_narrow():
+    def model():
+        bins = dist.Uniform(T([0.0, 0.5]), T([0.5, 1.0]), validate_args=False)
+        p = pyro.sample("p", dist.MixtureSameFamily(dist.Categorical(torch.ones(2)), bins, False))
+        pyro.sample("y", dist.Binomial(20, p), obs=T(15.0))
+
+    def inflated(gate):
+        law = dist.ZeroInflatedDistribution(dist.Uniform(1.0, 2.0), gate=T(gate))
+        return pyro.sample("z", law)
+
+    def spiked():
+        pyro.sample("y", dist.Bernoulli(0.2 + 0.6 * (inflated(0.5) > 0)), obs=T(1.0))
+
+    guide = lambda: pyro.sample("p", dist.Beta(16.0, 6.0))  # noqa: E731
+    assert tv.tv_to_posterior(model, guide, **FEW).estimate < 1e-5
+    with pyro.validation_enabled(False):
+        assert tv.tv_to_posterior(spiked, lambda: inflated(0.2), **FEW).estimate < 1e-5
+
+
+def test_a_draw_near_an_edge_that_float32_has_moved():
+    def program(shape):
+        a = pyro.sample("a", dist.Uniform(1.0, 2.0))
+        return pyro.sample("b", dist.AffineBeta(0.2, shape, a, 1.0)) - a
+
+    model = lambda: pyro.factor("f", torch.log1p(-program(1.0)))  # noqa: E731
+    assert tv.tv_to_posterior(model, lambda: program(2.0), max_samples=20_000, seed=0).low == 0
+
+
+def test_a_masked_entry_leaves_the_rest_of_its_event_alone():
+    mask = T([True, False])
+
+    def model():
+        z = pyro.sample("z", dist.Pareto(torch.ones(2), 1.0).mask(mask).to_event(1))
+        pyro.factor("f", -z[..., 0].log())
+
+    def guide():
+        pyro.sample("z", dist.Pareto(torch.ones(2), 2.0).mask(mask).to_event(1))
+
+    assert tv.tv_to_posterior(model, guide, **FEW).estimate < 1e-5
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_write_after_a_site_warns_unless_it_is_to_other_entries():
+    def model(is_shared):
+        z, levels = pyro.sample("z", dist.Normal(0.0, 1.0)), torch.zeros(2)
+        for t in range(2):
+            levels[0 if is_shared else t] = (t + 1) * z
+            pyro.sample(f"y{t}", dist.Normal(levels[0 if is_shared else t], 1.0), obs=T(1.0))
+
+    guide = lambda _: pyro.sample("z", dist.Normal(0.5, 6**-0.5))  # noqa: E731
+    with pytest.warns(UserWarning, match="writes to a tensor after 'y0' has"):
+        tv.tv_to_posterior(model, guide, (True,), **FEW)
+    assert tv.tv_to_posterior(model, guide, (False,), **FEW).estimate < 1e-5
+
+
+def test_missing_entries_are_told_how_to_be_enumerated():
+    def model():
+        z = pyro.sample("z", dist.Bernoulli(0.5))
+        options = {"obs_mask": T([True, False]), "infer": {"enumerate": "parallel"}}
+        with pyro.plate("rows", 2):
+            pyro.sample("a", dist.Bernoulli(0.25 + z / 2), obs=torch.ones(2), **options)
+
+    guide = lambda: pyro.sample("z", dist.Bernoulli(0.75))  # noqa: E731
+    with pytest.raises(ValueError, match=r"config_enumerate\(model\)"):
+        tv.tv_to_posterior(model, guide)
+    assert tv.tv_to_posterior(config_enumerate(model), guide).high < 1e-6

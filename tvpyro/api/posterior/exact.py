@@ -10,6 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -33,6 +34,7 @@ from ...products.product import Product, product_of
 from ...products.validation import validate
 from .log_terms import Latent, as_latent, log_terms
 from .minibatches import check_scaling
+from .rewrites import check_rewrites
 
 MAX_VALUES = 4096  # of one coordinate; each costs a run of the model
 MOST_CHECKS = 512
@@ -82,7 +84,14 @@ def posterior_in(box: Sandbox, given: dict[str, Any]) -> Product:
 
 
 class _Run(Messenger):
-    def __init__(self, box: Sandbox, given: dict[str, Any], choices: Mapping[str, Tensor]) -> None:
+    def __init__(
+        self,
+        box: Sandbox,
+        given: dict[str, Any],
+        choices: Mapping[str, Tensor],
+        has_factors: bool = False,
+    ) -> None:
+        """A factor may be picked from sums that no latent enters, so then all is shadowed."""
         super().__init__()
         self.box, self.given, self.choices = box, given, choices
         self.latents: dict[str, Latent] = {}
@@ -90,7 +99,7 @@ class _Run(Messenger):
         self.fixed: dict[str, Tensor] = {}
         self.terms: dict[str, Tensor] = {}
         self.chosen: dict[str, tuple[Any, Any]] = {}  # each message, and the value it was given
-        self.shadows = Shadows()
+        self.shadows, self.has_factors = Shadows(has_factors), has_factors
 
     def run(self) -> _Run:
         with self.shadows:
@@ -126,8 +135,22 @@ class _Run(Messenger):
         if not site_is_subsample(msg) and not internals.is_deterministic(msg):
             if msg["name"] in self.terms:
                 messages.refuse_repeat(msg["name"])
-            with blaming(site_label(msg["name"])), self.shadows.aside():
+            self.has_factors |= messages.is_weight(msg)
+            with blaming(site_label(msg["name"])), _advising(), self.shadows.aside():
                 self.terms[msg["name"]] = log_terms(msg, self.shadows).flatten().cpu()
+
+
+@contextmanager
+def _advising() -> Iterator[None]:
+    try:
+        yield
+    except ValueError as error:
+        if "to be within the support" not in str(error):
+            raise
+        raise ValueError(
+            "its value is outside its distribution's support at some values of the latents. If "
+            "that should rule those out, give the distribution validate_args=False."
+        ) from error
 
 
 class _NoiseCheck(Messenger):
@@ -169,12 +192,14 @@ class _Joint:
             raise ValueError("The model has no discrete latent site left. Take one out of given=.")
         _check_one_function(box, given)
         values = {name: value for name, (_, value) in first.chosen.items()}
-        if box.enlarged and (note := check_scaling(box, values)):
-            box.notes[note] = None
+        last = values | {name: x.value(x.sizes - 1) for name, x in first.latents.items()}
+        notes = check_rewrites(box, last) or check_rewrites(box, values), check_scaling(box, values)
+        box.notes |= dict.fromkeys(filter(None, notes))
+        self.has_factors = first.has_factors
         self.latents, self.fixed, self.shape = first.latents, first.fixed, self._shape(first)
         self.sizes = torch.cat([latent.sizes.flatten() for latent in self.latents.values()])
         self.term_names, self.term_counts = zip(*self.shape[0], strict=True)
-        terms, again = torch.cat(list(first.terms.values())), self(torch.zeros_like(self.sizes))
+        terms, again = self._terms(first), self._terms(_Run(box, given, {}).run())
         if (changed := _differ(terms.nan_to_num(), again.nan_to_num())).any():
             box.notes[FIRST_RUN.format(listing(self.names_of(changed)))] = None
 
@@ -193,7 +218,9 @@ class _Joint:
 
     def __call__(self, choice: Tensor) -> Tensor:
         choices = self.by_site(torch.minimum(choice, self.sizes - 1))
-        run = _Run(self.box, self.given, choices).run()
+        return self._terms(_Run(self.box, self.given, choices, self.has_factors).run())
+
+    def _terms(self, run: _Run) -> Tensor:
         if self._shape(run) != self.shape:
             _refuse(f"which sites exist, or their values, depend on {listing(self.latents)}")
         return torch.cat(list(run.terms.values()))

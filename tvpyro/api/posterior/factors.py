@@ -137,16 +137,30 @@ class Factors(Messenger):
             msg["infer"].update(enumerate="parallel", expand=False, num_samples=None)
         else:
             with self.shadows.aside():
-                msg["value"], msg["is_observed"] = self._usable(name, msg["fn"]), True
+                msg["value"], msg["is_observed"] = self._usable(name, msg), True
 
-    def _usable(self, name: str, fn: Any) -> Tensor:
-        """The program must go on, whatever a value outside the support would do to it."""
-        x, example = self._asked[name], self.unknowns[name].example
+    def _usable(self, name: str, msg: Any) -> Tensor:
+        """The program must go on, whatever a value outside the support would do to it.
+
+        Only an entry that counts for nothing is replaced. A declared support can be too narrow,
+        as a mixture's is, so the prior's score has the last word.
+        """
+        x, unknown, base = self._asked[name], self.unknowns[name], unwrapped(msg["fn"])[0]
+        msg["value"] = self._as_given(x, unknown.example)
         with suppress(NotImplementedError):
-            inside = fn.support.check(x)
-            inside = padded(inside, fn.support.event_dim, x)
-            if inside.dim() <= x.dim() and not inside.all():
-                x = x.where(inside, example)
+            if base.support.check(x).all():
+                return msg["value"]
+        with blaming(site_label(name)), self._box.parameters.keeper.paused():
+            is_possible = self._latent(name, base, msg).high != -math.inf
+        is_possible = padded(is_possible, len(base.event_shape), x)
+        fn, mask = messages.unmasked(msg)
+        if mask is not None and not unknown.is_flat:  # the guide shows such an entry as 0
+            is_possible = is_possible & padded(mask, len(fn.event_shape), x)
+        if is_possible.dim() > x.dim():  # it depends on an enumerated site
+            return msg["value"]
+        return self._as_given(x.where(is_possible, unknown.example), unknown.example)
+
+    def _as_given(self, x: Tensor, example: Tensor) -> Tensor:
         is_rounded = example.is_floating_point() and example.dtype != torch.float64
         exact = x.to(torch.float64, copy=True) if is_rounded else None
         return self.shadows.follow(x.to(example.dtype, copy=True), exact)

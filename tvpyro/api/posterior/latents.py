@@ -45,7 +45,7 @@ class Latents(Messenger):
         self.box, self.guide = box, guide
         self.unknowns: dict[str, Unknown] = {}
         self.scaled: list[str] = []
-        self.has_data = False
+        self.has_data = self.has_factors = False
         self.depth = 0  # of the model's batch dimensions
         self.tracker = _Escapes()
 
@@ -73,6 +73,7 @@ class Latents(Messenger):
     def _visit(self, msg: Any) -> None:
         name, fn = msg["name"], msg["fn"]
         self.has_data |= is_data(msg)
+        self.has_factors |= messages.is_weight(msg)
         if not messages.is_variable(msg):
             return
         messages.check_rows(msg, self.box)
@@ -90,6 +91,8 @@ class Latents(Messenger):
             self._match(name, msg, mask)
         elif support is None or not msg["infer"].get("enumerate"):
             other = ', or mark it in the model with infer={"enumerate": "parallel"}'
+            if name.endswith("_unobserved"):  # obs_mask= does not pass infer= on
+                other = ", or pass pyro.infer.config_enumerate(model)"
             raise ValueError(
                 f"The guide lacks the model's latent {site_label(name)}. Sample it in the "
                 f"guide{other * (support is not None)}."

@@ -26,6 +26,7 @@ from .guides import Guide
 from .latents import Latents
 from .minibatches import check_scaling
 from .mixing import mixes_draws
+from .rewrites import check_rewrites
 
 TRIALS = 5
 PINS = 6
@@ -78,7 +79,9 @@ class LogJoint:
                 raise ValueError(UNSTEADY.format(UNSEEN_DRAWS))
             self._call, self._memory = box.call, Memory(box)
             minibatches = minibatches | box.enlarged
-        self._follows_all = self._has_gaps = bool(latents.tracker.escaped)
+        self._has_gaps = bool(latents.tracker.escaped)
+        is_discrete = any(x.support is not None for x in latents.unknowns.values())
+        self._follows_all = self._has_gaps or latents.has_factors and is_discrete  # as in exact.py
         self.unknowns, self.scaled, self._depth = latents.unknowns, latents.scaled, latents.depth
         self.has_data = latents.has_data
         self.summed = [name for name in self.unknowns if name not in guide.spaces]
@@ -115,8 +118,7 @@ class LogJoint:
         width = (self._anchored.high - self._anchored.low).nan_to_num(0.0).item()
         if self._has_gaps or around and self._roughness(around) > max(16 * width, ROUGH):
             self._allow_for_rounding(trial)
-        if minibatches:
-            self._check_scaling(minibatches)
+        self._check_as_fitted(minibatches)
         self.ruled_out = {}  # a nudged draw is none of the guide's
 
     def __call__(self, values: Values) -> Score:
@@ -213,13 +215,15 @@ class LogJoint:
             found = self._one_by_one(box, rows_of(self._trial, order))
         _check_same(plain.take(order), found, 1e-12)
 
-    def _check_scaling(self, minibatches: dict[str, int]) -> None:
+    def _check_as_fitted(self, minibatches: dict[str, int]) -> None:
+        """Whether this is the log joint that SVI sees."""
         values = {name: x.example for name, x in self.unknowns.items()}
         values |= {k: x.reshape(values[k].shape).to(values[k]) for k, x in self._anchor.items()}
         with self._open() as box:
+            notes = [check_rewrites(box, values)]
             box.enlarged |= minibatches
-            note = check_scaling(box, values)
-        if note:
+            notes += [check_scaling(box, values)]
+        for note in filter(None, notes):
             warn(note)
 
     def _allow_for_rounding(self, values: Values) -> None:

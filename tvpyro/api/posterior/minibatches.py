@@ -37,7 +37,8 @@ SIZED = (
 
 def check_scaling(box: Sandbox, values: Mapping[str, Tensor]) -> str | None:
     """Refuses a gross change, and gives a warning for a slight one. `values` are at full size."""
-    plates = dict(box.enlarged)
+    if not (plates := dict(box.enlarged)):
+        return None
     apart, joined = _Minibatches(box, values), _Minibatches(box, values)
     crossed = list(plates)[:MOST_CROSSED]
     try:
