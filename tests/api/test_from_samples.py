@@ -128,3 +128,9 @@ def test_a_narrow_coordinate_still_counts(centre, scale, dtype):
     sides = (draws(k, shift=k)["theta"] * [1, scale, 1] + centre for k in (0, 1))
     report = tv.compare(*(tv.from_samples({"x": x.astype(dtype)}) for x in sides))
     assert report.distance.estimate == pytest.approx(SHIFTED, abs=0.04)
+
+
+def test_draws_that_underflow_in_float64_are_no_difference():
+    samples = tv.from_samples({"z": np.random.default_rng(0).gamma(0.001, 1, 4000)})
+    report = tv.compare(lambda: pyro.sample("z", dist.Gamma(0.001, 1.0)), samples, seed=0)
+    assert report.marginal_tv["z"] < report.noise_floor < 0.2

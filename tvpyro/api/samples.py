@@ -112,8 +112,8 @@ def _rounded_alike(ours: Values, theirs: Values) -> tuple[Values, Values]:
     """Rounding one side alone would show as a distance. Rounding both can only lower the bound."""
     a, b = dict(ours), dict(theirs)
     for name in ours:
-        if any(_is_float32(side[name]) for side in (a, b)):
-            a[name], b[name] = _as_float32(a[name]), _as_float32(b[name])
+        dtype = torch.float32 if any(_is_float32(side[name]) for side in (a, b)) else torch.float64
+        a[name], b[name] = _rounded(a[name], dtype), _rounded(b[name], dtype)
         is_constant = _is_constant(ours[name], theirs[name])
         a[name] = a[name].where(~is_constant, b[name][0])
         b[name] = b[name].where(~is_constant, b[name][0])
@@ -138,9 +138,9 @@ def _is_float32(x: Tensor) -> bool:
     return torch.equal(x.float().double(), x.double())
 
 
-def _as_float32(x: Tensor) -> Tensor:
+def _rounded(x: Tensor, dtype: torch.dtype) -> Tensor:
     """Samplers and transforms stop short of 0 and 1, each at a place of its own."""
-    x, limits = x.float(), torch.finfo(torch.float32)
+    x, limits = x.to(dtype), torch.finfo(dtype)
     x = x.masked_fill(x.abs() <= 2 * limits.tiny, 0.0)
     return x.masked_fill((x - 1).abs() <= 2 * limits.eps, 1.0).double()
 
