@@ -83,6 +83,8 @@ def test_different_bijections_have_no_closed_form(first, second):
         transforms.PowerTransform(2.0),
         transforms.CatTransform([transforms.AffineTransform(0.0, 0.0)], -1, [4]),
         transforms.CumulativeDistributionTransform(dist.Uniform(0.0, 1.0)),
+        transforms.Permute(torch.tensor([0, 1, 1, 3])),
+        transforms.LowerCholeskyAffine(torch.zeros(4), torch.diag(torch.arange(4.0))),
         transforms.ComposeTransform(
             [
                 transforms.ExpTransform(),
@@ -277,3 +279,10 @@ def test_a_noisy_flow_is_refused_and_the_advice_works(layer):
         tv.as_product(pushed(0.0, flow))
     result = tv.tv_distance(pushed(0.0, flow.eval()), pushed(0.25, flow), 1e-3)
     assert_holds(result, math.erf(0.5 / 8**0.5), 1e-3)
+
+
+def test_two_spellings_of_one_function_that_differ_by_rounding():
+    base = dist.Normal(torch.tensor([1.0, 0.2]), 1.0).to_event(1)
+    steps = transforms.DiscreteCosineTransform(), transforms.HaarTransform()
+    p, q = (dist.TransformedDistribution(base, step) for step in steps)
+    assert tv.tv_distance(p, q, seed=0).high < 1e-4

@@ -7,6 +7,8 @@ from collections.abc import Iterable, Iterator, Sequence
 from numbers import Real
 from typing import Any
 
+import torch
+from pyro.distributions.transforms import GeneralizedChannelPermute, LowerCholeskyAffine, Permute
 from torch import Tensor, nn
 from torch.distributions import constraints, transforms
 
@@ -69,7 +71,14 @@ def _is_no_function(layer: nn.Module) -> bool:
 
 
 def _is_flat(step: transforms.Transform) -> bool:
+    """Whether its parameters make it merge values, whatever its class declares."""
+    if isinstance(step, Permute):
+        return len(step.permutation.unique()) < len(step.permutation)
+    if isinstance(step, LowerCholeskyAffine):
+        return not torch.linalg.slogdet(step.scale_tril.detach().cpu().double()).sign.all()
     slope = vars(step).get("scale", vars(step).get("exponent"))
+    if isinstance(step, GeneralizedChannelPermute):
+        slope = step.U_diag
     return isinstance(slope, Tensor | Real) and not as_numbers(slope).abs().gt(0).all()
 
 

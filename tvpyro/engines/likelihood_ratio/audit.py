@@ -124,7 +124,9 @@ class Audit:
             self._pivots = centre, (firsts - centre).abs().nanmedian(1, keepdim=True).values
             firsts = torch.full_like(firsts, math.nan)
         offset = firsts - self._pivots[0]
-        signs = torch.cat([t[None], offset, offset.abs() - self._pivots[1]]).nan_to_num().sign()
+        # The sign of a rounding error may well show which side computed the draw.
+        side = t.where((low > 0) | (high < 0), 0.0)
+        signs = torch.cat([side[None], offset, offset.abs() - self._pivots[1]]).nan_to_num().sign()
         terms = torch.cat([t[None], signs * surprise / 2])
         self._sums = self._sums + terms.sum(1).cpu().numpy()
         self._squares = self._squares + terms.square().sum(1).cpu().numpy()
