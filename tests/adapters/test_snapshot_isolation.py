@@ -1,5 +1,6 @@
 """Reading a program changes nothing."""
 
+import collections
 import functools
 import random
 import types
@@ -440,3 +441,18 @@ def test_the_attributes_of_a_scripted_module_are_put_back():
     tv.snapshot(lambda: [network(DATA), coin()])
     (inner,) = network.children()
     assert (inner.calls, inner.total, inner.sizes) == (0, 0, [0])
+
+
+def test_a_log_that_is_nested_in_a_module_is_put_back():
+    class Guide(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.history = {"loc": [0], "by_layer": ([], collections.deque())}
+
+        def forward(self):
+            for log in self.history["loc"], *self.history["by_layer"]:
+                log.append(1)
+            pyro.sample("z", dist.Normal(0.0, 1.0))
+
+    tv.snapshot(guide := Guide())
+    assert guide.history == Guide().history

@@ -6,8 +6,10 @@ import copy
 import functools
 import operator
 import threading
+from collections import deque
 from collections.abc import Callable, Container, Iterator
 from contextlib import ExitStack, contextmanager, suppress
+from itertools import islice
 from types import ModuleType
 from typing import Any
 
@@ -21,6 +23,7 @@ from .neighbours import Neighbours
 from .reach import is_library
 
 MISSING = object()
+NESTING, MOST_NESTED = (dict, list, set, deque, tuple), 1024
 
 
 class Keeper:
@@ -201,8 +204,14 @@ def _put_back(whole: Tensor, before: Tensor) -> None:
 
 
 def containers_of(owner: Any) -> list[Any]:
+    """Its `__dict__`, the containers in that, and the nearest of those nested in them."""
     state = vars(owner)
-    return [x for x in (state, *state.values()) if isinstance(x, dict | list | set)]
+    found = {id(x): x for x in (state, *state.values()) if isinstance(x, NESTING)}
+    for x in (queue := [x for x in found.values() if x and x is not state]):
+        for part in islice(x.values() if isinstance(x, dict) else x, MOST_NESTED):
+            if isinstance(part, NESTING) and id(part) not in found and len(queue) < MOST_NESTED:
+                queue.append(found.setdefault(id(part), part))
+    return [x for x in found.values() if not isinstance(x, tuple)]
 
 
 def holds(container: Any, contents: Any) -> bool:
