@@ -558,3 +558,18 @@ def test_a_weight_that_the_guide_renormalises_is_named_for_that():
     fit = tv.snapshot(guide)
     with pytest.warns(UserWarning, match=r"wrote over the saved 'network\$\$\$weight'"):
         assert tv.tv_distance(fit, tv.snapshot(guide, params=state())).high < 1e-6
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_conditional_flow_is_restored_without_a_warning():
+    flow = dist.transforms.conditional_spline(2, 2)
+
+    def guide():
+        pyro.module("flow", flow)
+        base = dist.Normal(torch.zeros(2), 1.0).to_event(1)
+        pyro.sample("z", dist.ConditionalTransformedDistribution(base, [flow]).condition(X[0]))
+
+    guide()
+    before, saved = tv.snapshot(guide), state()
+    train()
+    assert tv.tv_distance(tv.snapshot(guide, params=saved), before).high == 0

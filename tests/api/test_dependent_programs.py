@@ -378,3 +378,9 @@ def test_a_clamp_that_torch_makes_stays_at_the_programs_own_epsilon():
 
     values = tv.freeze(program).draw(20_000, seed=0)
     assert values["z"].min() < -17 and values["x"].min() > -23 * math.log(2) - 0.1
+
+
+def test_a_prior_that_was_built_outside_the_program_is_vectorised():
+    die = dist.Categorical(torch.ones(3))
+    model = lambda: pyro.sample("y", dist.Normal(1.0 * pyro.sample("k", die), 1.0))  # noqa: E731
+    assert tv.freeze(model).is_vectorised

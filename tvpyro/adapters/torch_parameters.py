@@ -55,10 +55,11 @@ def _source(probs: Tensor, logits: Tensor, binary: bool) -> str:
         return bool(((derived == stored) | (derived.isnan() & stored.isnan())).all())
 
     probs, logits = compact(probs.detach()), compact(logits.detach())
-    if reproduces(probs_to_logits(probs, binary), logits):
-        return "probs"
-    if reproduces(logits_to_probs(logits, binary), probs):
-        return "logits"
+    for dtype in probs.dtype, torch.float32:  # a frozen program widens both
+        if reproduces(probs_to_logits(probs.to(dtype), binary), logits):
+            return "probs"
+        if reproduces(logits_to_probs(logits.to(dtype), binary), probs):
+            return "logits"
     if internals.was_written(probs) != internals.was_written(logits):
         return "probs" if internals.was_written(probs) else "logits"
     raise ValueError(DISAGREE)

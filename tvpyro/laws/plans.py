@@ -135,8 +135,8 @@ def _build(plan: Plan, built: dict[int, Any]) -> Any:
         built[plan.label] = x
         if isinstance(x, td.Transform):
             vars(x).update(internals.EMPTY_CACHES)
-        if isinstance(x, torch.nn.Module):
-            vars(x).update(vars(torch.nn.Module()))
+        if isinstance(x, torch.nn.Module):  # as for any copy, which tells a sandbox that it is new
+            torch.nn.Module.__setstate__(x, vars(torch.nn.Module()))
         vars(x).update({key: _build(value, built) for key, value in plan.attributes.items()})
         return _mended(x)
     if isinstance(plan, Same):
