@@ -84,6 +84,7 @@ def test_different_bijections_have_no_closed_form(first, second):
         transforms.CatTransform([transforms.AffineTransform(0.0, 0.0)], -1, [4]),
         transforms.CumulativeDistributionTransform(dist.Uniform(0.0, 1.0)),
         transforms.Permute(torch.tensor([0, 1, 1, 3])),
+        transforms.Permute(torch.tensor([1, 0, 2])),
         transforms.LowerCholeskyAffine(torch.zeros(4), torch.diag(torch.arange(4.0))),
         transforms.ComposeTransform(
             [

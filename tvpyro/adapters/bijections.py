@@ -129,6 +129,8 @@ def _order(step: transforms.Transform, shape: torch.Size) -> str:
     if type(forward) is not Permute:
         return ""
     event = shape[forward.dim :]
+    if (count := len(forward.permutation)) != event[0]:
+        raise TypeError(f"Permute is no bijection, for it lists {count} of {event[0]} entries.")
     order = step(torch.arange(event.numel(), device=forward.permutation.device).reshape(event))
     return ORDER + ",".join(map(str, order.flatten().tolist()))
 

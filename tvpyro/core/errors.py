@@ -52,6 +52,11 @@ def site_label(name: str) -> str:
     return f"site {name!r}" if name != "" else "the unnamed site"
 
 
+def sites_label(names: Iterable[str]) -> str:
+    names = list(names)
+    return site_label("") if names == [""] else f"site {listing(names, 3)}"
+
+
 @contextmanager
 def blaming(label: str) -> Iterator[None]:
     """Put the place where it happened in front of an error about the input."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ..core.blocks import Block
-from ..core.errors import blaming, listing
+from ..core.errors import blaming, sites_label
 from ..core.family import Family
 from ..core.site import Matched, Site, stack
 from .gaussian import Gaussian, check_dimension, moments
@@ -38,7 +38,7 @@ class Linked(Gaussian):
                 links, names = links | cluster[0], cluster[1] + names
             clusters.append((links, names))
         for _, names in clusters:
-            label = f"site {listing(names, 3)}"
+            label = sites_label(names)
             check_dimension(sum(matched[name][0].first.numel() for name in names), label)
             a, b = (_joint([matched[name][side] for name in names]) for side in (0, 1))
             if a.rounded or b.rounded or not all(map(torch.equal, a[:3], b[:3])):

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ..core.blocks import slices
-from ..core.errors import blaming, listing
+from ..core.errors import blaming, sites_label
 from ..core.family import Family
 from ..core.site import Matched, Site, concatenate, stack
 
@@ -28,7 +28,7 @@ class Group(NamedTuple):
     owner: Tensor
 
     def blamed(self) -> AbstractContextManager[None]:
-        return blaming(f"site {listing(self.names, 3)}")
+        return blaming(sites_label(self.names))
 
     def parts(self, spare: float = 0.0) -> Iterator[tuple[Site, Site, Tensor]]:
         """The rows that differ, a few at a time. Equal ones stay if below a share `spare`."""

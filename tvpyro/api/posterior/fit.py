@@ -108,7 +108,7 @@ class Fit:
             raise ValueError(
                 f"The model gives draw {int(impossible.nonzero()[0])} of the samples probability 0"
                 f"{f' at {listing(self.joint.ruled_out)}' * bool(self.joint.ruled_out)}. Pass "
-                "draws of this model's posterior, as constrained values."
+                "draws of this model's posterior, as constrained values with all their digits."
             )
         low, high = _ratio(p, q)
         some = min(NUDGED, max(self.batch, 8))
