@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .keeper import MISSING, holds, refill
+from .keeper import MISSING, holds, plain_copy, refill
 
 CONTAINERS = dict, list, set, deque
 KEYED = {dict, OrderedDict, defaultdict, Counter, set, deque}  # a loop over one notices a refill
@@ -86,7 +86,7 @@ def copy_of(x: Any) -> Any:
         return x.copy()
     if isinstance(x, np.ma.MaskedArray):  # whose plain copy may share its mask
         return np.ma.array(x, copy=True)
-    return next((cls for cls in CONTAINERS if isinstance(x, cls)), copy.copy)(x)
+    return plain_copy(x) if isinstance(x, CONTAINERS) else copy.copy(x)
 
 
 def _size(x: Any) -> int:

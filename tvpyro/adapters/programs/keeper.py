@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import functools
 import operator
 import threading
@@ -47,7 +46,7 @@ class Keeper:
     def keep_attributes(self, owner: Any) -> None:
         self.owners[id(owner)], containers = owner, containers_of(owner)
         # Most are a module's empty tables of hooks, and copying those is slow.
-        contents = [copy.copy(x) if x else () for x in containers]
+        contents = [plain_copy(x) if x else () for x in containers]
         if self.neighbours.frames and not is_library(type(owner).__module__):
             self._notice_other_threads(type(owner))
             self.undo.callback(self._put_back_own, owner, type(owner), containers, contents)
@@ -212,6 +211,11 @@ def containers_of(owner: Any) -> list[Any]:
             if isinstance(part, NESTING) and id(part) not in found and len(queue) < MOST_NESTED:
                 queue.append(found.setdefault(id(part), part))
     return [x for x in found.values() if not isinstance(x, tuple)]
+
+
+def plain_copy(container: Any) -> Any:
+    """`copy.copy` would run a subclass's own code, which may fail or change its parts."""
+    return next(cls for cls in NESTING if isinstance(container, cls))(container)
 
 
 def holds(container: Any, contents: Any) -> bool:
