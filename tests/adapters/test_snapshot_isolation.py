@@ -456,3 +456,19 @@ def test_a_log_that_is_nested_in_a_module_is_put_back():
 
     tv.snapshot(guide := Guide())
     assert guide.history == Guide().history
+
+
+def test_a_subclass_of_dict_is_kept_without_running_its_code():
+    class Fixed(dict):
+        def __setitem__(self, key, value):
+            raise TypeError
+
+    class Guide(nn.Module):
+        settings = None
+
+        def forward(self):
+            pyro.sample("z", dist.Bernoulli(self.settings["heads"]))
+
+    guide = Guide()
+    guide.settings = Fixed(heads=0.25)
+    assert tv.snapshot(guide).marginals("z").tolist() == [0.75, 0.25]

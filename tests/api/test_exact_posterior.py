@@ -374,16 +374,33 @@ def test_a_minibatch_of_one_that_has_lost_its_axis_is_refused():
     assert_marginals(tv.exact_posterior(model, (lambda rows: rows,)), "z", f64([0.0, -0.5]))
 
 
-def test_a_factor_that_is_picked_from_sums_that_no_latent_enters():
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("gather", [torch.stack, torch.tensor])
+def test_a_factor_that_is_picked_from_sums_that_no_latent_enters(gather):
     rates, counts = torch.tensor([1e5, 1e5 + 20]), 1e5 + torch.arange(-40.0, 60)
 
     def model():
         z = pyro.sample("z", dist.Categorical(torch.ones(2)))
-        pyro.factor("data", dist.Poisson(rates[:, None]).log_prob(counts).sum(-1)[z])
+        pyro.factor("data", gather([dist.Poisson(x).log_prob(counts).sum() for x in rates])[z])
 
     truth = f64(stats.poisson(rates.double()[:, None]).logpmf(counts.double()).sum(1)).softmax(0)
     torch.testing.assert_close(tv.exact_posterior(model).marginals("z"), truth, rtol=1e-6, atol=0)
     assert tv.tv_to_posterior(model, lambda: pyro.sample("z", dist.Categorical(truth))).high < 1e-6
+
+
+def test_a_long_sum_that_passes_through_python_is_not_called_exact():
+    rows = torch.randn(200_000)
+
+    def model(take):
+        sums = [take(dist.Normal(x, 1.0).log_prob(rows).sum()) for x in (0.0, 2**-10)]
+        pyro.factor("data", torch.tensor(sums)[pyro.sample("z", dist.Categorical(torch.ones(2)))])
+
+    heads = ((rows.double() - 2**-11).sum() / 2**10).sigmoid()
+    with pytest.warns(UserWarning, match="'data' is large.*Keep it a tensor"):
+        tv.exact_posterior(model, (float,))
+    assert tv.exact_posterior(model, (torch.clone,)).marginals("z")[1] == pytest.approx(heads)
+    guide = lambda _: pyro.sample("z", dist.Categorical(torch.stack([1 - heads, heads])))  # noqa: E731
+    assert tv.tv_to_posterior(model, guide, (float,)).low == 0
 
 
 def test_a_datum_that_rules_a_state_out_under_validation():

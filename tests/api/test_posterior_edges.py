@@ -301,3 +301,39 @@ def test_missing_entries_are_told_how_to_be_enumerated():
     with pytest.raises(ValueError, match=r"config_enumerate\(model\)"):
         tv.tv_to_posterior(model, guide)
     assert tv.tv_to_posterior(config_enumerate(model), guide).high < 1e-6
+
+
+@pytest.mark.parametrize("law", [dist.Bernoulli(0.5), dist.Normal(5.0, 0.1), dist.Poisson(2.0)])
+def test_entries_that_both_programs_mask_may_not_be_read(law):
+    kept = T([True, True, False])
+
+    def guide(_):
+        with pyro.plate("rows", 3), poutine.mask(mask=kept):
+            return pyro.sample("z", law)
+
+    def model(read):
+        pyro.sample("y", dist.Normal(read(guide(None)), 1.0), obs=T(2.0))
+
+    with pytest.raises(ValueError, match=r"entries of 'z' that both programs mask.*z \* mask"):
+        tv.tv_to_posterior(model, guide, (lambda z: z[..., 2:],), **FEW)
+    assert tv.tv_to_posterior(model, guide, (lambda z: (z * kept)[..., 2:],), **FEW).estimate < 1e-6
+
+
+def test_a_draw_that_every_enumerated_state_rules_out():
+    def model():
+        z = pyro.sample("z", dist.Bernoulli(0.5), infer={"enumerate": "parallel"})
+        x = pyro.sample("x", dist.Gamma(1 + 0 * z, 1.0))
+        pyro.sample("y", dist.Poisson(x), obs=T(0.0))
+
+    guide = lambda: pyro.sample("x", dist.Laplace(0.0, 0.5))  # noqa: E731
+    assert 0.45 < tv.tv_to_posterior(model, guide, max_samples=4000, seed=0).low < 0.5
+
+
+def test_a_mask_that_only_the_model_changes_is_refused():
+    def program(is_model):
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        kept = torch.stack([z == z, z > 0.5], -1) if is_model else T([True, False])
+        pyro.sample("x", dist.Normal(torch.zeros(2), 1.0).mask(kept).to_event(1))
+
+    with pytest.raises(ValueError, match="mask at site 'x' changes.*one mask"):
+        tv.tv_to_posterior(lambda: program(True), lambda: program(False), **FEW)

@@ -168,6 +168,8 @@ def _arguments(x: Any) -> dict[str, Any] | None:
     is_torchs_transform = isinstance(x, td.Transform) and cls.__module__.startswith("torch.")
     if not (is_torchs_transform or isinstance(x, td.Distribution) and is_library(cls)):
         return None
+    if vars(x).keys() & {"log_prob", "sample", "rsample"}:  # a new one would lack these patches
+        return None
     names = [name for name in _signature(cls) if name not in LEFT_OUT]
     found: dict[str, Any] = {}
     if {"probs", "logits"} <= set(names):

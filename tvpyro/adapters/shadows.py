@@ -16,6 +16,7 @@ from weakref import WeakKeyDictionary, WeakSet
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from ..core import internals
 from ..core.site import compact
@@ -47,6 +48,15 @@ class Shadows(internals.OperationMode):
         self._followed: WeakKeyDictionary[Any, _Shadow | None] = WeakKeyDictionary()
         self._out_of_range: WeakSet[Any] = WeakSet()  # with all that is computed from it
         self._is_aside = self._is_lifted = self._is_read = False
+
+    def __enter__(self) -> Shadows:
+        self._lists = _Lists(self) if self.follows_all else nullcontext()
+        self._lists.__enter__()
+        return super().__enter__()
+
+    def __exit__(self, *error: Any) -> None:
+        super().__exit__(*error)
+        self._lists.__exit__(*error)
 
     def follow(self, x: Tensor, exact: Tensor | None = None) -> Tensor:
         """`exact` is what `x` was rounded from. Then `x` must have its memory to itself."""
@@ -84,6 +94,7 @@ class Shadows(internals.OperationMode):
     @contextmanager
     def aside(self) -> Iterator[None]:
         """For work that is not the program's, at full speed."""
+        before = self._is_aside, self._is_lifted
         self._is_aside, self._is_lifted = True, internals.innermost_mode() is self
         if self._is_lifted:
             internals.lift_mode()
@@ -92,7 +103,7 @@ class Shadows(internals.OperationMode):
         finally:
             if self._is_lifted:
                 internals.lower_mode(self)
-            self._is_aside = self._is_lifted = False
+            self._is_aside, self._is_lifted = before
 
     @contextmanager
     def reading(self) -> Iterator[None]:
@@ -283,6 +294,29 @@ class Shadows(internals.OperationMode):
         if found is None or found[:2] != (x.dtype, memory.nbytes()) or internals.may_be_aliased(x):
             return None
         return found.data
+
+
+class _Lists(TorchFunctionMode):
+    """`torch.tensor([a, b])` reads its tensors with no operation."""
+
+    MAKERS = torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor
+
+    def __init__(self, shadows: Shadows) -> None:
+        super().__init__()
+        self.shadows = shadows
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        result = func(*args, **(kwargs or {}))
+        is_listed = func in self.MAKERS and args and type(args[-1]) in (list, tuple)
+        if is_listed and result.is_floating_point() and _holds_tensors(args[-1]):
+            with self.shadows.aside():
+                exact = torch.tensor(self.shadows.wide(args[-1]), dtype=torch.float64)
+                self.shadows.follow(result, exact.to(result.device))
+        return result
+
+
+def _holds_tensors(x: Any) -> bool:
+    return any(map(_holds_tensors, x)) if type(x) in (list, tuple) else isinstance(x, Tensor)
 
 
 def _shaken(x: Tensor) -> Tensor:

@@ -65,7 +65,7 @@ def _name(cls: type) -> str:
 def encode(plan: Plan, store: Callable[[Tensor], None]) -> Any:
     """`store` is given each tensor in turn."""
 
-    def named(cls: type) -> str:
+    def named(cls: Any) -> str:
         if _networks().get(_name(cls), _classes().get(_name(cls))) is not cls:
             raise _unsaved(cls.__name__)
         return _name(cls)
@@ -80,8 +80,9 @@ def encode(plan: Plan, store: Callable[[Tensor], None]) -> Any:
     if isinstance(plan, list):
         return [encode(item, store) for item in plan]
     if isinstance(plan, Call):
+        args = encode(plan.args, store)  # first, so that a refusal names the user's class
         maker = plan.maker if isinstance(plan.maker, str) else named(plan.maker)
-        return {"call": maker, "args": encode(plan.args, store), "kwargs": each(plan.kwargs)}
+        return {"call": maker, "args": args, "kwargs": each(plan.kwargs)}
     if isinstance(plan, State):
         return {"state": named(plan.cls), "label": plan.label, "attributes": each(plan.attributes)}
     if isinstance(plan, Same):

@@ -20,7 +20,7 @@ from ..core.joint import COUNT, POINT, Score, seeded
 from . import measures, plans, scoring
 from .measures import NoDensityError
 from .plans import Call, Plan
-from .samplers import global_states, other_streams, shares_noise
+from .samplers import global_states, other_streams, singly
 from .scipy_laws import ScipyLaw
 
 TRIAL_DRAWS = 16
@@ -61,9 +61,7 @@ class Law:
             check_cells(max(size, trials))
             slow = max((x for cls, x in SECONDS.items() if isinstance(d, cls)), default=0.0)
             self.cost = 1e-7 * max(self.cells, held * steps) + slow * size
-            with self._running("be drawn from"):
-                self._draws_singly = self._streams is other_streams and shares_noise(d.sample)
-            self.cost += SINGLE_DRAW * self._draws_singly
+            self.cost += SINGLE_DRAW * (isinstance(plan, Call) and plan.maker is singly)
             self._trial = self.draw(min(max(2**18 // self.cells, 2), TRIAL_DRAWS))
             self.measure = COUNT if self._is_index else self.measure
             self._allowance = self._rounding()
@@ -93,10 +91,7 @@ class Law:
 
     def draw(self, count: int) -> Tensor:
         with self._running("be drawn from"):
-            if self._draws_singly and count:
-                draws = torch.stack([self._d.sample(torch.Size([1])) for _ in range(count)])
-            else:
-                draws = self._d.sample(torch.Size([count]))
+            draws = self._d.sample(torch.Size([count]))
             self._is_index = draws.dtype == torch.int64
             return draws.double().reshape(count, *self.batch_shape, *self.event_shape)
 

@@ -25,6 +25,7 @@ from torch import distributions as td
 from ..core import internals
 from ..core.borrowing import GLOBAL_STATE
 from . import measures, scipy_laws
+from .samplers import repeated
 from .small_shapes import SAMPLERS, SMALL_SHAPE
 
 Plan = Any
@@ -34,7 +35,7 @@ Plan = Any
 class Call:
     """A class of torch's or Pyro's, or a name in MAKERS, and what to call it with."""
 
-    maker: type | str
+    maker: Callable[..., Any] | str
     args: list[Plan] = field(default_factory=list)
     kwargs: dict[str, Plan] = field(default_factory=dict)
 
@@ -158,8 +159,11 @@ def _mended(x: Any) -> Any:
         x.loc, x.coords = x.loc + shift.where(x.stability != 1, 0.0), "S0"
     elif type(x) in SAMPLERS and (x.concentration < SMALL_SHAPE).any():
         vars(x)["rsample"] = functools.partial(SAMPLERS[type(x)], x)
-    elif isinstance(x, td.Distribution) and _overrides_rsample_last(type(x)) and x.has_rsample:
-        vars(x)["sample"] = copy.copy(x).rsample  # which is what pyro.sample calls
+    elif isinstance(x, td.Distribution):  # draw as pyro.sample does
+        if overrides(x, "__call__"):
+            vars(x)["sample"] = repeated(copy.copy(x), x)  # type: ignore[arg-type]
+        elif x.has_rsample and overrides(x, "rsample") and not bypasses_sample(x):
+            vars(x)["sample"] = copy.copy(x).rsample
     if isinstance(x, td.TransformedDistribution):
         _mended(x.base_dist)
     elif isinstance(x, td.Distribution) and is_library(type(x)):
@@ -168,9 +172,18 @@ def _mended(x: Any) -> Any:
     return x
 
 
-def _overrides_rsample_last(cls: type) -> bool:
-    last = next(base for base in cls.__mro__ if vars(base).keys() & {"sample", "rsample"})
-    return not is_library(last) and "sample" not in vars(last)
+def overrides(d: Any, *methods: str) -> set[str]:
+    """Those of `methods` that the user has defined in the last place to define any."""
+    for owner in d, *type(d).__mro__:
+        if found := vars(owner).keys() & methods:
+            return found if owner is d or not is_library(owner) else set()
+    return set()
+
+
+def bypasses_sample(d: Any) -> bool:
+    """Whether `pyro.sample` would call an inherited `rsample`, and not the user's `sample`."""
+    is_passed_over = overrides(d, "sample", "rsample", "__call__") == {"sample"}
+    return is_passed_over and d.has_rsample
 
 
 def nodes(plan: Plan) -> Iterator[Plan]:

@@ -253,7 +253,8 @@ class FrozenProgram(Joint):
             with suppress(Exception):
                 together = self._together(box, TRIAL_DRAWS, self._trial.values)
                 is_alike = not _differing(self._trial.scores, together.scores, _tolerance())
-                if is_alike and not mixes_draws(box, self._given, depth):
+                sizes = map(math.prod, self._form.shapes.values())
+                if is_alike and not mixes_draws(box, self._given, depth, sizes):
                     count = max(min(TRIAL_BATCH, TRIAL_CELLS // max(self._cells, 1)), 2)
                     with suppress(Exception):  # a rare error spoils only the batches that meet it
                         run = Scorer(box, self._given, self._form).run_under_plate(count, depth)

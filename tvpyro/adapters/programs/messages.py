@@ -16,7 +16,8 @@ from torch import distributions as td
 from ...core import internals
 from ...core.errors import check_cells, listing
 from ...core.site import Site
-from ...laws.measures import elementwise
+from ...laws.measures import NoDensityError, elementwise
+from ...laws.plans import bypasses_sample
 from ..computation import as_bytes, tensors_in
 from ..dispatch import read_site
 from .sandbox import MinibatchError, Sandbox
@@ -120,8 +121,20 @@ def value_shape(msg: Any) -> tuple[int, ...]:
     return (*sample_shape(msg), *msg["fn"].batch_shape, *msg["fn"].event_shape)
 
 
+def check_sampler(fn: Any) -> None:
+    while getattr(fn, "has_rsample", False):
+        if isinstance(fn, td.Distribution) and bypasses_sample(fn):
+            raise NoDensityError(
+                f"pyro.sample draws from {type(fn).__name__} with an inherited rsample, and never "
+                "calls your sample. Give it has_rsample = False, or an rsample of its own."
+            )
+        fn = getattr(fn, "base_dist", None)
+
+
 def law_of(msg: Any) -> Site:
     """The site's distribution, at the shape of its value and with its mask."""
+    if not msg["is_observed"]:
+        check_sampler(msg["fn"])
     site = read_site(msg["fn"])
     batch = sample_shape(msg) + site.batch_shape
     if msg["is_observed"]:

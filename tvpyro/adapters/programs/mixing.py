@@ -8,7 +8,7 @@ batch or the order of its draws, as `len(z)` and `cumsum` do, so each batch is a
 from __future__ import annotations
 
 import functools
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import pyro
@@ -17,22 +17,23 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from ...core import internals
-from ...laws.samplers import SharedNoise
 from ..computation import tensors_in
 from . import messages
 from .dependence import RESIZED, Sources, Tracker
 from .images import runs_only_library_code
 from .sandbox import Sandbox
 from .scorer import Replay, Scorer
-from .streams import noticing_entropy
+from .sharing import telling_count, watching_noise
 
-DRAWS = 13  # a prime, so that a tensor's size shows whether it still has their axis
 DRAWN, MIXED = "drawn", "mixed"
 
 
-def mixes_draws(box: Sandbox, given: Mapping[str, Tensor], depth: int) -> bool:
-    """`depth` is the number of batch dimensions that the program itself uses."""
-    with DrawAxis() as tracker:
+def mixes_draws(
+    box: Sandbox, given: Mapping[str, Tensor], depth: int, sizes: Iterable[int]
+) -> bool:
+    """`depth` is the number of batch dimensions that the program itself uses, and `sizes` are
+    those of its sites."""
+    with (tracker := DrawAxis(sizes)):
         box.run(run := _Drawing(box, tracker, given, depth))
     return run.is_mixed or bool(tracker.escaped)
 
@@ -68,9 +69,13 @@ def gives_the_same_laws(run: Scorer, rows: Tensor) -> bool:
 class DrawAxis(Tracker):
     """Marks as MIXED what is computed from the draws, and has no entry for each."""
 
+    def __init__(self, sizes: Iterable[int]) -> None:
+        super().__init__()
+        self.count = telling_count(sizes)
+
     def label_results(self, result: Any, inputs: list[Tensor], sources: Sources) -> None:
         for output in tensors_in([result]):
-            is_lost = sources and (RESIZED in sources or output.numel() % DRAWS)
+            is_lost = sources and (RESIZED in sources or output.numel() % self.count)
             super().label_results(output, inputs, sources | {MIXED} if is_lost else sources)
 
     def _resizes(self, name: str, args: Any, kwargs: Any) -> bool:
@@ -79,11 +84,11 @@ class DrawAxis(Tracker):
 
 
 class BatchRun(Messenger):
-    def __init__(self, tracker: Tracker, depth: int) -> None:
+    def __init__(self, tracker: DrawAxis, depth: int) -> None:
         super().__init__()
         self.tracker, self.is_mixed = tracker, False
         with internals.unwatched():
-            self.plate = pyro.plate("tvpyro draws", DRAWS, dim=-depth - 1)
+            self.plate = pyro.plate("tvpyro draws", tracker.count, dim=-depth - 1)
 
     def __enter__(self) -> BatchRun:
         super().__enter__()
@@ -97,7 +102,7 @@ class BatchRun(Messenger):
 
 class _Drawing(BatchRun):
     def __init__(
-        self, box: Sandbox, tracker: Tracker, given: Mapping[str, Tensor], depth: int
+        self, box: Sandbox, tracker: DrawAxis, given: Mapping[str, Tensor], depth: int
     ) -> None:
         super().__init__(tracker, depth)
         self.streams, self.given = box.streams, given
@@ -121,9 +126,7 @@ class _Drawing(BatchRun):
         sample = functools.partial(msg["fn"], *msg["args"], **msg["kwargs"])
         if runs_only_library_code(msg["fn"]):
             return sample()
-        before = self.streams.marks()
-        with SharedNoise(DRAWS) as noise, noticing_entropy() as entropy:
+        with watching_noise(self.tracker.count, self.streams) as noise:
             value = sample()
-        # How numpy's numbers are dealt out cannot be seen.
-        self.is_mixed |= noise.is_seen or bool(entropy) or self.streams.marks() != before
+        self.is_mixed |= noise.may_be_shared
         return value

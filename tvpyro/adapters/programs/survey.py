@@ -69,6 +69,7 @@ class Survey(Trial):
         self.is_users_own |= runs_own_code(plan)
         if not messages.is_point(msg["fn"]):
             with blaming(site_label(names[0])):
+                messages.check_sampler(msg["fn"])
                 law = checked_law(plan, type(messages.unmasked(msg)[0]).__name__)
                 example = law.score(law.example[None])
             width = (example.high - example.low).nan_to_num(0.0, 0.0)

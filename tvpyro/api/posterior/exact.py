@@ -15,6 +15,7 @@ from dataclasses import replace
 from typing import Any, NoReturn
 
 import torch
+from pyro.distributions import Delta
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -39,6 +40,11 @@ from .rewrites import check_rewrites
 MAX_VALUES = 4096  # of one coordinate; each costs a run of the model
 MOST_CHECKS = 512
 LIKELY_CHECKS = 128  # these miss a coupling that acts on 5% of the mass once in 700 times
+LONG_SUM = 1e3  # a log-probability that float32 rounds by about 1e-4
+ROUNDED = (
+    "The factor {!r} is large, and may have been rounded to float32 on its way through Python, as "
+    "by .item(). Keep it a tensor, with torch.stack, or compute it in float64."
+)
 
 
 @fork_safe
@@ -135,9 +141,17 @@ class _Run(Messenger):
         if not site_is_subsample(msg) and not internals.is_deterministic(msg):
             if msg["name"] in self.terms:
                 messages.refuse_repeat(msg["name"])
-            self.has_factors |= messages.is_weight(msg)
             with blaming(site_label(msg["name"])), _advising(), self.shadows.aside():
                 self.terms[msg["name"]] = log_terms(msg, self.shadows).flatten().cpu()
+            if _is_factor(msg):
+                self.has_factors = True
+                size = self.terms[msg["name"]].abs().nan_to_num(0.0, 0.0)
+                if self.shadows.has_gaps and (size > LONG_SUM).any():
+                    self.box.notes[ROUNDED.format(msg["name"])] = None
+
+
+def _is_factor(msg: Any) -> bool:
+    return messages.is_weight(msg) or isinstance(msg["fn"], Delta) and msg["is_observed"]
 
 
 @contextmanager
@@ -192,9 +206,16 @@ class _Joint:
             raise ValueError("The model has no discrete latent site left. Take one out of given=.")
         _check_one_function(box, given)
         values = {name: value for name, (_, value) in first.chosen.items()}
-        last = values | {name: x.value(x.sizes - 1) for name, x in first.latents.items()}
-        notes = check_rewrites(box, last) or check_rewrites(box, values), check_scaling(box, values)
-        box.notes |= dict.fromkeys(filter(None, notes))
+        width = max(x.width for x in first.latents.values())
+        for k in {*range(min(width, 8)), width - 1}:
+            state = {
+                name: x.value(torch.full_like(x.sizes, k)) for name, x in first.latents.items()
+            }
+            if note := check_rewrites(box, values | state):
+                box.notes[note] = None
+                break
+        if note := check_scaling(box, values):
+            box.notes[note] = None
         self.has_factors = first.has_factors
         self.latents, self.fixed, self.shape = first.latents, first.fixed, self._shape(first)
         self.sizes = torch.cat([latent.sizes.flatten() for latent in self.latents.values()])

@@ -22,7 +22,7 @@ from ...adapters.programs import messages
 from ...adapters.programs.images import runs_only_library_code
 from ...adapters.programs.sandbox import Sandbox
 from ...adapters.programs.scorer import score_entries
-from ...adapters.shadows import Shadows
+from ...adapters.shadows import SHAKE, Shadows
 from ...core import internals
 from ...core.errors import blaming, listing, site_label
 from ...core.joint import Score, Values
@@ -48,6 +48,8 @@ class Unknown:
     example: Tensor  # a value with the site's shape and dtype
     support: Tensor | None  # the values of one entry, if they are few
     is_flat: bool  # whether the guide draws entries that the model masks
+    mask: Tensor | None = None  # if the guide has it too
+    others: tuple[Tensor, ...] = ()  # then, values unlike `example`
 
 
 def support_of(fn: Any) -> Tensor | None:
@@ -83,6 +85,7 @@ class Factors(Messenger):
         self.ruled_out: dict[str, Tensor] = {}  # for each site, the draws that it gives no mass
         # SVI and NUTS fit the clamped likelihood. Discrete models agree with `exact_posterior`.
         self._clamps = any(x.support is None for x in unknowns.values())
+        self._has_states = any(x.support is not None for x in unknowns.values())
         self._asked: dict[str, Tensor] = {}  # the values, before any were replaced
         self._undefined: dict[str, Tensor] = {}
         self._sums: list[Score] = []
@@ -146,6 +149,14 @@ class Factors(Messenger):
         as a mixture's is, so the prior's score has the last word.
         """
         x, unknown, base = self._asked[name], self.unknowns[name], unwrapped(msg["fn"])[0]
+        fn, mask = messages.unmasked(msg)
+        if unknown.mask is not None:  # the guide shows such an entry as 0
+            if mask is None or (mask != unknown.mask).any():
+                raise NoDensityError(
+                    f"The model's mask at {site_label(name)} changes from run to run, and the "
+                    "guide's does not. Give both one mask."
+                )
+            x = x.where(padded(mask, len(fn.event_shape), x), unknown.example)
         msg["value"] = self._as_given(x, unknown.example)
         with suppress(NotImplementedError):
             if base.support.check(x).all():
@@ -153,11 +164,8 @@ class Factors(Messenger):
         with blaming(site_label(name)), self._box.parameters.keeper.paused():
             is_possible = self._latent(name, base, msg).high != -math.inf
         is_possible = padded(is_possible, len(base.event_shape), x)
-        fn, mask = messages.unmasked(msg)
-        if mask is not None and not unknown.is_flat:  # the guide shows such an entry as 0
-            is_possible = is_possible & padded(mask, len(fn.event_shape), x)
-        if is_possible.dim() > x.dim():  # it depends on an enumerated site
-            return msg["value"]
+        while is_possible.dim() > x.dim():  # the values of enumerated sites
+            is_possible = is_possible.any(0)
         return self._as_given(x.where(is_possible, unknown.example), unknown.example)
 
     def _as_given(self, x: Tensor, example: Tensor) -> Tensor:
@@ -182,6 +190,9 @@ class Factors(Messenger):
                     found = self._latent(name, base, msg)
                 else:
                     found = _observed(base, value_of(msg), self.shadows, self._clamps)
+            if self._has_states and self.shadows.has_gaps and messages.is_weight(msg):
+                margin = SHAKE * found.low.abs().nan_to_num(0.0, 0.0)  # a sum, rounded on its way
+                found = Score(found.low - margin, found.high + margin)
             self.cells += found.low.numel()
             for mask, axes in masks:
                 if mask is not None:

@@ -161,7 +161,7 @@ class Fit:
 
     def as_products(self, request: Request) -> TVResult | None:
         """The certified distance, if the posterior and the guide are both products."""
-        if (q := self._product) is None or self.joint.summed:
+        if (q := self._product) is None or self.joint.summed or self.joint.rounds_factors:
             return None
         if PRODUCT_RUNS * self._run_cost > 2 * EXACT_SECONDS:
             return None

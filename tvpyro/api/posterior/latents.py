@@ -108,7 +108,9 @@ class Latents(Messenger):
                 "with no prior, and so with no posterior. In the guide, sample it under "
                 "poutine.mask(mask=~obs_mask)."
             )
-        self.unknowns[name] = Unknown(_example(msg), support, is_flat)
+        example = _example(msg)
+        shared = (mask, _others(fn, example, support)) if name in self.guide.masks else (None, ())
+        self.unknowns[name] = Unknown(example, support, is_flat, *shared)
         msg["value"], msg["done"] = self.unknowns[name].example.clone(), True
         self.tracker.label(msg["value"], frozenset({name}))
 
@@ -160,9 +162,23 @@ def _example(msg: Any) -> Tensor:
             if not runs_only_library_code(fn):  # its sampler may use numpy, which is no noise
                 Streams(fn, undo, Neighbours()).search()
             drawn = fn(*msg["args"], **msg["kwargs"])
+    return _mild(fn, drawn, 0.0)
+
+
+def _mild(fn: Any, like: Tensor, spread: float) -> Tensor:
+    """Or `like`, if the support has no known form."""
     with suppress(NotImplementedError):
         onto = transform_to(fn.support)
-        mild = onto(drawn.new_zeros(onto.inverse_shape(drawn.shape))).to(drawn)
-        if mild.shape == drawn.shape and fn.support.check(mild).all():
+        free = like.new_zeros(onto.inverse_shape(like.shape))
+        mild = onto(free + spread * torch.rand_like(free) if spread else free).to(like)
+        if mild.shape == like.shape and fn.support.check(mild).all():
             return mild
-    return drawn
+    return like
+
+
+def _others(fn: Any, example: Tensor, support: Tensor | None) -> tuple[Tensor, ...]:
+    if support is not None:
+        return tuple(x.to(example).expand(example.shape) for x in (*support[:8], support[-1]))
+    if messages.is_discrete(fn):
+        return example + 1, 0 * example
+    return _mild(fn, example, 2.0), _mild(fn, example, -2.0)

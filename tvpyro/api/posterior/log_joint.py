@@ -6,6 +6,7 @@ import random
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,11 @@ STATEFUL = (
     "random outside any site. Write x = x - c for x -= c. Pass all the data in args, and pick a "
     "minibatch with pyro.plate(subsample_size=...). Draw noise with pyro.sample, or once outside "
     "the model. Put any network in .eval() mode."
+)
+READS_MASKED = (
+    "The model's density depends on entries of {!r} that both programs mask, which have neither a "
+    "prior nor a guide. For a gap in the data, mask only the observation. For padding, keep those "
+    "entries out of every other site, as with z * mask."
 )
 # Rough seconds for a site, an operation of the model's own, and an entry of either.
 SITE, OPERATION, SCORED, COMPUTED = 1e-3, 6e-5, 3e-8, 5e-9
@@ -83,7 +89,7 @@ class LogJoint:
         is_discrete = any(x.support is not None for x in latents.unknowns.values())
         self._follows_all = self._has_gaps or latents.has_factors and is_discrete  # as in exact.py
         self.unknowns, self.scaled, self._depth = latents.unknowns, latents.scaled, latents.depth
-        self.has_data = latents.has_data
+        self.has_data, self._has_factors = latents.has_data, latents.has_factors
         self.summed = [name for name in self.unknowns if name not in guide.spaces]
         self.cells, self.has_fixed_supports, self._opened = 1, True, 0
         self.ruled_out: dict[str, None] = {}  # the sites that have given a draw no mass
@@ -104,6 +110,7 @@ class LogJoint:
             _let_state_advance(box)
             plain = self._one_by_one(box, trial)
         self.seconds_seen = (time.monotonic() - started) / TRIALS
+        self._check_masked_entries(plain)
         best = int(plain.low.argmax())
         # This draw is scored again with each batch, as the model may change after many runs.
         self._anchor, self._anchored = _row(trial, best), plain.take([best])
@@ -144,6 +151,10 @@ class LogJoint:
                 seed(self._opened)  # so that noise would show
             self._opened += 1
             yield box
+
+    @property
+    def rounds_factors(self) -> bool:
+        return self._has_factors and self._has_gaps
 
     @property
     def _tolerance(self) -> float:
@@ -214,6 +225,22 @@ class LogJoint:
         with self._open() as box:
             found = self._one_by_one(box, rows_of(self._trial, order))
         _check_same(plain.take(order), found, 1e-12)
+
+    def _check_masked_entries(self, plain: Score) -> None:
+        """What both programs mask is no part of either law, so nothing may depend on it."""
+        for name, unknown in (unknowns := self.unknowns).items():
+            for other in unknown.others:
+                self.unknowns = unknowns | {name: replace(unknown, example=other)}
+                try:
+                    with self._open() as box:
+                        found = self._one_by_one(box, self._trial)
+                except (ValueError, RuntimeError, IndexError):  # the model cannot take that value
+                    continue
+                finally:
+                    self.unknowns = unknowns
+                if not _agree(plain, found, self._tolerance):
+                    self._check_steady(plain, 0)
+                    raise ValueError(READS_MASKED.format(name))
 
     def _check_as_fitted(self, minibatches: dict[str, int]) -> None:
         """Whether this is the log joint that SVI sees."""

@@ -172,7 +172,7 @@ def _log_prob(fn: Any, value: Tensor, shadows: Shadows, is_observed: bool) -> Te
     """Finite families are read from their own parameters, since torch's `log_prob` clamps them."""
     if not _scores_as(fn, FINITE[:4]):
         # A factor may be a long sum. A parameter is as the model made it, so that 0 stays 0.
-        is_plain = runs_only_library_code(fn) and not isinstance(fn, pd.Unit)
+        is_plain = runs_only_library_code(fn) and not isinstance(fn, pd.Unit | pd.Delta)
         return float64_log_prob(fn, value, Shadows() if is_plain else shadows)
     own = fn.log_prob(value).double()  # this validates the value, and gives the shape
     if not own.numel():

@@ -11,14 +11,14 @@ from typing import Any
 from pyro.poutine.util import site_is_subsample
 
 from ...adapters.programs import messages, mixing
-from ...adapters.programs.dependence import Tracker
 from ...adapters.programs.sandbox import Sandbox
 from ...core import internals
 from .factors import Unknown
 
 
 def mixes_draws(box: Sandbox, unknowns: Mapping[str, Unknown], depth: int) -> bool:
-    with mixing.DrawAxis() as tracker:
+    tracker = mixing.DrawAxis(x.example.numel() for x in unknowns.values())
+    with tracker:
         box.run(run := _Run(tracker, unknowns, depth))
     return run.is_mixed or bool(tracker.escaped)
 
@@ -26,7 +26,9 @@ def mixes_draws(box: Sandbox, unknowns: Mapping[str, Unknown], depth: int) -> bo
 class _Run(mixing.BatchRun):
     """Observations and factors count too, and a prior may have no sampler."""
 
-    def __init__(self, tracker: Tracker, unknowns: Mapping[str, Unknown], depth: int) -> None:
+    def __init__(
+        self, tracker: mixing.DrawAxis, unknowns: Mapping[str, Unknown], depth: int
+    ) -> None:
         super().__init__(tracker, depth)
         self.unknowns = unknowns
 

@@ -85,9 +85,9 @@ def _blur(params: dict[str, Tensor], loc_error: Tensor) -> float:
 
 def _correlated(site: Site, root: Tensor, shift: Tensor) -> Site | None:
     spread = site.params["scale"][..., None, :]
-    if site.first.any() or not _is_exact(root, spread).all():
+    if site.first.any() or root.triu(1).any() or not _is_exact(root, spread).all():
         return None
-    params = {"loc": site.first + shift, "root": root.tril() * spread}
+    params = {"loc": site.first + shift, "root": root * spread}
     mask = None if site.mask is None else site.mask[..., 0]
     shape, event_dims = site.shape[:-1], max(site.event_dims - 1, 0)
     return replace(
