@@ -66,9 +66,10 @@ def encode(plan: Plan, store: Callable[[Tensor], None]) -> Any:
     """`store` is given each tensor in turn."""
 
     def named(cls: Any) -> str:
-        if _networks().get(_name(cls), _classes().get(_name(cls))) is not cls:
-            raise _unsaved(cls.__name__)
-        return _name(cls)
+        name, said = _name(cls), cls.__name__
+        if _networks().get(name, _classes().get(name)) is not cls:
+            raise _unsaved(said)
+        return name
 
     def each(plans: dict[str, Plan]) -> dict[str, Any]:
         return {key: encode(x, store) for key, x in plans.items()}
