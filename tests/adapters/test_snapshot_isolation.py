@@ -4,6 +4,7 @@ import collections
 import functools
 import random
 import types
+from collections import OrderedDict
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
 
@@ -472,3 +473,21 @@ def test_a_subclass_of_dict_is_kept_without_running_its_code():
     guide = Guide()
     guide.settings = Fixed(heads=0.25)
     assert tv.snapshot(guide).marginals("z").tolist() == [0.75, 0.25]
+
+
+@pytest.mark.parametrize("base", [dict, OrderedDict])
+def test_a_subclass_of_dict_is_put_back_without_running_its_code(base):
+    class Log(base):
+        def __setitem__(self, key, value):
+            super().__setitem__(key, [*self.get(key, []), value])
+
+    class Guide(nn.Module):
+        def forward(self):
+            self.log["seen"] = self.log["new"] = 2
+            pyro.sample("z", dist.Bernoulli(0.5))
+
+    guide = Guide()
+    guide.log = Log()
+    guide.log["seen"] = 1
+    tv.snapshot(guide)
+    assert list(guide.log.items()) == [("seen", [1])]

@@ -2,6 +2,7 @@
 
 import random
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -388,19 +389,61 @@ def test_a_factor_that_is_picked_from_sums_that_no_latent_enters(gather):
     assert tv.tv_to_posterior(model, lambda: pyro.sample("z", dist.Categorical(truth))).high < 1e-6
 
 
-def test_a_long_sum_that_passes_through_python_is_not_called_exact():
-    rows = torch.randn(200_000)
+ROWS = torch.randn(200_000, generator=torch.Generator().manual_seed(0))
+HEADS = ((ROWS.double() - 2**-11).sum() / 2**10).sigmoid()
+THROUGH_PYTHON = {
+    "float": lambda a, b: torch.tensor([float(a.sum()), float(b.sum())]),
+    "a difference": lambda a, b: torch.tensor([0.0, b.sum().item() - a.sum().item()]),
+    "normalised": lambda a, b: torch.tensor([a.sum().item(), b.sum().item()]).log_softmax(0),
+    "tolist": lambda a, b: torch.tensor(torch.stack([a, b]).sum(1).tolist()).log_softmax(0),
+    "numpy": lambda a, b: torch.tensor([0, b.numpy().sum() - a.numpy().sum()]),
+    "asarray": lambda a, b: torch.tensor([0, np.asarray(b).sum() - np.asarray(a).sum()]),
+    "Tensor": lambda a, b: torch.Tensor([a.sum(), b.sum()]).log_softmax(0),
+    "scipy": lambda *_: torch.tensor(
+        [float(stats.norm(x).logpdf(ROWS.double()).sum()) for x in (0.0, 2**-10)]
+    ).log_softmax(0),
+}
+IN_TORCH = {
+    "stack": lambda a, b: torch.stack([a.sum(), b.sum()]),
+    "keyword": lambda a, b: torch.tensor(data=[a.sum(), b.sum()]),
+    "new": lambda a, b: a.new([a.sum(), b.sum()]),
+    "float64": lambda a, b: torch.tensor(
+        [x.item() for x in (a.double().sum(), b.double().sum())], dtype=torch.float64
+    ),
+}
 
-    def model(take):
-        sums = [take(dist.Normal(x, 1.0).log_prob(rows).sum()) for x in (0.0, 2**-10)]
-        pyro.factor("data", torch.tensor(sums)[pyro.sample("z", dist.Categorical(torch.ones(2)))])
 
-    heads = ((rows.double() - 2**-11).sum() / 2**10).sigmoid()
-    with pytest.warns(UserWarning, match="'data' is large.*Keep it a tensor"):
-        tv.exact_posterior(model, (float,))
-    assert tv.exact_posterior(model, (torch.clone,)).marginals("z")[1] == pytest.approx(heads)
-    guide = lambda _: pyro.sample("z", dist.Categorical(torch.stack([1 - heads, heads])))  # noqa: E731
-    assert tv.tv_to_posterior(model, guide, (float,)).low == 0
+def two_means(gather, weigh=pyro.factor, rows=ROWS):
+    sums = gather(*(dist.Normal(x, 1.0).log_prob(rows) for x in (0.0, 2**-10)))
+    weigh("data", sums[pyro.sample("z", dist.Categorical(torch.ones(2)))])
+
+
+def right_guide(*_):
+    pyro.sample("z", dist.Categorical(torch.stack([1 - HEADS, HEADS])))
+
+
+@pytest.mark.parametrize("gather", THROUGH_PYTHON.values(), ids=THROUGH_PYTHON)
+def test_a_long_sum_that_passes_through_python_is_not_called_exact(gather):
+    with pytest.warns(UserWarning, match="'data' may rest on a large.*Keep it a tensor"):
+        tv.exact_posterior(two_means, (gather,))
+    assert tv.tv_to_posterior(two_means, right_guide, (gather,)).low == 0
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("name", IN_TORCH)
+def test_a_long_sum_that_stays_a_tensor_or_is_in_float64(name):
+    args = IN_TORCH[name], pyro.factor, ROWS.double() if name == "float64" else ROWS
+    assert tv.exact_posterior(two_means, args).marginals("z")[1] == pytest.approx(HEADS)
+
+
+@pytest.mark.parametrize("axes", [0, 1])
+def test_a_long_sum_as_the_density_of_a_point(axes):
+    def weigh(name, x):
+        pyro.sample(name, dist.Delta(torch.zeros(1), x[None]).to_event(axes))
+
+    args = IN_TORCH["stack"], weigh
+    assert tv.exact_posterior(two_means, args).marginals("z")[1] == pytest.approx(HEADS)
+    assert tv.tv_to_posterior(two_means, right_guide, args).high < 1e-6
 
 
 def test_a_datum_that_rules_a_state_out_under_validation():

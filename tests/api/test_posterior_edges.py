@@ -337,3 +337,29 @@ def test_a_mask_that_only_the_model_changes_is_refused():
 
     with pytest.raises(ValueError, match="mask at site 'x' changes.*one mask"):
         tv.tv_to_posterior(lambda: program(True), lambda: program(False), **FEW)
+
+
+def test_masked_entries_may_not_be_read_where_their_prior_lies():
+    def guide():
+        with pyro.plate("rows", 2), poutine.mask(mask=T([True, False])):
+            return pyro.sample("z", dist.Normal(50.0, 1.0))
+
+    def model():
+        pyro.sample("y", dist.Normal(guide()[..., 1:].clamp(min=40), 1.0), obs=T(50.0))
+
+    with pytest.raises(ValueError, match="entries of 'z' that both programs mask"):
+        tv.tv_to_posterior(model, guide, **FEW)
+
+
+def test_a_nan_counts_only_in_a_state_that_is_possible():
+    def model(shift):
+        z = pyro.sample("z", dist.Bernoulli(0.5), infer={"enumerate": "parallel"})
+        x = pyro.sample("x", dist.Uniform(-z, 1.0))
+        pyro.sample("y", dist.Exponential(x + shift * z), obs=T(0.0))
+
+    guide = lambda _: pyro.sample("x", dist.Uniform(-1.0, 1.0))  # noqa: E731
+    # The posterior density is (1 + x) / 3 below 0, and (1 + 3x) / 3 above.
+    found = tv.tv_to_posterior(model, guide, (1.0,), max_samples=40_000, seed=0)
+    assert found.estimate == pytest.approx(25 / 72, rel=0.02)
+    with pytest.raises(ValueError, match=r"nan or \+inf at 'y'"):
+        tv.tv_to_posterior(model, guide, (0.5,), **FEW)

@@ -269,3 +269,24 @@ def test_a_factor_that_is_not_triangular_is_not_cut_to_one():
     step = T.LowerCholeskyAffine(torch.zeros(2), torch.tensor([[1.0, 0.8], [0.0, 1.0]]))
     with pytest.raises(ValueError, match="draws and log_prob"):
         tv.tv_distance(Transformed(base, step), base, seed=0)
+
+
+class Moved(dist.Normal):
+    def __call__(self):
+        return super().__call__() + 1
+
+    def log_prob(self, x):
+        return super().log_prob(x - 1)
+
+
+@pytest.mark.parametrize(
+    "wrap", [lambda d: d.to_event(1), lambda d: Transformed(d, []), lambda d: d.mask(t([True]))]
+)
+def test_only_the_outermost_distribution_is_called(wrap):
+    def distance(wrap):
+        model = lambda: pyro.sample("z", wrap(Moved(torch.zeros(1), 1.0)))  # noqa: E731
+        return tv.tv_distance(model, dist.Normal(torch.zeros(1), 1.0), eps=0.2, seed=0)
+
+    assert (found := distance(lambda d: d)).low < 0.38292 < found.high
+    with pytest.raises(ValueError, match="draws and log_prob disagree"):
+        distance(wrap)

@@ -16,15 +16,16 @@ from weakref import WeakKeyDictionary, WeakSet
 
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from ..core import internals
 from ..core.site import compact
 from ..laws import plans
 from . import straying
 from .computation import tensors_in
+from .crossings import Crossings
 
 SHAKE = 2.0**-22  # at least four times the rounding of float32
+SLIGHT = 1e-4  # in a log-probability
 
 
 class _Shadow(NamedTuple):
@@ -44,19 +45,20 @@ class Shadows(internals.OperationMode):
         super().__init__()
         self.follows_all, self.shakes = follows_all, shakes
         self.has_gaps = False  # whether there may have been such rounding
+        self.spilled = 0.0  # how much of it was seen to pass to or from Python
         self.operations = self.cells = 0
         self._followed: WeakKeyDictionary[Any, _Shadow | None] = WeakKeyDictionary()
         self._out_of_range: WeakSet[Any] = WeakSet()  # with all that is computed from it
-        self._is_aside = self._is_lifted = self._is_read = False
+        self.is_aside = self._is_lifted = self._is_read = False
 
     def __enter__(self) -> Shadows:
-        self._lists = _Lists(self) if self.follows_all else nullcontext()
-        self._lists.__enter__()
+        self._crossings = Crossings(self) if self.follows_all else nullcontext()
+        self._crossings.__enter__()
         return super().__enter__()
 
     def __exit__(self, *error: Any) -> None:
         super().__exit__(*error)
-        self._lists.__exit__(*error)
+        self._crossings.__exit__(*error)
 
     def follow(self, x: Tensor, exact: Tensor | None = None) -> Tensor:
         """`exact` is what `x` was rounded from. Then `x` must have its memory to itself."""
@@ -91,11 +93,15 @@ class Shadows(internals.OperationMode):
             return _double(compact(x)).expand(x.shape)
         return _double(x)
 
+    def spill(self, error: float) -> None:
+        self.spilled += error
+        self.has_gaps |= self.spilled > SLIGHT
+
     @contextmanager
     def aside(self) -> Iterator[None]:
         """For work that is not the program's, at full speed."""
-        before = self._is_aside, self._is_lifted
-        self._is_aside, self._is_lifted = True, internals.innermost_mode() is self
+        before = self.is_aside, self._is_lifted
+        self.is_aside, self._is_lifted = True, internals.innermost_mode() is self
         if self._is_lifted:
             internals.lift_mode()
         try:
@@ -103,13 +109,13 @@ class Shadows(internals.OperationMode):
         finally:
             if self._is_lifted:
                 internals.lower_mode(self)
-            self._is_aside, self._is_lifted = before
+            self.is_aside, self._is_lifted = before
 
     @contextmanager
     def reading(self) -> Iterator[None]:
         """Within `aside`: all is followed, and converting a tensor to float64 gives its shadow."""
         before = self.follows_all
-        self._is_aside, self._is_read, self.follows_all = False, True, True
+        self.is_aside, self._is_read, self.follows_all = False, True, True
         if self._is_lifted:
             internals.lower_mode(self)
         try:
@@ -117,15 +123,15 @@ class Shadows(internals.OperationMode):
         finally:
             if self._is_lifted:
                 internals.lift_mode()
-            self._is_aside, self._is_read, self.follows_all = True, False, before
+            self.is_aside, self._is_read, self.follows_all = True, False, before
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         operation, kwargs = internals.operation(func), kwargs or {}
         with internals.unwatched():
-            if self._is_aside or operation.makes_a_view or not operation.reads:
+            if self.is_aside or operation.makes_a_view or not operation.reads:
                 result = operation.run(*args, **kwargs)
                 is_new = operation.name == "lift_fresh" or not operation.makes_a_view
-                if self.shakes and is_new and not self._is_aside:  # from Python or numpy
+                if self.shakes and is_new and not self.is_aside:  # from Python or numpy
                     self._lose(tensors_in([result]))
                 return result
             is_read = self._is_read and operation.name == "_to_copy"
@@ -294,29 +300,6 @@ class Shadows(internals.OperationMode):
         if found is None or found[:2] != (x.dtype, memory.nbytes()) or internals.may_be_aliased(x):
             return None
         return found.data
-
-
-class _Lists(TorchFunctionMode):
-    """`torch.tensor([a, b])` reads its tensors with no operation."""
-
-    MAKERS = torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor
-
-    def __init__(self, shadows: Shadows) -> None:
-        super().__init__()
-        self.shadows = shadows
-
-    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        result = func(*args, **(kwargs or {}))
-        is_listed = func in self.MAKERS and args and type(args[-1]) in (list, tuple)
-        if is_listed and result.is_floating_point() and _holds_tensors(args[-1]):
-            with self.shadows.aside():
-                exact = torch.tensor(self.shadows.wide(args[-1]), dtype=torch.float64)
-                self.shadows.follow(result, exact.to(result.device))
-        return result
-
-
-def _holds_tensors(x: Any) -> bool:
-    return any(map(_holds_tensors, x)) if type(x) in (list, tuple) else isinstance(x, Tensor)
 
 
 def _shaken(x: Tensor) -> Tensor:

@@ -25,7 +25,6 @@ from torch import distributions as td
 from ..core import internals
 from ..core.borrowing import GLOBAL_STATE
 from . import measures, scipy_laws
-from .samplers import repeated
 from .small_shapes import SAMPLERS, SMALL_SHAPE
 
 Plan = Any
@@ -159,11 +158,8 @@ def _mended(x: Any) -> Any:
         x.loc, x.coords = x.loc + shift.where(x.stability != 1, 0.0), "S0"
     elif type(x) in SAMPLERS and (x.concentration < SMALL_SHAPE).any():
         vars(x)["rsample"] = functools.partial(SAMPLERS[type(x)], x)
-    elif isinstance(x, td.Distribution):  # draw as pyro.sample does
-        if overrides(x, "__call__"):
-            vars(x)["sample"] = repeated(copy.copy(x), x)  # type: ignore[arg-type]
-        elif x.has_rsample and overrides(x, "rsample") and not bypasses_sample(x):
-            vars(x)["sample"] = copy.copy(x).rsample
+    elif isinstance(x, td.Distribution) and _has_own_rsample(x):  # which pyro.sample would call
+        vars(x)["sample"] = copy.copy(x).rsample
     if isinstance(x, td.TransformedDistribution):
         _mended(x.base_dist)
     elif isinstance(x, td.Distribution) and is_library(type(x)):
@@ -178,6 +174,10 @@ def overrides(d: Any, *methods: str) -> set[str]:
         if found := vars(owner).keys() & methods:
             return found if owner is d or not is_library(owner) else set()
     return set()
+
+
+def _has_own_rsample(d: Any) -> bool:
+    return d.has_rsample and bool(overrides(d, "rsample")) and not bypasses_sample(d)
 
 
 def bypasses_sample(d: Any) -> bool:

@@ -16,20 +16,22 @@ from torch import Tensor
 
 def singly(d: Any) -> Any:
     """`d`, which must be a copy, asked for one draw at a time."""
-    sample = repeated(functools.partial(copy.copy(d).sample, torch.Size([1])), d)
-    vars(d).update(sample=sample, rsample=sample)
-    return d
+    return _repeating(functools.partial(copy.copy(d).sample, torch.Size([1])), d)
 
 
-def repeated(draw: Callable[[], Tensor], d: Any) -> Callable[..., Tensor]:
-    """A `sample` method for `d`, from what makes one draw of it."""
+def as_called(d: Any) -> Any:
+    """`d`, which must be a copy, drawn from by its own `__call__`."""
+    return _repeating(copy.copy(d), d)
 
+
+def _repeating(draw: Callable[[], Tensor], d: Any) -> Any:
     def sample(sample_shape: Any = ()) -> Tensor:
         count = torch.Size(sample_shape).numel()
         draws = torch.stack([draw() for _ in range(max(count, 1))])[:count]
         return draws.reshape((*sample_shape, *d.batch_shape, *d.event_shape))
 
-    return sample
+    vars(d).update(sample=sample, rsample=sample)
+    return d
 
 
 @contextmanager

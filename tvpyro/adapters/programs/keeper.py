@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import operator
 import threading
-from collections import deque
+from collections import OrderedDict, deque
 from collections.abc import Callable, Container, Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from itertools import islice
@@ -213,13 +213,20 @@ def containers_of(owner: Any) -> list[Any]:
     return [x for x in found.values() if not isinstance(x, tuple)]
 
 
+def _plain_type(container: Any) -> Any:
+    """Whose methods to use, for a subclass's own may fail or change its parts."""
+    return next(cls for cls in (OrderedDict, *NESTING) if isinstance(container, cls))
+
+
 def plain_copy(container: Any) -> Any:
-    """`copy.copy` would run a subclass's own code, which may fail or change its parts."""
-    return next(cls for cls in NESTING if isinstance(container, cls))(container)
+    cls = _plain_type(container)
+    return dict(cls.items(container)) if issubclass(cls, dict) else cls(cls.__iter__(container))
 
 
 def holds(container: Any, contents: Any) -> bool:
     """Whether it has these very objects, in this order."""
+    if type(container) not in NESTING:
+        container = plain_copy(container)
     if len(container) != len(contents) or not all(map(operator.is_, container, contents)):
         return False
     is_mapping = isinstance(contents, dict)
@@ -230,19 +237,20 @@ def refill(container: Any, contents: Any) -> None:
     """It writes only what has changed, since a loop or another thread may be reading."""
     if holds(container, contents):
         return
+    cls = _plain_type(container)
     if not contents:
-        container.clear()
+        cls.clear(container)
     elif not isinstance(container, dict):
-        container.clear()
-        (container.update if isinstance(container, set) else container.extend)(contents)
+        cls.clear(container)
+        (cls.update if cls is set else cls.extend)(container, contents)
     else:
-        for key in [key for key in container if key not in contents]:
-            del container[key]
-        if any(map(operator.is_not, container, contents)):
-            container.clear()
+        for key in [key for key in cls.keys(container) if key not in contents]:
+            cls.__delitem__(container, key)
+        if any(map(operator.is_not, cls.keys(container), contents)):
+            cls.clear(container)
         for key, value in contents.items():
             if dict.get(container, key, MISSING) is not value:
-                container[key] = value
+                cls.__setitem__(container, key, value)
 
 
 def _refill_all(containers: list[Any], contents: list[Any]) -> None:

@@ -16,10 +16,14 @@ from torch import distributions as td
 from ...core import internals
 from ...core.errors import check_cells, listing
 from ...core.site import Site
+from ...families.law import site_of
 from ...laws.measures import NoDensityError, elementwise
-from ...laws.plans import bypasses_sample
+from ...laws.plans import Call, Plan, bypasses_sample, overrides
+from ...laws.samplers import as_called
 from ..computation import as_bytes, tensors_in
+from ..copying import plan_of
 from ..dispatch import read_site
+from ..widening import checked_law
 from .sandbox import MinibatchError, Sandbox
 
 
@@ -131,11 +135,23 @@ def check_sampler(fn: Any) -> None:
         fn = getattr(fn, "base_dist", None)
 
 
+def has_own_call(fn: Any) -> bool:
+    """`pyro.sample` calls a site's distribution, but a wrapper asks its parts for a `sample`."""
+    return isinstance(fn, td.Distribution) and bool(overrides(fn, "__call__"))
+
+
+def called_plan(fn: Any) -> Plan:
+    return Call(as_called, [plan_of(fn)])
+
+
 def law_of(msg: Any) -> Site:
     """The site's distribution, at the shape of its value and with its mask."""
     if not msg["is_observed"]:
         check_sampler(msg["fn"])
-    site = read_site(msg["fn"])
+    if has_own_call(fn := msg["fn"]) and not msg["is_observed"]:
+        site = site_of(checked_law(called_plan(fn), type(fn).__name__))
+    else:
+        site = read_site(fn)
     batch = sample_shape(msg) + site.batch_shape
     if msg["is_observed"]:
         observed = tuple(torch.as_tensor(msg["value"]).shape)

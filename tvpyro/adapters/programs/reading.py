@@ -248,7 +248,8 @@ def _program(x: Any) -> Any:
     try:
         return snapshot(x)
     except TypeError as error:
-        if "required" not in str(error) or "argument" not in str(error):
+        is_missing = "required" in str(error) and "argument" in str(error)
+        if not is_missing or isinstance(error, ValueError):  # which is a refusal of our own
             raise
         raise TypeError(
             f"the program needs arguments ({error}). Pass tvpyro.snapshot(guide, args=(...,)), "

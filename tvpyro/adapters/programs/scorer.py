@@ -157,7 +157,7 @@ class Scorer(Messenger):
         fn, mask = messages.unmasked(msg)
         self._check_mask(name, mask)
         with blaming(site_label(names[0])), explained(type(fn).__name__, "be drawn and scored"):
-            plan = plan_of(fn)
+            plan = messages.called_plan(fn) if messages.has_own_call(msg["fn"]) else plan_of(fn)
             d = plans.build(plan)
             measure = self._check_measure(name, d)
             with plans.in_float64():

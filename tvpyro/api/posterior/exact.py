@@ -15,7 +15,6 @@ from dataclasses import replace
 from typing import Any, NoReturn
 
 import torch
-from pyro.distributions import Delta
 from pyro.poutine.messenger import Messenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
@@ -25,7 +24,7 @@ from ...adapters.programs.dependence import NOISE, Tracker
 from ...adapters.programs.picks import draws_noise
 from ...adapters.programs.reading import FIRST_RUN
 from ...adapters.programs.sandbox import Sandbox, sandbox
-from ...adapters.shadows import Shadows
+from ...adapters.shadows import SLIGHT, Shadows
 from ...core import internals
 from ...core.caveats import Caveats
 from ...core.errors import LimitError, NotProductError, blaming, check_cells, listing, site_label
@@ -33,7 +32,7 @@ from ...core.site import Site
 from ...core.threads import fork_safe
 from ...products.product import Product, product_of
 from ...products.validation import validate
-from .log_terms import Latent, as_latent, log_terms
+from .log_terms import Latent, as_latent, is_factor, log_terms
 from .minibatches import check_scaling
 from .rewrites import check_rewrites
 
@@ -42,8 +41,8 @@ MOST_CHECKS = 512
 LIKELY_CHECKS = 128  # these miss a coupling that acts on 5% of the mass once in 700 times
 LONG_SUM = 1e3  # a log-probability that float32 rounds by about 1e-4
 ROUNDED = (
-    "The factor {!r} is large, and may have been rounded to float32 on its way through Python, as "
-    "by .item(). Keep it a tensor, with torch.stack, or compute it in float64."
+    "The factor {!r} may rest on a large number that was rounded to float32 on its way through "
+    "Python or numpy, as by .item(). Keep it a tensor, with torch.stack, or compute it in float64."
 )
 
 
@@ -143,15 +142,17 @@ class _Run(Messenger):
                 messages.refuse_repeat(msg["name"])
             with blaming(site_label(msg["name"])), _advising(), self.shadows.aside():
                 self.terms[msg["name"]] = log_terms(msg, self.shadows).flatten().cpu()
-            if _is_factor(msg):
+            if is_factor(msg):
                 self.has_factors = True
-                size = self.terms[msg["name"]].abs().nan_to_num(0.0, 0.0)
-                if self.shadows.has_gaps and (size > LONG_SUM).any():
+                if self.shadows.spilled > SLIGHT or self._may_be_rounded(msg):
                     self.box.notes[ROUNDED.format(msg["name"])] = None
 
-
-def _is_factor(msg: Any) -> bool:
-    return messages.is_weight(msg) or isinstance(msg["fn"], Delta) and msg["is_observed"]
+    def _may_be_rounded(self, msg: Any) -> bool:
+        size = self.terms[msg["name"]].abs().nan_to_num(0.0, 0.0)
+        if not (self.shadows.has_gaps and (size > LONG_SUM).any()):
+            return False
+        with self.shadows.aside():
+            return msg["fn"].log_prob(msg["value"]).dtype != torch.float64
 
 
 @contextmanager

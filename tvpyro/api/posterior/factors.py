@@ -30,11 +30,12 @@ from ...laws import plans, scoring
 from ...laws.measures import NoDensityError
 from . import angles
 from .elimination import eliminate
-from .log_terms import Unexpanded, float64_log_prob, padded, unwrapped, value_of
+from .log_terms import Unexpanded, float64_log_prob, is_factor, padded, unwrapped, value_of
 
 PLATE = "tvpyro draws"
 MANY = 256  # draws, from which arithmetic costs more than Python does
 ROUNDING = 2.0**-40  # relative, of an observation's log_prob in float64
+MARKED = 1e12  # far above the logarithm of any number of states
 VARYING = (
     "{} is not there with one shape in every run of the model, so the posterior and the guide "
     "share no space. Sample it in every run."
@@ -87,7 +88,8 @@ class Factors(Messenger):
         self._clamps = any(x.support is None for x in unknowns.values())
         self._has_states = any(x.support is not None for x in unknowns.values())
         self._asked: dict[str, Tensor] = {}  # the values, before any were replaced
-        self._undefined: dict[str, Tensor] = {}
+        self._undefined: dict[str, Tensor] = {}  # for each site, the draws at which it is nan
+        self._joined_nans: dict[str, Tensor] = {}  # the entries, if it has enumerated ones
         self._sums: list[Score] = []
         self._joined: list[tuple[Any, Score]] = []  # factors of enumerated sites
 
@@ -99,17 +101,30 @@ class Factors(Messenger):
             raise NoDensityError(VARYING.format(site_label(absent[0])))
         # What follows an impossible value means nothing.
         is_possible = ~sum(self.ruled_out.values(), torch.tensor(False))
+        self._undefined |= {name: self._is_reached(name) for name in self._joined_nans}
         if names := [name for name, x in self._undefined.items() if (x & is_possible).any()]:
             raise ValueError(
                 f"The model's log density is nan or +inf at {listing(names)}. Check its data, and "
                 "that its parameters are in range for every value that the priors allow."
             )
         if self._joined:
-            keep = PLATE if self.count > 1 else None
-            low = eliminate([(msg, x.low) for msg, x in self._joined], keep)
-            high = eliminate([(msg, x.high) for msg, x in self._joined], keep)
-            self._sums.append(Score(low.reshape(-1), high.reshape(-1)))
+            low = self._eliminated([(msg, x.low) for msg, x in self._joined])
+            high = self._eliminated([(msg, x.high) for msg, x in self._joined])
+            self._sums.append(Score(low, high))
         return functools.reduce(operator.add, self._sums)
+
+    def _eliminated(self, factors: list[tuple[Any, Tensor]]) -> Tensor:
+        return eliminate(factors, PLATE if self.count > 1 else None).reshape(-1)
+
+    def _is_reached(self, name: str) -> Tensor:
+        """For each draw, whether the site is nan in a state that the other sites allow."""
+        factors = []
+        for msg, x in self._joined:
+            allowed = torch.zeros_like(x.high).where(x.high > -math.inf, -math.inf)
+            if (nans := self._joined_nans.get(msg["name"])) is not None:
+                allowed = allowed.where(~nans, MARKED * (msg["name"] == name))
+            factors.append((msg, allowed))
+        return self._eliminated(factors) > MARKED / 2
 
     @contextmanager
     def _handlers(self) -> Iterator[None]:
@@ -190,9 +205,8 @@ class Factors(Messenger):
                     found = self._latent(name, base, msg)
                 else:
                     found = _observed(base, value_of(msg), self.shadows, self._clamps)
-            if self._has_states and self.shadows.has_gaps and messages.is_weight(msg):
-                margin = SHAKE * found.low.abs().nan_to_num(0.0, 0.0)  # a sum, rounded on its way
-                found = Score(found.low - margin, found.high + margin)
+            if self._has_states and self.shadows.has_gaps and is_factor(msg):
+                found = self._widened(found)
             self.cells += found.low.numel()
             for mask, axes in masks:
                 if mask is not None:
@@ -203,6 +217,11 @@ class Factors(Messenger):
                     *((x * scale).where(scale != 0, 0.0) for x in (found.low, found.high))
                 )
             self._add(msg, found, stripped)
+
+    def _widened(self, found: Score) -> Score:
+        """A factor may be a long sum that was rounded on its way, or the difference of two."""
+        margin = SHAKE * found.low.abs().nan_to_num(0.0, 0.0) + self.shadows.spilled
+        return Score(found.low - margin, found.high + margin)
 
     def _latent(self, name: str, base: Any, msg: Any) -> Score:
         x = msg["value"].double() if name in self.summed else self._asked[name]
@@ -276,12 +295,12 @@ class Factors(Messenger):
         found = Score(low - margin, high + margin)
         if is_joined:
             self._joined.append((msg, found))
-            if self.count > 1:
-                is_nan = is_nan.movedim(-self.depth, 0)
+            if is_nan.any():
+                self._joined_nans[msg["name"]] = is_nan
         else:
             self._sums.append(found)
             self.ruled_out[msg["name"]] = ends[1] == -math.inf
-        self._undefined[msg["name"]] = is_nan.reshape(self.count, -1).any(1)
+            self._undefined[msg["name"]] = is_nan.reshape(self.count, -1).any(1)
 
 
 def _observed(base: Any, value: Tensor, shadows: Shadows, clamps: bool) -> Score:

@@ -23,7 +23,7 @@ from ...core.joint import COUNT, DENSITY, POINT
 from ...laws import measures
 from .factors import Unknown, support_of
 from .guides import Guide
-from .log_terms import unwrapped
+from .log_terms import is_factor, unwrapped
 from .roles import is_data
 
 
@@ -73,7 +73,7 @@ class Latents(Messenger):
     def _visit(self, msg: Any) -> None:
         name, fn = msg["name"], msg["fn"]
         self.has_data |= is_data(msg)
-        self.has_factors |= messages.is_weight(msg)
+        self.has_factors |= is_factor(msg)
         if not messages.is_variable(msg):
             return
         messages.check_rows(msg, self.box)
@@ -109,7 +109,7 @@ class Latents(Messenger):
                 "poutine.mask(mask=~obs_mask)."
             )
         example = _example(msg)
-        shared = (mask, _others(fn, example, support)) if name in self.guide.masks else (None, ())
+        shared = (mask, _others(msg, example, support)) if name in self.guide.masks else (None, ())
         self.unknowns[name] = Unknown(example, support, is_flat, *shared)
         msg["value"], msg["done"] = self.unknowns[name].example.clone(), True
         self.tracker.label(msg["value"], frozenset({name}))
@@ -154,15 +154,16 @@ def _measure(fn: Any) -> str:
 
 def _example(msg: Any) -> Tensor:
     """A mild value if there is one, since a vague prior's own draws may overflow."""
-    fn = msg["fn"]
-    if isinstance(unwrapped(fn)[0], pd.ImproperUniform):
-        drawn = torch.zeros(messages.value_shape(msg))
-    else:
-        with ExitStack() as undo:
-            if not runs_only_library_code(fn):  # its sampler may use numpy, which is no noise
-                Streams(fn, undo, Neighbours()).search()
-            drawn = fn(*msg["args"], **msg["kwargs"])
-    return _mild(fn, drawn, 0.0)
+    return _mild(msg["fn"], _drawn(msg), 0.0)
+
+
+def _drawn(msg: Any) -> Tensor:
+    if isinstance(unwrapped(fn := msg["fn"])[0], pd.ImproperUniform):
+        return torch.zeros(messages.value_shape(msg))
+    with ExitStack() as undo:
+        if not runs_only_library_code(fn):  # its sampler may use numpy, which is no noise
+            Streams(fn, undo, Neighbours()).search()
+        return fn(*msg["args"], **msg["kwargs"])
 
 
 def _mild(fn: Any, like: Tensor, spread: float) -> Tensor:
@@ -176,9 +177,9 @@ def _mild(fn: Any, like: Tensor, spread: float) -> Tensor:
     return like
 
 
-def _others(fn: Any, example: Tensor, support: Tensor | None) -> tuple[Tensor, ...]:
+def _others(msg: Any, example: Tensor, support: Tensor | None) -> tuple[Tensor, ...]:
     if support is not None:
         return tuple(x.to(example).expand(example.shape) for x in (*support[:8], support[-1]))
-    if messages.is_discrete(fn):
-        return example + 1, 0 * example
-    return _mild(fn, example, 2.0), _mild(fn, example, -2.0)
+    if messages.is_discrete(fn := msg["fn"]):
+        return example + 1, 0 * example, _drawn(msg)
+    return _mild(fn, example, 2.0), _mild(fn, example, -2.0), _drawn(msg), _drawn(msg)

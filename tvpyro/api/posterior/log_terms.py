@@ -17,7 +17,7 @@ from ...adapters.dispatch import read_site
 from ...adapters.programs import messages
 from ...adapters.programs.images import runs_only_library_code
 from ...adapters.shadows import Shadows
-from ...core.internals import INVERSE, is_inverse, mask_of
+from ...core.internals import INVERSE, is_deterministic, is_inverse, mask_of
 from ...core.numerics import log_sigmoid
 from ...core.site import Site, compact, stack
 from ...families.shared import tables
@@ -57,6 +57,11 @@ def unwrapped(fn: Any) -> tuple[Any, int, list[tuple[Any, int]]]:
             masks.append((mask_of(fn), stripped))
         fn = fn.base_dist
     return fn, stripped, masks
+
+
+def is_factor(msg: Any) -> bool:
+    """Whether the model computes this site's log-probability itself."""
+    return isinstance(unwrapped(msg["fn"])[0], pd.Unit | pd.Delta) and not is_deterministic(msg)
 
 
 def as_latent(msg: Any) -> Latent:

@@ -1,0 +1,62 @@
+"""Numbers that pass between torch and Python or numpy, which no operation shows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from typing import TYPE_CHECKING, Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+if TYPE_CHECKING:
+    from .shadows import Shadows
+
+NUMBERS, ARRAYS = {"item", "__float__", "tolist"}, {"numpy", "__array__", "__dlpack__"}
+MAKERS = {torch.tensor, torch.as_tensor, torch.asarray, Tensor.new_tensor, Tensor.new}
+NUMPY_SUM = 2.0**-23  # about what a float32 sum loses there, as a share of its terms
+
+
+class Crossings(TorchFunctionMode):
+    """Tells `shadows` how much rounding crosses, and follows `torch.tensor([a, b])`."""
+
+    def __init__(self, shadows: Shadows) -> None:
+        super().__init__()
+        self.shadows = shadows
+
+    def __torch_function__(
+        self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
+    ) -> Any:
+        name, kwargs = getattr(func, "__name__", ""), kwargs or {}
+        if self.shadows.is_aside:
+            return func(*args, **kwargs)
+        if (name in NUMBERS or name in ARRAYS) and args[0].is_floating_point():
+            with self.shadows.aside():
+                self._leave(args[0].detach(), name in ARRAYS)
+        result = func(*args, **kwargs)
+        if func in MAKERS and result.is_floating_point():
+            data = kwargs.get("data", kwargs.get("obj", args[-1] if args else None))
+            with self.shadows.aside(), suppress(TypeError, ValueError):  # `new` takes sizes too
+                self._enter(data, result)
+        return result
+
+    def _leave(self, x: Tensor, is_array: bool) -> None:
+        error = (self.shadows.wide(x) - x.double()).abs()
+        if is_array and x.dtype != torch.float64:
+            self.shadows.has_gaps = True
+            error = error + NUMPY_SUM * x.abs() * error.any()
+        self.shadows.spill(error.nan_to_num(0.0, 0.0).sum().item())
+
+    def _enter(self, data: Any, x: Tensor) -> None:
+        if isinstance(data, Tensor | int | torch.Size) or not x.numel():
+            return
+        exact = torch.tensor(self.shadows.wide(data), dtype=torch.float64).to(x.device)
+        if _holds_tensors(data):
+            self.shadows.follow(x, exact)
+        elif exact.shape == x.shape:
+            self.shadows.spill((exact - x.detach()).abs().nan_to_num(0.0, 0.0).max().item())
+
+
+def _holds_tensors(x: Any) -> bool:
+    return any(map(_holds_tensors, x)) if type(x) in (list, tuple) else isinstance(x, Tensor)
