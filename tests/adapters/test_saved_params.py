@@ -573,3 +573,18 @@ def test_a_conditional_flow_is_restored_without_a_warning():
     before, saved = tv.snapshot(guide), state()
     train()
     assert tv.tv_distance(tv.snapshot(guide, params=saved), before).high == 0
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_trial_of_a_copied_flow_is_not_taken_for_the_programs_set_up():
+    flow = dist.transforms.conditional_matrix_exponential(2, 2)
+    base = dist.Normal(torch.zeros(2), 1.0).to_event(1)
+
+    def guide():
+        pyro.module("flow", flow)
+        pyro.sample("z", dist.ConditionalTransformedDistribution(base, [flow]).condition(X[0]))
+
+    guide()
+    saved, before = state(), tv.snapshot(guide)
+    train()
+    assert tv.tv_distance(tv.snapshot(guide, params=saved), before, max_samples=2000).low == 0

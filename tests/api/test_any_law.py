@@ -642,3 +642,12 @@ def test_a_jagged_table_is_not_summed_in_strides(classes, seed):
     sides = dist.Categorical(torch.tensor(table)), stats.randint(0, classes)
     found = tv.compare(*sides, eps=0.5, seed=1).marginal_tv[""]
     assert found == pytest.approx(np.abs(table - 1 / classes).sum() / 2, abs=1e-3)
+
+
+def test_mixtures_whose_rows_share_their_weights():
+    def mixture(weight):
+        parts = dist.Normal(t([[0.0, 2.0]]), 1.0)
+        return dist.MixtureSameFamily(dist.Categorical(t([weight, 1 - weight])), parts)
+
+    found = tv.tv_distance(mixture(0.5), mixture(0.25), eps=0.02, **LR)
+    assert found.low < 0.17067237 < found.high

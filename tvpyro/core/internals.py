@@ -574,6 +574,7 @@ class Operation:
         self.may_draw = torch.Tag.nondeterministic_seeded in func.tags
         self.takes_generator = any("Generator" in str(x.type) for x in schema)
         self.makes_a_view = func.is_view
+        self.may_copy = not func.is_view or self.name == "to"  # which another mode passes on whole
         self.writes = [x.name for x in schema if x.alias_info and x.alias_info.is_write]
         # Batch norm writes to its running statistics and declares nothing. So may any other, but
         # for torch's own draws, views, operations on a lone tensor, and those tagged as pure.

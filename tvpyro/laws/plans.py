@@ -28,6 +28,7 @@ from . import measures, scipy_laws
 from .small_shapes import SAMPLERS, SMALL_SHAPE
 
 Plan = Any
+MIXTURES = td.MixtureSameFamily, pd.MixtureSameFamily
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +149,8 @@ def _mended(x: Any) -> Any:
     if type(x) is pd.GaussianScaleMixture:  # whose log_prob takes one value at a time
         parts = pd.Normal(0.0, x.component_scale[:, None] * x.coord_scale).to_event(1)
         return td.MixtureSameFamily(x.categorical, parts)
+    if type(x) in MIXTURES and x.mixture_distribution.batch_shape != x.batch_shape:
+        x = x.expand(x.batch_shape)  # or torch cannot draw with weights that the rows share
     if isinstance(x, td.LKJCholesky):
         # In the onion method, the squared length of a row's k entries below the diagonal is Beta
         # with first shape k/2. torch has k - 1/2, so its draws do not follow its density.

@@ -124,7 +124,7 @@ class Watcher(internals.OperationMode):
         ):  # `torch.tensor`, or `from_numpy` on an array from outside
             is_old = internals.may_be_aliased(result)
             (self.made.discard if is_old else self.made.add)(internals.memory_of(result))
-        elif not operation.makes_a_view and not isinstance(result, int | float):
+        elif operation.may_copy and not isinstance(result, int | float):
             inputs = _by_memory((*args, *kwargs.values()))
             self.made.update(_by_memory([result]).keys() - inputs.keys())
         return result
