@@ -491,3 +491,39 @@ def test_a_subclass_of_dict_is_put_back_without_running_its_code(base):
     guide.log["seen"] = 1
     tv.snapshot(guide)
     assert list(guide.log.items()) == [("seen", [1])]
+
+
+def counting_guide(owner):
+    owner.step += 1
+    owner.log.append(owner.step)
+    pyro.sample("z", dist.Bernoulli(0.5))
+
+
+@pytest.mark.parametrize("read", [tv.snapshot, tv.freeze])
+def test_an_owner_that_keeps_its_state_outside_a_dict_of_attributes(read):
+    class Slotted:
+        __slots__ = "step", "log"
+        guide = counting_guide
+
+    class Static:
+        step, log, guide = 0, [], classmethod(counting_guide)
+
+    class Keyed(dict):
+        __getattr__, __setattr__, guide = dict.get, dict.__setitem__, counting_guide
+
+    for owner in Slotted(), Static, Keyed():
+        owner.step, owner.log = 0, []
+        read(owner.guide)
+        assert (owner.step, owner.log) == (0, [])
+
+
+def test_a_backward_pass_leaves_no_gradient():
+    weight = nn.Parameter(torch.ones(()))
+
+    def guide():
+        with torch.enable_grad():
+            (weight * weight).backward()
+        pyro.sample("z", dist.Normal(weight, 1.0))
+
+    tv.snapshot(guide)
+    assert weight.grad is None

@@ -651,3 +651,10 @@ def test_mixtures_whose_rows_share_their_weights():
 
     found = tv.tv_distance(mixture(0.5), mixture(0.25), eps=0.02, **LR)
     assert found.low < 0.17067237 < found.high
+
+
+def test_whole_numbers_that_float64_would_round():
+    p, q = t([2**60 + 1]), t([2**60])
+    with pytest.raises(ValueError, match="would be rounded. Subtract an offset"):
+        tv.tv_distance(dist.Delta(p), dist.Delta(q))
+    assert tv.tv_distance(dist.Delta(p - 2**60), dist.Delta(q - 2**60)).low == 1

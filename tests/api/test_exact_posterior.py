@@ -1,5 +1,7 @@
 """`exact_posterior` against Bayes' rule."""
 
+import copy
+import math
 import random
 
 import numpy as np
@@ -391,6 +393,7 @@ def test_a_factor_that_is_picked_from_sums_that_no_latent_enters(gather):
 
 ROWS = torch.randn(200_000, generator=torch.Generator().manual_seed(0))
 HEADS = ((ROWS.double() - 2**-11).sum() / 2**10).sigmoid()
+SUMS = [float(stats.norm(x).logpdf(ROWS.double()).sum()) for x in (0.0, 2**-10)]
 THROUGH_PYTHON = {
     "float": lambda a, b: torch.tensor([float(a.sum()), float(b.sum())]),
     "a difference": lambda a, b: torch.tensor([0.0, b.sum().item() - a.sum().item()]),
@@ -399,9 +402,14 @@ THROUGH_PYTHON = {
     "numpy": lambda a, b: torch.tensor([0, b.numpy().sum() - a.numpy().sum()]),
     "asarray": lambda a, b: torch.tensor([0, np.asarray(b).sum() - np.asarray(a).sum()]),
     "Tensor": lambda a, b: torch.Tensor([a.sum(), b.sum()]).log_softmax(0),
-    "scipy": lambda *_: torch.tensor(
-        [float(stats.norm(x).logpdf(ROWS.double()).sum()) for x in (0.0, 2**-10)]
-    ).log_softmax(0),
+    "scipy": lambda *_: torch.tensor(SUMS).log_softmax(0),
+    "FloatTensor": lambda *_: torch.FloatTensor(SUMS),
+    "assigned": lambda *_: assigned(torch.zeros(2)),
+    "new_full": lambda a, _: torch.stack([a.new_full((), x) for x in SUMS]),
+    "deepcopy": lambda a, b: copy.deepcopy(torch.stack([a, b]).sum(1)) + 2.8e5,
+    "numpy alone": lambda *_: torch.tensor(
+        [float((-((ROWS.numpy() - x) ** 2) / 2).sum()) for x in (0.0, 2**-10)]
+    ),
 }
 IN_TORCH = {
     "stack": lambda a, b: torch.stack([a.sum(), b.sum()]),
@@ -411,6 +419,11 @@ IN_TORCH = {
         [x.item() for x in (a.double().sum(), b.double().sum())], dtype=torch.float64
     ),
 }
+
+
+def assigned(sums):
+    sums[0], sums[1] = SUMS
+    return sums
 
 
 def two_means(gather, weigh=pyro.factor, rows=ROWS):
@@ -444,6 +457,67 @@ def test_a_long_sum_as_the_density_of_a_point(axes):
     args = IN_TORCH["stack"], weigh
     assert tv.exact_posterior(two_means, args).marginals("z")[1] == pytest.approx(HEADS)
     assert tv.tv_to_posterior(two_means, right_guide, args).high < 1e-6
+
+
+def test_a_long_sum_in_a_log_prob_of_the_users_own():
+    class Given(dist.TorchDistribution):
+        arg_constraints, support = {}, dist.constraints.real
+
+        def __init__(self, x):
+            self.x = x
+            super().__init__()
+
+        def log_prob(self, value):
+            return torch.as_tensor(self.x)
+
+    def observe(take):
+        return IN_TORCH["stack"], lambda name, x: pyro.sample(name, Given(take(x)), obs=ROWS[0])
+
+    found = tv.exact_posterior(two_means, observe(torch.clone))
+    assert found.marginals("z")[1] == pytest.approx(HEADS)
+    with pytest.warns(UserWarning, match="'data' may rest on a large"):
+        tv.exact_posterior(two_means, observe(float))
+    for take in torch.clone, float:
+        assert tv.tv_to_posterior(two_means, right_guide, observe(take)).low == 0
+
+
+@pytest.mark.filterwarnings("error")
+@pytest.mark.parametrize("is_picked", [False, True])
+def test_what_a_constructor_derives_is_not_rounded(is_picked):
+    logits = torch.tensor([[0.1, 0.7, -0.3], [0.1005, 0.7, -0.3]])
+    counts = (1e7 * logits[0].softmax(0)).round()
+
+    def model():
+        z = pyro.sample("z", dist.Categorical(torch.ones(2)))
+        row = logits[int(z)] if is_picked else logits[z]
+        pyro.sample("y", dist.Multinomial(int(counts.sum()), logits=row), obs=counts)
+
+    truth = (logits.double().log_softmax(1) @ counts.double()).softmax(0)
+    torch.testing.assert_close(tv.exact_posterior(model).marginals("z"), truth, rtol=1e-6, atol=0)
+
+
+def test_a_datum_on_an_edge_counts_as_in_the_models_own_precision():
+    edges = 0.1 * torch.arange(1.0, 12)
+
+    def model(y):
+        z = pyro.sample("z", dist.Categorical(torch.ones(11)))
+        pyro.sample("y", dist.Uniform(0.0, 0.1 * (z + 1.0), validate_args=False), obs=y)
+
+    for y in edges[:-1]:
+        assert torch.equal(tv.exact_posterior(model, (y,)).marginals("z") > 0, edges > y)
+
+
+def test_a_latent_with_a_log_prob_of_its_own_is_refused():
+    class Tilted(dist.Bernoulli):
+        def log_prob(self, value):
+            return dist.Bernoulli(0.75).log_prob(value)
+
+    def tilted():
+        pyro.factor("tilt", pyro.sample("z", dist.Bernoulli(0.5)) * math.log(3))
+
+    with pytest.raises(ValueError, match="Tilted has code of its own.*pyro.factor"):
+        tv.exact_posterior(lambda: pyro.sample("z", Tilted(0.5)))
+    assert tv.exact_posterior(tilted).marginals("z")[1] == pytest.approx(0.75)
 
 
 def test_a_datum_that_rules_a_state_out_under_validation():

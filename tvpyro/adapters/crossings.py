@@ -24,6 +24,7 @@ class Crossings(TorchFunctionMode):
     def __init__(self, shadows: Shadows) -> None:
         super().__init__()
         self.shadows = shadows
+        self._has_shared = False  # a float32 array, which numpy may then sum in float32
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
@@ -34,7 +35,11 @@ class Crossings(TorchFunctionMode):
         if (name in NUMBERS or name in ARRAYS) and args[0].is_floating_point():
             with self.shadows.aside():
                 self._leave(args[0].detach(), name in ARRAYS)
-        result = func(*args, **kwargs)
+        self.shadows.knows_source = func in MAKERS
+        try:
+            result = func(*args, **kwargs)
+        finally:
+            self.shadows.knows_source = False
         if func in MAKERS and result.is_floating_point():
             data = kwargs.get("data", kwargs.get("obj", args[-1] if args else None))
             with self.shadows.aside(), suppress(TypeError, ValueError):  # `new` takes sizes too
@@ -44,7 +49,7 @@ class Crossings(TorchFunctionMode):
     def _leave(self, x: Tensor, is_array: bool) -> None:
         error = (self.shadows.wide(x) - x.double()).abs()
         if is_array and x.dtype != torch.float64:
-            self.shadows.has_gaps = True
+            self._has_shared = True
             error = error + NUMPY_SUM * x.abs() * error.any()
         self.shadows.spill(error.nan_to_num(0.0, 0.0).sum().item())
 
@@ -54,6 +59,8 @@ class Crossings(TorchFunctionMode):
         exact = torch.tensor(self.shadows.wide(data), dtype=torch.float64).to(x.device)
         if _holds_tensors(data):
             self.shadows.follow(x, exact)
+        elif self._has_shared and torch.equal(exact, exact.float().double()):
+            self.shadows.spill_rounding_of(exact.float())
         elif exact.shape == x.shape:
             self.shadows.spill((exact - x.detach()).abs().nan_to_num(0.0, 0.0).max().item())
 

@@ -100,6 +100,8 @@ def copy64(tensor: Tensor) -> Tensor:
     if tensor.is_meta or tensor.is_complex() or tensor.layout != torch.strided:
         raise TypeError("parameters must be dense real tensors that hold data.")
     small = compact(tensor.detach())
+    if small.dtype == torch.int64 and not torch.equal(small.cpu().double().long(), small.cpu()):
+        raise ValueError("whole numbers beyond 2^53 would be rounded. Subtract an offset first.")
     small = (small.cpu() if small.is_mps else small).to(torch.float64, copy=True)
     return small if small.shape == tensor.shape else small.expand(tensor.shape)
 

@@ -45,7 +45,8 @@ class Shadows(internals.OperationMode):
         super().__init__()
         self.follows_all, self.shakes = follows_all, shakes
         self.has_gaps = False  # whether there may have been such rounding
-        self.spilled = 0.0  # how much of it was seen to pass to or from Python
+        self.spilled = 0.0  # about how much, if it `follows_all`
+        self.knows_source = False  # of the tensors that are now being made from Python's numbers
         self.operations = self.cells = 0
         self._followed: WeakKeyDictionary[Any, _Shadow | None] = WeakKeyDictionary()
         self._out_of_range: WeakSet[Any] = WeakSet()  # with all that is computed from it
@@ -97,6 +98,13 @@ class Shadows(internals.OperationMode):
         self.spilled += error
         self.has_gaps |= self.spilled > SLIGHT
 
+    def spill_rounding_of(self, x: Tensor) -> None:
+        """For a tensor whose exact value is unknown."""
+        is_short = x.is_floating_point() and x.dtype != torch.float64
+        if self.follows_all and is_short and x.layout is torch.strided and x.numel():
+            size = x.detach().abs().nan_to_num(0.0, 0.0).masked_fill(_is_count(x), 0.0).max()
+            self.spill(torch.finfo(x.dtype).eps * size.item())
+
     @contextmanager
     def aside(self) -> Iterator[None]:
         """For work that is not the program's, at full speed."""
@@ -131,8 +139,8 @@ class Shadows(internals.OperationMode):
             if self.is_aside or operation.makes_a_view or not operation.reads:
                 result = operation.run(*args, **kwargs)
                 is_new = operation.name == "lift_fresh" or not operation.makes_a_view
-                if self.shakes and is_new and not self.is_aside:  # from Python or numpy
-                    self._lose(tensors_in([result]))
+                if is_new and not self.is_aside and "empty" not in operation.name:
+                    self._take_in(tensors_in([result]))
                 return result
             is_read = self._is_read and operation.name == "_to_copy"
             if is_read and kwargs.get("dtype", args[0].dtype) == torch.float64:
@@ -141,8 +149,10 @@ class Shadows(internals.OperationMode):
             self.operations += 1
             if not (self.follows_all or any(_memory(x) in self._followed for x in inputs)):
                 return operation.run(*args, **kwargs)
-            if any(map(self._is_stale, inputs)):  # as when `deepcopy` reads it as bytes
+            for x in filter(self._is_stale, inputs):  # as when `deepcopy` reads it as bytes
                 self.follows_all = self.has_gaps = True
+                if (shadow := self._followed[_memory(x)]) and shadow.dtype != x.dtype:
+                    self.spill_rounding_of(shadow.data.to(shadow.dtype))
             if operation.writes:
                 return self._write(operation, args, kwargs, inputs)
             return self._compute(operation, args, kwargs, inputs)
@@ -281,9 +291,17 @@ class Shadows(internals.OperationMode):
                 found[k] = (_shaken(x) if self.shakes else _double(x)).where(is_own, twins[k])
         return found
 
+    def _take_in(self, tensors: list[Tensor]) -> None:
+        """They come from Python or numpy."""
+        for x in tensors:
+            self.has_gaps |= self.shakes and self.follow(x).is_floating_point()
+            if not (self.knows_source or internals.may_be_aliased(x)):
+                self.spill_rounding_of(x)
+
     def _lose(self, tensors: list[Tensor]) -> None:
         """They have been rounded, and have no shadows."""
         for x in tensors:
+            self.spill_rounding_of(x)
             self.has_gaps |= self.follow(x).is_floating_point() or x.is_complex()
 
     def _is_lost(self, x: Tensor) -> bool:

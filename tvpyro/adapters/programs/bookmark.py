@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from .keeper import MISSING, holds, plain_copy, refill
+from .holdings import bind, bound, holds, plain_copy, refill
 
 CONTAINERS = dict, list, set, deque
 KEYED = {dict, OrderedDict, defaultdict, Counter, set, deque}  # a loop over one notices a refill
@@ -29,7 +29,7 @@ class Bookmark:
         """What is large and has never moved is looked at ever more rarely."""
         self.calls += 1
         for (_, name), (owner, value) in self.names.items():
-            _bind(owner, name, value)
+            bind(owner, name, value)
         for key, (x, old) in self.contents.items():
             is_due = self.calls.bit_count() == 1 or key in self.moving or _size(old) < LARGE
             if is_due and not _is_unchanged(x, old):
@@ -59,26 +59,6 @@ class Bookmark:
             elif not _is_unchanged(x, second):
                 contents[place] = x, first
         return Bookmark(names, contents)
-
-
-def bound(owner: Any, name: str) -> Any:
-    """`owner` is a module's globals, a class, or an object with slots."""
-    if type(owner) is dict or issubclass(type(owner), type):
-        return (owner if type(owner) is dict else vars(owner)).get(name, MISSING)
-    try:
-        return object.__getattribute__(owner, name)
-    except (AttributeError, ValueError):
-        return MISSING
-
-
-def _bind(owner: Any, name: str, value: Any) -> None:
-    if bound(owner, name) is value:
-        return
-    kind: Any = type if issubclass(type(owner), type) else object
-    if value is MISSING:
-        (dict.__delitem__ if type(owner) is dict else kind.__delattr__)(owner, name)
-    else:
-        (dict.__setitem__ if type(owner) is dict else kind.__setattr__)(owner, name, value)
 
 
 def copy_of(x: Any) -> Any:

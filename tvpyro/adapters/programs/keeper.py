@@ -3,12 +3,9 @@
 from __future__ import annotations
 
 import functools
-import operator
 import threading
-from collections import OrderedDict, deque
 from collections.abc import Callable, Container, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from itertools import islice
 from types import ModuleType
 from typing import Any
 
@@ -18,11 +15,12 @@ from torch.nn import Module
 from torch.nn.parameter import is_lazy
 
 from ...core import internals
+from ..computation import tensors_in
+from .holdings import bind, bound, containers_in, containers_of, holds, plain_copy, refill, slots_of
 from .neighbours import Neighbours
-from .reach import is_library
+from .reach import is_library, reachable
 
-MISSING = object()
-NESTING, MOST_NESTED = (dict, list, set, deque, tuple), 1024
+MOST_NODES = 2**20  # of an autograd graph
 
 
 class Keeper:
@@ -84,8 +82,30 @@ class Keeper:
                 self.keep_owners(part)
         elif isinstance(owner := getattr(fn, "__self__", fn), Module):
             self.keep_module(owner)
-        elif hasattr(owner, "__dict__") and not isinstance(owner, type | ModuleType):
-            self.keep_attributes(owner)
+        elif not isinstance(owner, ModuleType):
+            if hasattr(owner, "__dict__") and not isinstance(owner, type):
+                self.keep_attributes(owner)
+            self._keep_the_rest(owner)
+
+    def _keep_the_rest(self, owner: Any) -> None:
+        """What no `__dict__` of an instance holds: its slots, its items, or a class's own."""
+        is_class = isinstance(owner, type)
+        if is_library((owner if is_class else type(owner)).__module__):
+            return
+        if self.neighbours.frames and self.neighbours.can_reach(owner):
+            return
+        held = {x: bound(owner, x) for x in (vars(owner) if is_class else slots_of(type(owner)))}
+        for name, value in held.items():
+            self.undo.callback(bind, owner, name, value)
+        for x in containers_in(held | {"": owner})[1:]:
+            self.undo.callback(refill, x, plain_copy(x))
+
+    def keep_gradients(self, outputs: Any) -> None:
+        """Before a backward pass, which sets `.grad` on every leaf that it reaches."""
+        roots = [x.grad_fn for x in tensors_in([outputs]) if x.grad_fn]
+        for node in reachable(roots, _earlier_nodes, MOST_NODES):
+            if isinstance(leaf := getattr(node, "variable", None), Tensor):
+                self.undo.callback(setattr, leaf, "grad", leaf.grad)
 
     @contextmanager
     def paused(self) -> Iterator[None]:
@@ -197,60 +217,13 @@ class Keeper:
         return data if data.dtype == value.dtype else None
 
 
+def _earlier_nodes(node: Any) -> list[Any]:
+    return node if isinstance(node, list) else [x for x, _ in node.next_functions]
+
+
 def _put_back(whole: Tensor, before: Tensor) -> None:
     if not (whole.is_meta or torch.equal(whole, before)):  # memory that is only read may be locked
         whole.copy_(before)
-
-
-def containers_of(owner: Any) -> list[Any]:
-    """Its `__dict__`, the containers in that, and the nearest of those nested in them."""
-    state = vars(owner)
-    found = {id(x): x for x in (state, *state.values()) if isinstance(x, NESTING)}
-    for x in (queue := [x for x in found.values() if x and x is not state]):
-        for part in islice(x.values() if isinstance(x, dict) else x, MOST_NESTED):
-            if isinstance(part, NESTING) and id(part) not in found and len(queue) < MOST_NESTED:
-                queue.append(found.setdefault(id(part), part))
-    return [x for x in found.values() if not isinstance(x, tuple)]
-
-
-def _plain_type(container: Any) -> Any:
-    """Whose methods to use, for a subclass's own may fail or change its parts."""
-    return next(cls for cls in (OrderedDict, *NESTING) if isinstance(container, cls))
-
-
-def plain_copy(container: Any) -> Any:
-    cls = _plain_type(container)
-    return dict(cls.items(container)) if issubclass(cls, dict) else cls(cls.__iter__(container))
-
-
-def holds(container: Any, contents: Any) -> bool:
-    """Whether it has these very objects, in this order."""
-    if type(container) not in NESTING:
-        container = plain_copy(container)
-    if len(container) != len(contents) or not all(map(operator.is_, container, contents)):
-        return False
-    is_mapping = isinstance(contents, dict)
-    return not is_mapping or all(map(operator.is_, container.values(), contents.values()))
-
-
-def refill(container: Any, contents: Any) -> None:
-    """It writes only what has changed, since a loop or another thread may be reading."""
-    if holds(container, contents):
-        return
-    cls = _plain_type(container)
-    if not contents:
-        cls.clear(container)
-    elif not isinstance(container, dict):
-        cls.clear(container)
-        (cls.update if cls is set else cls.extend)(container, contents)
-    else:
-        for key in [key for key in cls.keys(container) if key not in contents]:
-            cls.__delitem__(container, key)
-        if any(map(operator.is_not, cls.keys(container), contents)):
-            cls.clear(container)
-        for key, value in contents.items():
-            if dict.get(container, key, MISSING) is not value:
-                cls.__setitem__(container, key, value)
 
 
 def _refill_all(containers: list[Any], contents: list[Any]) -> None:

@@ -17,9 +17,10 @@ from ...core.borrowing import GLOBAL_STATE
 from ...core.errors import LimitError, listing, warn
 from ...laws.measures import NoDensityError
 from .dependence import Operations, held_by
+from .holdings import refill
 from .hooks import module_hooks, statement_hooks
 from .images import runs_only_library_code
-from .keeper import Keeper, refill
+from .keeper import Keeper
 from .neighbours import Neighbours
 from .parameters import Parameters
 from .review import review

@@ -25,8 +25,8 @@ from torch import Tensor, nn
 from torch import distributions as td
 
 from . import reach
-from .bookmark import CONTAINERS, KEYED, Bookmark, bound, copy_of
-from .keeper import MISSING, containers_of
+from .bookmark import CONTAINERS, KEYED, Bookmark, copy_of
+from .holdings import MISSING, bound, containers_of, slots_of
 
 MOST_OBJECTS, MOST_NUMBERS = 2**12, 2**20  # the nearest come first
 FEW = 256  # entries of a container that are followed, and numbers for which there is always room
@@ -131,9 +131,7 @@ class Surroundings:
         elif issubclass(cls, LINKS):
             parts += self._pin(reach.parts_of(x))
         if self._is_own(cls.__module__) or issubclass(cls, HOLDERS):
-            members = (y for c in cls.__mro__ if "__slots__" in vars(c) for y in vars(c).items())
-            slots = [key for key, kind in members if type(kind) is types.MemberDescriptorType]
-            parts += cls, *self._pin([bound(x, "__dict__")]), *self._named(x, slots)
+            parts += cls, *self._pin([bound(x, "__dict__")]), *self._named(x, slots_of(cls))
         elif callable(x):  # it may be a decorator's wrapper
             parts += filter(callable, (*reach.parts_of(x), bound(x, "__wrapped__")))
         return parts

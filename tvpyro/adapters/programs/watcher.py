@@ -47,6 +47,10 @@ class Watcher(internals.OperationMode):
             self._before_change(tensor, in_memory=True)
             return original(tensor, **options)
 
+        def backward(original: Any, tensors: Any, *args: Any, **kwargs: Any) -> None:
+            self.keeper.keep_gradients(tensors)
+            original(tensors, *args, **kwargs)
+
         def validate(original: Any, /, *args: Any, **kwargs: Any) -> None:
             """Most of a small program's operations are these checks, which change nothing."""
             if self.is_lifted:
@@ -65,6 +69,7 @@ class Watcher(internals.OperationMode):
         yield internals.intercepted(Distribution, "__init__", validate)
         yield internals.intercepted(Tensor, "tolist", tolist)
         yield internals.intercepted(Tensor, "numpy", numpy)
+        yield internals.intercepted(torch.autograd, "backward", backward)
         yield internals.on_new_data(lambda tensor: self._before_change(tensor, in_memory=False))
 
     def _before_change(self, tensor: Tensor, in_memory: bool) -> None:

@@ -39,10 +39,9 @@ from .rewrites import check_rewrites
 MAX_VALUES = 4096  # of one coordinate; each costs a run of the model
 MOST_CHECKS = 512
 LIKELY_CHECKS = 128  # these miss a coupling that acts on 5% of the mass once in 700 times
-LONG_SUM = 1e3  # a log-probability that float32 rounds by about 1e-4
 ROUNDED = (
-    "The factor {!r} may rest on a large number that was rounded to float32 on its way through "
-    "Python or numpy, as by .item(). Keep it a tensor, with torch.stack, or compute it in float64."
+    "The log-probability of {!r} may rest on a large number that was rounded to float32 on its way "
+    "through Python or numpy, as by .item(). Keep it a tensor, with torch.stack, or use float64."
 )
 
 
@@ -89,14 +88,7 @@ def posterior_in(box: Sandbox, given: dict[str, Any]) -> Product:
 
 
 class _Run(Messenger):
-    def __init__(
-        self,
-        box: Sandbox,
-        given: dict[str, Any],
-        choices: Mapping[str, Tensor],
-        has_factors: bool = False,
-    ) -> None:
-        """A factor may be picked from sums that no latent enters, so then all is shadowed."""
+    def __init__(self, box: Sandbox, given: dict[str, Any], choices: Mapping[str, Tensor]) -> None:
         super().__init__()
         self.box, self.given, self.choices = box, given, choices
         self.latents: dict[str, Latent] = {}
@@ -104,7 +96,7 @@ class _Run(Messenger):
         self.fixed: dict[str, Tensor] = {}
         self.terms: dict[str, Tensor] = {}
         self.chosen: dict[str, tuple[Any, Any]] = {}  # each message, and the value it was given
-        self.shadows, self.has_factors = Shadows(has_factors), has_factors
+        self.shadows = Shadows(follows_all=True)  # a latent may pick from sums that it is not in
 
     def run(self) -> _Run:
         with self.shadows:
@@ -142,17 +134,8 @@ class _Run(Messenger):
                 messages.refuse_repeat(msg["name"])
             with blaming(site_label(msg["name"])), _advising(), self.shadows.aside():
                 self.terms[msg["name"]] = log_terms(msg, self.shadows).flatten().cpu()
-            if is_factor(msg):
-                self.has_factors = True
-                if self.shadows.spilled > SLIGHT or self._may_be_rounded(msg):
-                    self.box.notes[ROUNDED.format(msg["name"])] = None
-
-    def _may_be_rounded(self, msg: Any) -> bool:
-        size = self.terms[msg["name"]].abs().nan_to_num(0.0, 0.0)
-        if not (self.shadows.has_gaps and (size > LONG_SUM).any()):
-            return False
-        with self.shadows.aside():
-            return msg["fn"].log_prob(msg["value"]).dtype != torch.float64
+            if self.shadows.spilled > SLIGHT and is_factor(msg):
+                self.box.notes[ROUNDED.format(msg["name"])] = None
 
 
 @contextmanager
@@ -217,7 +200,6 @@ class _Joint:
                 break
         if note := check_scaling(box, values):
             box.notes[note] = None
-        self.has_factors = first.has_factors
         self.latents, self.fixed, self.shape = first.latents, first.fixed, self._shape(first)
         self.sizes = torch.cat([latent.sizes.flatten() for latent in self.latents.values()])
         self.term_names, self.term_counts = zip(*self.shape[0], strict=True)
@@ -240,7 +222,7 @@ class _Joint:
 
     def __call__(self, choice: Tensor) -> Tensor:
         choices = self.by_site(torch.minimum(choice, self.sizes - 1))
-        return self._terms(_Run(self.box, self.given, choices, self.has_factors).run())
+        return self._terms(_Run(self.box, self.given, choices).run())
 
     def _terms(self, run: _Run) -> Tensor:
         if self._shape(run) != self.shape:

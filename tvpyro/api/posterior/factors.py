@@ -22,7 +22,7 @@ from ...adapters.programs import messages
 from ...adapters.programs.images import runs_only_library_code
 from ...adapters.programs.sandbox import Sandbox
 from ...adapters.programs.scorer import score_entries
-from ...adapters.shadows import SHAKE, Shadows
+from ...adapters.shadows import Shadows
 from ...core import internals
 from ...core.errors import blaming, listing, site_label
 from ...core.joint import Score, Values
@@ -205,8 +205,9 @@ class Factors(Messenger):
                     found = self._latent(name, base, msg)
                 else:
                     found = _observed(base, value_of(msg), self.shadows, self._clamps)
-            if self._has_states and self.shadows.has_gaps and is_factor(msg):
-                found = self._widened(found)
+            if self._has_states and self.shadows.spilled and is_factor(msg):
+                spilled = self.shadows.spilled  # as on a long sum's way through Python
+                found = Score(found.low - spilled, found.high + spilled)
             self.cells += found.low.numel()
             for mask, axes in masks:
                 if mask is not None:
@@ -217,11 +218,6 @@ class Factors(Messenger):
                     *((x * scale).where(scale != 0, 0.0) for x in (found.low, found.high))
                 )
             self._add(msg, found, stripped)
-
-    def _widened(self, found: Score) -> Score:
-        """A factor may be a long sum that was rounded on its way, or the difference of two."""
-        margin = SHAKE * found.low.abs().nan_to_num(0.0, 0.0) + self.shadows.spilled
-        return Score(found.low - margin, found.high + margin)
 
     def _latent(self, name: str, base: Any, msg: Any) -> Score:
         x = msg["value"].double() if name in self.summed else self._asked[name]

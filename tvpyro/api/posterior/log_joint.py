@@ -87,7 +87,7 @@ class LogJoint:
             minibatches = minibatches | box.enlarged
         self._has_gaps = bool(latents.tracker.escaped)
         is_discrete = any(x.support is not None for x in latents.unknowns.values())
-        self._follows_all = self._has_gaps or latents.has_factors and is_discrete  # as in exact.py
+        self._follows_all = self._has_gaps or is_discrete  # as in exact.py
         self.unknowns, self.scaled, self._depth = latents.unknowns, latents.scaled, latents.depth
         self.has_data, self._has_factors = latents.has_data, latents.has_factors
         self.summed = [name for name in self.unknowns if name not in guide.spaces]

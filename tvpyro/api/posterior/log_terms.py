@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import copy
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pyro.distributions as pd
 import torch
+from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch import distributions as td
 from torch.overrides import TorchFunctionMode
@@ -61,7 +62,9 @@ def unwrapped(fn: Any) -> tuple[Any, int, list[tuple[Any, int]]]:
 
 def is_factor(msg: Any) -> bool:
     """Whether the model computes this site's log-probability itself."""
-    return isinstance(unwrapped(msg["fn"])[0], pd.Unit | pd.Delta) and not is_deterministic(msg)
+    base = unwrapped(msg["fn"])[0]
+    is_own = isinstance(base, pd.Unit | pd.Delta) or not runs_only_library_code(base)
+    return is_own and not (is_deterministic(msg) or site_is_subsample(msg))
 
 
 def as_latent(msg: Any) -> Latent:
@@ -71,7 +74,11 @@ def as_latent(msg: Any) -> Latent:
             f"{type(base).__name__} cannot be enumerated. "
             f"Fix it with given={{{msg['name']!r}: ...}}."
         )
-    site = messages.law_of(msg)
+    if (site := messages.law_of(msg)).law:
+        raise ValueError(
+            f"{type(base).__name__} has code of its own, so its values are unknown. Sample the "
+            "class that it extends, and add any other term with pyro.factor."
+        )
     if "total_count" in site.params:
         sizes = site.params["total_count"].long().cpu() + 1
         width = int(sizes.max()) if site.size else 1
@@ -161,11 +168,18 @@ def float64_log_prob(fn: Any, value: Tensor, shadows: Shadows, clamps: bool = Fa
     If it `clamps`, `probs` stay as far from 0 and 1 as torch keeps them in their own dtype.
     """
     if runs_only_library_code(fn):
-        with _InFloat64(shadows, clamps, value):
-            terms = guarded(_copied(fn)).log_prob(value)
-        if not terms.sum().isfinite():  # a datum on an edge may lie beyond the edge's shadow
-            with suppress(RuntimeError):
-                terms = terms.where(terms.isfinite(), guarded(_copied(fn)).log_prob(value))
+
+        def score(mode: Any) -> Tensor:
+            with mode:
+                return guarded(_copied(fn)).log_prob(value)
+
+        terms = score(_InFloat64(shadows, clamps, value))
+        with suppress(RuntimeError):  # a datum on an edge may lie either side of the edge's shadow
+            if not terms.sum().isfinite():
+                terms = terms.where(terms.isfinite(), score(nullcontext()))
+            if not clamps and score(nullcontext()).isneginf().any():
+                unshadowed = score(_InFloat64(Shadows(), clamps, value))
+                terms = terms.masked_fill(unshadowed.isneginf(), -torch.inf)
     else:
         with shadows.reading():
             terms = guarded(_copied(fn)).log_prob(value)
@@ -176,9 +190,7 @@ def float64_log_prob(fn: Any, value: Tensor, shadows: Shadows, clamps: bool = Fa
 def _log_prob(fn: Any, value: Tensor, shadows: Shadows, is_observed: bool) -> Tensor:
     """Finite families are read from their own parameters, since torch's `log_prob` clamps them."""
     if not _scores_as(fn, FINITE[:4]):
-        # A factor may be a long sum. A parameter is as the model made it, so that 0 stays 0.
-        is_plain = runs_only_library_code(fn) and not isinstance(fn, pd.Unit | pd.Delta)
-        return float64_log_prob(fn, value, Shadows() if is_plain else shadows)
+        return float64_log_prob(fn, value, shadows)
     own = fn.log_prob(value).double()  # this validates the value, and gives the shape
     if not own.numel():
         return own
