@@ -437,7 +437,7 @@ def right_guide(*_):
 
 @pytest.mark.parametrize("gather", THROUGH_PYTHON.values(), ids=THROUGH_PYTHON)
 def test_a_long_sum_that_passes_through_python_is_not_called_exact(gather):
-    with pytest.warns(UserWarning, match="'data' may rest on a large.*Keep it a tensor"):
+    with pytest.warns(UserWarning, match="'data' may depend on how.*Keep it a tensor"):
         tv.exact_posterior(two_means, (gather,))
     assert tv.tv_to_posterior(two_means, right_guide, (gather,)).low == 0
 
@@ -447,6 +447,25 @@ def test_a_long_sum_that_passes_through_python_is_not_called_exact(gather):
 def test_a_long_sum_that_stays_a_tensor_or_is_in_float64(name):
     args = IN_TORCH[name], pyro.factor, ROWS.double() if name == "float64" else ROWS
     assert tv.exact_posterior(two_means, args).marginals("z")[1] == pytest.approx(HEADS)
+
+
+@pytest.mark.parametrize("out", [float, lambda x: x.tolist(), lambda x: x.numpy()])
+def test_a_mean_that_python_scales_up(out):
+    def gather(a, b):
+        return torch.tensor([0.0, len(ROWS) * (out(b.mean()) - out(a.mean()))])
+
+    with pytest.warns(UserWarning, match="'data' may depend on how"):
+        tv.exact_posterior(two_means, (gather,))
+    assert tv.tv_to_posterior(two_means, right_guide, (gather,)).low == 0
+
+
+@pytest.mark.filterwarnings("error")
+def test_rounding_through_python_that_moves_nothing_is_not_warned_of():
+    def model():
+        z = pyro.sample("z", dist.Bernoulli(0.5))
+        pyro.factor("tilt", torch.tensor((z / 3).item()))
+
+    assert tv.exact_posterior(model).marginals("z")[1] == pytest.approx(1 / (1 + math.exp(-1 / 3)))
 
 
 @pytest.mark.parametrize("axes", [0, 1])
@@ -475,7 +494,7 @@ def test_a_long_sum_in_a_log_prob_of_the_users_own():
 
     found = tv.exact_posterior(two_means, observe(torch.clone))
     assert found.marginals("z")[1] == pytest.approx(HEADS)
-    with pytest.warns(UserWarning, match="'data' may rest on a large"):
+    with pytest.warns(UserWarning, match="'data' may depend on how"):
         tv.exact_posterior(two_means, observe(float))
     for take in torch.clone, float:
         assert tv.tv_to_posterior(two_means, right_guide, observe(take)).low == 0

@@ -134,3 +134,15 @@ def test_draws_that_underflow_in_float64_are_no_difference():
     samples = tv.from_samples({"z": np.random.default_rng(0).gamma(0.001, 1, 4000)})
     report = tv.compare(lambda: pyro.sample("z", dist.Gamma(0.001, 1.0)), samples, seed=0)
     assert report.marginal_tv["z"] < report.noise_floor < 0.2
+
+
+@pytest.mark.parametrize("law", [dist.Gamma, dist.InverseGamma])
+def test_draws_that_underflow_before_they_are_scaled_are_no_difference(law):
+    samples = tv.from_samples({"x": law(0.01, 0.01).sample([4000])})
+    assert tv.compare(law(0.01, 0.01), samples, seed=0).marginal_tv["x"] < 0.04
+    assert tv.compare(law(0.03, 0.01), samples, seed=0).marginal_tv["x"] > 0.3
+
+
+def test_draws_in_tiny_units_are_still_told_apart():
+    p, q = (tv.from_samples({"x": 1e-27 * (torch.randn(4000) + x)}) for x in (0, 1))
+    assert tv.compare(p, q).marginal_tv["x"] == pytest.approx(SHIFTED, abs=0.04)

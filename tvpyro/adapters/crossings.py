@@ -34,7 +34,7 @@ class Crossings(TorchFunctionMode):
             return func(*args, **kwargs)
         if (name in NUMBERS or name in ARRAYS) and args[0].is_floating_point():
             with self.shadows.aside():
-                self._leave(args[0].detach(), name in ARRAYS)
+                args = self._leave(args[0], name), *args[1:]
         self.shadows.knows_source = func in MAKERS
         try:
             result = func(*args, **kwargs)
@@ -46,12 +46,14 @@ class Crossings(TorchFunctionMode):
                 self._enter(data, result)
         return result
 
-    def _leave(self, x: Tensor, is_array: bool) -> None:
-        error = (self.shadows.wide(x) - x.double()).abs()
-        if is_array and x.dtype != torch.float64:
+    def _leave(self, x: Tensor, name: str) -> Tensor:
+        before = self.shadows.spilled
+        shown = self.shadows.let_out(x)
+        if name in ARRAYS and x.dtype != torch.float64:
             self._has_shared = True
-            error = error + NUMPY_SUM * x.abs() * error.any()
-        self.shadows.spill(error.nan_to_num(0.0, 0.0).sum().item())
+            if self.shadows.spilled > before:  # the model computed it, so it may be terms of a sum
+                self.shadows.spill(NUMPY_SUM * x.abs().nan_to_num(0.0, 0.0).sum().item())
+        return x if name in ("item", "__float__") else shown  # which are operations, shaken there
 
     def _enter(self, data: Any, x: Tensor) -> None:
         if isinstance(data, Tensor | int | torch.Size) or not x.numel():

@@ -94,6 +94,14 @@ class Shadows(internals.OperationMode):
             return _double(compact(x)).expand(x.shape)
         return _double(x)
 
+    def let_out(self, x: Tensor) -> Tensor:
+        """What to hand to Python or numpy for `x`, where any factor may multiply its rounding."""
+        if (exact := self._shadow(x)) is None or torch.equal(exact := _as(exact, x), x.double()):
+            return x
+        self.has_gaps = True
+        self.spill((exact - x).abs().nan_to_num(0.0, 0.0).sum().item())
+        return _moved(x, exact).to(x.dtype) if self.shakes else x
+
     def spill(self, error: float) -> None:
         self.spilled += error
         self.has_gaps |= self.spilled > SLIGHT
@@ -164,8 +172,10 @@ class Shadows(internals.OperationMode):
         self.follows_all |= isinstance(result, int | float)
         if isinstance(result, float):  # as for `alpha=z`
             self.has_gaps = True
-            is_rounded = self.shakes and operation.run(*self.wide(args), **kwargs) != result
-            return _shaken(torch.tensor(result, device="cpu")).item() if is_rounded else result
+            if self.shakes and (exact := operation.run(*self.wide(args), **kwargs)) != result:
+                own = torch.tensor(result, dtype=inputs[0].dtype, device="cpu")
+                return _moved(own, own.new_tensor(exact, dtype=torch.float64)).item()
+            return result
         outputs, old = tensors_in([result]), set(map(internals.memory_of, inputs))
         if all(internals.memory_of(x) in old for x in outputs):
             return result
@@ -318,6 +328,12 @@ class Shadows(internals.OperationMode):
         if found is None or found[:2] != (x.dtype, memory.nbytes()) or internals.may_be_aliased(x):
             return None
         return found.data
+
+
+def _moved(x: Tensor, exact: Tensor) -> Tensor:
+    """For a number that leaves torch. Two that were rounded to one come apart again."""
+    start = x if x.dtype == torch.float64 else _shaken(x)
+    return start + 4 * (exact - x).nan_to_num(0.0, 0.0, 0.0)
 
 
 def _shaken(x: Tensor) -> Tensor:

@@ -113,7 +113,8 @@ def _rounded_alike(ours: Values, theirs: Values) -> tuple[Values, Values]:
     a, b = dict(ours), dict(theirs)
     for name in ours:
         dtype = torch.float32 if any(_is_float32(side[name]) for side in (a, b)) else torch.float64
-        a[name], b[name] = _rounded(a[name], dtype), _rounded(b[name], dtype)
+        both = _rounded(torch.cat([a[name].to(dtype), b[name].to(dtype)]))
+        a[name], b[name] = both.split([len(a[name]), len(b[name])])
         is_constant = _is_constant(ours[name], theirs[name])
         a[name] = a[name].where(~is_constant, b[name][0])
         b[name] = b[name].where(~is_constant, b[name][0])
@@ -138,10 +139,15 @@ def _is_float32(x: Tensor) -> bool:
     return torch.equal(x.float().double(), x.double())
 
 
-def _rounded(x: Tensor, dtype: torch.dtype) -> Tensor:
-    """Samplers and transforms stop short of 0 and 1, each at a place of its own."""
-    x, limits = x.to(dtype), torch.finfo(dtype)
-    x = x.masked_fill(x.abs() <= 2 * limits.tiny, 0.0)
+def _rounded(x: Tensor) -> Tensor:
+    """Samplers and transforms stop short of 0, 1 and infinity, each at a place of its own.
+
+    A scale then moves that place, so the last half of the exponent's range counts as the end.
+    """
+    limits, (least, most) = torch.finfo(x.dtype), x.abs().aminmax(dim=0)
+    floor = (limits.tiny**0.5 * most.clamp(max=1)).clamp(min=2 * limits.tiny)
+    ceiling = limits.max**0.5 * least.clamp(min=1)
+    x = x.masked_fill(x.abs() <= floor, 0.0).clamp(-ceiling, ceiling)
     return x.masked_fill((x - 1).abs() <= 2 * limits.eps, 1.0).double()
 
 

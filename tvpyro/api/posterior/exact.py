@@ -10,7 +10,7 @@ from __future__ import annotations
 import itertools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import Any, NoReturn
 
@@ -39,8 +39,9 @@ from .rewrites import check_rewrites
 MAX_VALUES = 4096  # of one coordinate; each costs a run of the model
 MOST_CHECKS = 512
 LIKELY_CHECKS = 128  # these miss a coupling that acts on 5% of the mass once in 700 times
+UNLIKELY = 30.0  # a value whose log-probability is this far below another's counts for nothing
 ROUNDED = (
-    "The log-probability of {!r} may rest on a large number that was rounded to float32 on its way "
+    "The log-probability of {!r} may depend on how a number was rounded to float32 on its way "
     "through Python or numpy, as by .item(). Keep it a tensor, with torch.stack, or use float64."
 )
 
@@ -88,7 +89,13 @@ def posterior_in(box: Sandbox, given: dict[str, Any]) -> Product:
 
 
 class _Run(Messenger):
-    def __init__(self, box: Sandbox, given: dict[str, Any], choices: Mapping[str, Tensor]) -> None:
+    def __init__(
+        self,
+        box: Sandbox,
+        given: dict[str, Any],
+        choices: Mapping[str, Tensor],
+        shakes: bool = False,
+    ) -> None:
         super().__init__()
         self.box, self.given, self.choices = box, given, choices
         self.latents: dict[str, Latent] = {}
@@ -96,7 +103,7 @@ class _Run(Messenger):
         self.fixed: dict[str, Tensor] = {}
         self.terms: dict[str, Tensor] = {}
         self.chosen: dict[str, tuple[Any, Any]] = {}  # each message, and the value it was given
-        self.shadows = Shadows(follows_all=True)  # a latent may pick from sums that it is not in
+        self.shadows = Shadows(True, shakes)  # a latent may pick from sums that it is not in
 
     def run(self) -> _Run:
         with self.shadows:
@@ -183,7 +190,7 @@ class _Joint:
     """The terms of the log-joint, as a function of one flat vector of latent choices."""
 
     def __init__(self, box: Sandbox, given: dict[str, Any]) -> None:
-        self.box, self.given = box, given
+        self.box, self.given, self.has_gaps = box, given, False
         first = _Run(box, given, {}).run()
         messages.check_given(given, first.unobserved)
         if not first.latents:
@@ -220,9 +227,15 @@ class _Joint:
             for (name, latent), part in zip(self.latents.items(), parts, strict=True)
         }
 
-    def __call__(self, choice: Tensor) -> Tensor:
+    def __call__(self, choice: Tensor, shakes: bool = False) -> Tensor:
         choices = self.by_site(torch.minimum(choice, self.sizes - 1))
-        return self._terms(_Run(self.box, self.given, choices).run())
+        run = _Run(self.box, self.given, choices, shakes).run()
+        self.has_gaps |= run.shadows.has_gaps
+        return self._terms(run)
+
+    def table(self, width: int, shakes: bool = False) -> Tensor:
+        """The terms when every coordinate has its first value, its second, and so on."""
+        return torch.stack([self(torch.full_like(self.sizes, k), shakes) for k in range(width)])
 
     def _terms(self, run: _Run) -> Tensor:
         if self._shape(run) != self.shape:
@@ -255,7 +268,7 @@ def _logits(joint: _Joint) -> Tensor:
     if width > MAX_VALUES:
         raise LimitError(f"A latent has {width:,} values, above the limit of {MAX_VALUES:,}.")
     check_cells(width * sum(joint.term_counts))
-    table = torch.stack([joint(torch.full_like(joint.sizes, k)) for k in range(width)])
+    table = joint.table(width)
     if table.isnan().any():
         raise ValueError(
             f"{listing(joint.names_of(table.isnan().any(0)))} has log-probability nan."
@@ -271,7 +284,21 @@ def _logits(joint: _Joint) -> Tensor:
         raise ValueError(
             f"{listing(joint.names_of(impossible))} has probability 0 under the model."
         )
+    if joint.has_gaps:
+        _check_rounding(joint, table, owner)
     return logits
+
+
+def _check_rounding(joint: _Joint, table: Tensor, owner: Tensor) -> None:
+    """Warn if the posterior moves with what float32 has rounded out of sight."""
+    with suppress(ValueError, RuntimeError, LookupError):  # the model may need those very numbers
+        moved = (joint.table(len(table), shakes=True) - table).nan_to_num(0.0, 0.0, 0.0)
+        is_likely = table > table.amax(0) - UNLIKELY
+        moved = (moved - moved.gather(0, table.argmax(0)[None])) * is_likely
+        logits = moved.new_zeros(len(joint.sizes), len(table)).index_add_(0, owner, moved.T)
+        if logits.abs().max() > 4 * SLIGHT:
+            size = moved.abs().amax(0)
+            joint.box.notes[ROUNDED.format(joint.names_of(size == size.max())[0])] = None
 
 
 def _differ(a: Tensor, b: Tensor) -> Tensor:

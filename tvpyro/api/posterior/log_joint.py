@@ -257,18 +257,37 @@ class LogJoint:
         """What float32 does to a score where no shadow follows, as through Python or numpy."""
         self._has_gaps = True
         self._is_measured = self._with_gaps is not None  # or a rare branch may yet show some
+        before = dict(self.ruled_out)
         with self._open() as box:
-            change = self._one_by_one(box, values, shakes=True).low
-            change = change - self._one_by_one(box, values).low
+            changes = [self._shaking(box, values)]
+            for state in self._other_states(_row(values, 0)):  # the draws may all be one state
+                with suppress(ValueError, RuntimeError, LookupError):
+                    changes.append(self._shaking(box, state))
+        change = torch.cat(changes)
         change = change[change.isfinite()]
         if len(change) == 1:  # there is no spread to see
             change = torch.cat([change, -change])
         found = (change.max() - change.min()).item() if len(change) else 0.0
         if any(self._steps.values()):
-            before = dict(self.ruled_out)
             found += self._roughness(self._scores(self._nudged(values)))
-            self.ruled_out = before
-        self._allowance = max(self._allowance, found)
+        self._allowance, self.ruled_out = max(self._allowance, found), before
+
+    def _shaking(self, box: Sandbox, values: Values) -> Tensor:
+        return self._one_by_one(box, values, shakes=True).low - self._one_by_one(box, values).low
+
+    def _other_states(self, draw: Values) -> Iterator[Values]:
+        """The draw, with its discrete sites at their first values, their last, and random ones."""
+        supports = {k: x for k in draw if (x := self.unknowns[k].support) is not None}
+        for k in range(PINS * bool(supports)):
+            state = dict(draw)
+            for name, support in supports.items():
+                x = (
+                    self._any(name, k)
+                    if k > 1
+                    else support[-k].expand(self.unknowns[name].example.shape)
+                )
+                state[name] = x.reshape(draw[name].shape).to(draw[name])
+            yield state
 
     def _nudged(self, values: Values) -> Values:
         """The draws, and four copies of them a small step apart."""
