@@ -20,6 +20,7 @@ from scipy import integrate, special, stats
 from torch import tensor as t
 
 import tvpyro as tv
+from tvpyro.laws import stable
 from tvpyro.products.joints import as_law
 from tvpyro.products.product import sites_of
 
@@ -657,4 +658,40 @@ def test_whole_numbers_that_float64_would_round():
     p, q = t([2**60 + 1]), t([2**60])
     with pytest.raises(ValueError, match="would be rounded. Subtract an offset"):
         tv.tv_distance(dist.Delta(p), dist.Delta(q))
-    assert tv.tv_distance(dist.Delta(p - 2**60), dist.Delta(q - 2**60)).low == 1
+    assert tv.tv_distance(dist.Delta(p - 2**60), dist.Delta(t([1]))).high == 0
+
+
+@pytest.mark.parametrize(("stability", "x"), [(0.5, 1e8), (1.1, 1e3), (1.5, 1e4), (1.9, 100.0)])
+def test_a_stable_law_is_scored_far_into_its_tail(stability, x):
+    k = np.arange(1, 12)  # Bergström's series
+    terms = special.gamma(stability * k + 1) / special.gamma(k + 1) * x ** (-stability * k - 1)
+    truth = math.log((-((-1) ** k) * terms * np.sin(k * math.pi * stability / 2)).sum() / math.pi)
+    law = dist.Stable(torch.tensor(stability, dtype=torch.float64), 0.0, 2.0)
+    found = sites_of(tv.as_product(law))[""].law.score(t([2 * x], dtype=torch.float64))
+    assert found.low < truth - math.log(2) < found.high < found.low + 1e-3
+
+
+@pytest.mark.parametrize("stability", [0.6, 0.99995, 1.0, 1.003, 1.5, 2.0])
+@pytest.mark.parametrize("skew", [0.0, -0.6, 1.0])
+def test_a_stable_density_is_the_transform_of_its_characteristic_function(stability, skew):
+    def wave(u, x):
+        slope = math.tan(math.pi * stability / 2)
+        bend = 2 / math.pi * u * math.log(u) if stability == 1 else slope * (u - u**stability)
+        return math.exp(-(u**stability)) * math.cos(x * u + skew * bend) / math.pi
+
+    points = [-1.0, 0.0, 0.3, 4.0]
+    truth = [integrate.quad(wave, 0, 30 ** (1 / stability), x, limit=2000)[0] for x in points]
+    found = stable.log_density(*(t(x, dtype=torch.float64) for x in (points, stability, skew)))
+    assert found.exp().tolist() == pytest.approx(truth, rel=stable.ERROR, abs=1e-9)
+
+
+@pytest.mark.filterwarnings("ignore:After")
+def test_stable_laws_at_and_beside_one():
+    def distance(p, q):
+        return tv.tv_distance(p, q, max_samples=1000, seed=0)
+
+    assert distance(dist.Stable(1.0, 0.0), dist.Cauchy(0.0, 1.0)).estimate == 0
+    shifted = dist.Stable(1.0, 1.0, 2.0, 4 / math.pi * math.log(2))
+    assert distance(shifted, stats.levy_stable(1.0, 1.0, 0.0, 2.0)).estimate == 0
+    assert distance(stats.levy_stable(0.5, 1.0), stats.levy()).estimate == 0
+    assert distance(stats.levy_stable(1.004, 0.0), stats.cauchy()).estimate > 5e-4

@@ -103,7 +103,8 @@ def _copied(d: Any, plan: Plan, name: str) -> Site:
         own = _tensor(d.logpmf(x) if law.measure == COUNT else d.logpdf(x)).reshape(found.low.shape)
         gap = torch.maximum(found.low - own, own - found.high)
         is_alike = not (own.isfinite() & (gap > 1e-6 * (1 + own.abs()))).any()
-    if not is_alike:
+    has_own_density = type(getattr(d, "dist", None)) is type(stats.levy_stable)  # a better one
+    if not (is_alike or has_own_density):
         raise NoDensityError(
             f"{name} scores otherwise than one that is made from the same arguments, as when an "
             "attribute is set afterwards. Build a new one."

@@ -30,7 +30,8 @@ USUAL_COUNT = (
     1e6  # a larger one is charged for its own rounding, so that a heavy tail spoils no other
 )
 # For each number drawn and scored, where that is far more than usual.
-SECONDS = {pd.Stable: 3e-4, pd.hmm.HiddenMarkovModel: 5e-6, ScipyLaw: 2e-7}
+SECONDS = {pd.hmm.HiddenMarkovModel: 5e-6, ScipyLaw: 2e-7}
+STABLE = 1e-4  # likewise
 SINGLE_DRAW = 1e-4  # seconds
 
 
@@ -60,6 +61,8 @@ class Law:
             self.cells = max(size, kept * steps, trials, 1)
             check_cells(max(size, trials))
             slow = max((x for cls, x in SECONDS.items() if isinstance(d, cls)), default=0.0)
+            if isinstance(d, pd.Stable) or isinstance(d, ScipyLaw) and d.approximation:
+                slow = STABLE
             self.cost = 1e-7 * max(self.cells, held * steps) + slow * size
             self.cost += SINGLE_DRAW * (isinstance(plan, Call) and plan.maker is singly)
             self._trial = self.draw(min(max(2**18 // self.cells, 2), TRIAL_DRAWS))

@@ -14,6 +14,7 @@ from scipy import stats
 from torch import Tensor
 from torch import distributions as td
 
+from . import stable
 from .measures import NoDensityError
 
 _real = constraints.real
@@ -35,6 +36,7 @@ NEW_STYLE_STEPS = ("truncate", "order_statistic", "abs", "exp", "log")
 
 class ScipyLaw(td.Distribution):
     arg_constraints: dict[str, Any] = {}
+    approximation = 0.0  # the error of its log-density, beyond rounding
 
     def __init__(
         self,
@@ -108,13 +110,25 @@ def _univariate(family: Any, shapes: list[Any], loc: Any, scale: Any) -> ScipyLa
             raise NoDensityError("scipy's vonmises has a density only with scale=1.")
         ends = -math.pi, math.pi  # its density is periodic, and its draws are wrapped
     density = family.logpmf if is_discrete else family.logpdf
-    return ScipyLaw(
+    if is_stable := type(family) is type(stats.levy_stable):
+        density = functools.partial(_stable, family.parameterization)
+    law = ScipyLaw(
         lambda size, random: family.rvs(*args, size=size + shape, random_state=random),
         lambda x: density(x, *args),
         _support(ends, is_discrete),
         shape,
         shapes,
     )
+    law.approximation = stable.ERROR * is_stable
+    return law
+
+
+def _stable(coordinates: str, *arguments: Any) -> np.ndarray:
+    x, alpha, beta, loc, scale = map(_tensor, arguments)
+    z = (x - loc) / scale
+    if coordinates == "S1":
+        z = z - beta * (math.pi / 2 * alpha).tan().where(alpha != 1, 2 / math.pi * scale.log())
+    return (stable.log_density(z, alpha, beta) - scale.log()).numpy()
 
 
 def _multivariate(name: str, *args: Any) -> ScipyLaw:

@@ -23,7 +23,8 @@ from torch import distributions as td
 from torch.nn.functional import logsigmoid
 
 from ..core.joint import COUNT, Score
-from . import measures
+from . import measures, stable
+from .scipy_laws import ScipyLaw
 
 ROUNDING = 2.0**-34  # relative, of one log_prob: far above float64's own, for its cancellations
 UNKNOWN = 1e9  # added to an upper bound that does not hold. With inf, a sum could be nan
@@ -52,7 +53,7 @@ def _plain(d: Any, x: Tensor, keep: int) -> Score:
     inside = x.new_ones((), dtype=torch.bool) if is_free else _all(support.check(x), lead)
     if not (is_all_inside := bool(inside.all())):
         x = torch.where(_padded(inside, x), x, d.sample().to(x.dtype))
-    raw = _normal(d, x) if type(d).log_prob is td.Normal.log_prob else d.log_prob(x)
+    raw = MENDED[own](d, x) if (own := type(d).log_prob) in MENDED else d.log_prob(x)
     relative = _rounding_of(raw)
     raw, absolute = raw.double().expand(x.shape[:lead]), _approximation(d)
     if width is None and is_all_inside and keep < lead:  # the usual case, in two passes
@@ -78,10 +79,17 @@ def _normal(d: td.Normal, x: Tensor) -> Tensor:
     return z.square_().mul_(-0.5).sub_(d.scale.log() + math.log(2 * math.pi) / 2)
 
 
+def _stable(d: pd.Stable, x: Tensor) -> Tensor:
+    """A plan has put it in the coordinates "S0"."""
+    return stable.log_density((x - d.loc) / d.scale, d.stability, d.skew) - d.scale.log()
+
+
 def _approximation(d: Any) -> float:
-    """The error of a polynomial fit or a quadrature, as seen against scipy."""
+    """The error of a polynomial fit or a quadrature."""
     if isinstance(d, pd.Stable):
-        return 2e-4 if (d.stability >= 1.1).all() else 2e-2
+        return stable.ERROR
+    if isinstance(d, ScipyLaw):
+        return d.approximation
     return 1e-6 if isinstance(d, td.VonMises) else 0.0
 
 
@@ -265,6 +273,10 @@ def _hidden_markov(d: pd.DiscreteHMM, x: Tensor) -> Score:
     return Score(_bounded(found.low).low, _bounded(found.high).high)
 
 
+MENDED: dict[Any, Callable[[Any, Tensor], Tensor]] = {
+    td.Normal.log_prob: _normal,
+    pd.Stable.log_prob: _stable,
+}
 # Densities that are positive everywhere, and have no edge.
 EVERYWHERE = {x.log_prob for x in (td.Normal, td.MultivariateNormal, td.Laplace, td.StudentT)}
 WRAPPERS = td.Independent.log_prob, pd.ExpandedDistribution.log_prob
