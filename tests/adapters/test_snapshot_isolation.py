@@ -527,3 +527,24 @@ def test_a_backward_pass_leaves_no_gradient():
 
     tv.snapshot(guide)
     assert weight.grad is None
+
+
+@pytest.mark.parametrize("read", [tv.snapshot, tv.freeze])
+@pytest.mark.parametrize(
+    "change",
+    [
+        lambda net: net.requires_grad_(False),
+        lambda net: [setattr(x, "requires_grad", False) for x in net.parameters()],
+        lambda net: net.zero_grad(),
+    ],
+)
+def test_a_network_that_is_changed_before_it_is_called(read, change):
+    net, x = nn.Linear(1, 1), torch.ones(1)
+    net(x).backward()
+
+    def guide():
+        change(net)
+        pyro.sample("z", dist.Normal(net(x), 1.0))
+
+    read(guide)
+    assert net.weight.requires_grad and net.weight.grad == 1

@@ -526,6 +526,28 @@ def test_a_datum_on_an_edge_counts_as_in_the_models_own_precision():
         assert torch.equal(tv.exact_posterior(model, (y,)).marginals("z") > 0, edges > y)
 
 
+@pytest.mark.parametrize(
+    ("term", "logit"),
+    [
+        (lambda z: (1 - (16.5 + z / 2).sigmoid()).log(), -0.5),
+        (lambda z: (-1.6 - z * torch.full((65,), 2**-7)).exp().prod().log(), -65 / 128),
+    ],
+)
+def test_a_factor_that_only_float32_makes_impossible(term, logit):
+    found = tv.exact_posterior(
+        lambda: pyro.factor("y", term(pyro.sample("z", dist.Bernoulli(0.5))))
+    )
+    assert found.marginals("z")[1] == pytest.approx(1 / (1 + math.exp(-logit)), rel=1e-5)
+
+
+def test_logits_that_are_long_sums():
+    def model():
+        sums = torch.stack([dist.Normal(x, 1.0).log_prob(ROWS).sum() for x in (0.0, 2**-10)])
+        pyro.sample("z", dist.Categorical(logits=sums))
+
+    assert tv.exact_posterior(model).marginals("z")[1] == pytest.approx(HEADS)
+
+
 def test_a_latent_with_a_log_prob_of_its_own_is_refused():
     class Tilted(dist.Bernoulli):
         def log_prob(self, value):

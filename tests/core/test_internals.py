@@ -68,7 +68,7 @@ def test_a_special_method_is_intercepted_in_place():
 
 def test_new_data_is_announced():
     x, seen = torch.zeros(1), []
-    with internals.on_new_data(lambda tensor: seen.append(tensor.data.item())):
+    with internals.on_assignment("data", lambda tensor: seen.append(tensor.data.item())):
         x.data = torch.ones(1)
     x.data = x + 1
     assert seen == [0] and x == 2 and "data" not in vars(torch.Tensor)

@@ -17,6 +17,7 @@ import pyro.distributions as dist
 import pytest
 import torch
 from saved_inputs import every_form, every_kind
+from scipy import stats
 
 import tvpyro as tv
 from tvpyro.adapters.programs import sandbox
@@ -212,6 +213,12 @@ def test_a_cpu_program_under_another_default_device():
     expected = tv.tv_distance(model, tv.exact_posterior(model))
     with torch.device("meta"):
         assert tv.tv_distance(model, tv.exact_posterior(model)) == expected
+
+
+def test_scipy_laws_under_another_default_device():
+    expected = tv.tv_distance(stats.t(3), stats.uniform(), seed=0)
+    with torch.device("meta"):
+        assert tv.tv_distance(stats.t(3), stats.uniform(), seed=0) == expected
 
 
 HELPER = "from tvpyro.core.compiled import part\n@part\ndef helper(): return {}\n"

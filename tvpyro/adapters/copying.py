@@ -54,7 +54,7 @@ class _Copier:
         if isinstance(x, Tensor):
             return self._tensor(x)
         if isinstance(x, np.ndarray) and x.dtype.kind in "biuf":
-            return Call("array", [self._tensor(torch.tensor(x.copy()))])
+            return Call("array", [self._tensor(torch.tensor(x.copy(), device="cpu"))])
         if type(x) is list:
             return [self.plan(item) for item in x]
         if type(x) in (tuple, set, torch.Size):

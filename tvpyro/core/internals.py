@@ -139,23 +139,23 @@ def on_module_use(wrapper: Callable[..., Any]) -> Iterator[AbstractContextManage
 
 
 @contextmanager
-def on_new_data(notify: Callable[[Tensor], None]) -> Iterator[None]:
-    """Calls `notify(tensor)` before this thread's `tensor.data = ...`, which is no operation."""
-    before, data, thread = vars(Tensor).get("data"), Tensor.data, threading.get_ident()
+def on_assignment(name: str, notify: Callable[[Tensor], None]) -> Iterator[None]:
+    """Calls `notify(tensor)` before this thread sets `.data` or the like, which is no operation."""
+    before, field, thread = vars(Tensor).get(name), getattr(Tensor, name), threading.get_ident()
 
-    def assign(tensor: Tensor, value: Tensor) -> None:
+    def assign(tensor: Tensor, value: Any) -> None:
         if threading.get_ident() == thread:
             notify(tensor)
-        data.__set__(tensor, value)  # type: ignore[attr-defined]
+        field.__set__(tensor, value)
 
-    Tensor.data = property(data.__get__, assign)  # type: ignore[assignment, attr-defined]
+    setattr(Tensor, name, property(field.__get__, assign, field.__delete__))
     try:
         yield
     finally:
         if before is None:  # it was inherited
-            del Tensor.data
+            delattr(Tensor, name)
         else:
-            Tensor.data = before
+            setattr(Tensor, name, before)
 
 
 def uncompiled() -> AbstractContextManager[Any]:

@@ -15,12 +15,9 @@ from torch.nn import Module
 from torch.nn.parameter import is_lazy
 
 from ...core import internals
-from ..computation import tensors_in
 from .holdings import bind, bound, containers_in, containers_of, holds, plain_copy, refill, slots_of
 from .neighbours import Neighbours
-from .reach import is_library, reachable
-
-MOST_NODES = 2**20  # of an autograd graph
+from .reach import is_library
 
 
 class Keeper:
@@ -32,6 +29,7 @@ class Keeper:
         self.owners: dict[int, Any] = {}  # all whose attributes are kept
         self.modules: dict[int, Module] = {}  # every module that the program touched
         self.tensors: dict[int, Tensor] = {}  # the parameters and buffers that it found in place
+        self.flagged: set[int] = set()  # all whose gradients are kept
         self.labels: dict[int, str] = {}  # what to call those of modules
         # By memory: each copy, with the tensor that was given it; and the data that it replaced.
         self.lent: dict[int, tuple[Tensor, Tensor]] = {}
@@ -100,13 +98,6 @@ class Keeper:
         for x in containers_in(held | {"": owner})[1:]:
             self.undo.callback(refill, x, plain_copy(x))
 
-    def keep_gradients(self, outputs: Any) -> None:
-        """Before a backward pass, which sets `.grad` on every leaf that it reaches."""
-        roots = [x.grad_fn for x in tensors_in([outputs]) if x.grad_fn]
-        for node in reachable(roots, _earlier_nodes, MOST_NODES):
-            if isinstance(leaf := getattr(node, "variable", None), Tensor):
-                self.undo.callback(setattr, leaf, "grad", leaf.grad)
-
     @contextmanager
     def paused(self) -> Iterator[None]:
         """For work on copies, whose modules are none of the program's."""
@@ -173,16 +164,21 @@ class Keeper:
         self.tensors[id(tensor)], data = tensor, tensor.data
         self.undo.callback(refill, vars(tensor), dict(vars(tensor)))
         self.undo.callback(set_class, tensor, type(tensor))
-        if tensor.is_leaf and not (is_lazy(tensor) or tensor.is_inference()):
-            self.undo.callback(setattr, tensor, "requires_grad", tensor.requires_grad)
-        if tensor.is_leaf:
-            self.undo.callback(setattr, tensor, "grad", tensor.grad)
+        self.keep_flags(tensor)
         self.undo.callback(setattr, tensor, "data", data)
         if is_lazy(tensor):
             self.lazy.append(tensor)
         else:
             self.set_aside[internals.memory_of(data)], self.data[id(tensor)] = tensor, data
             self.lend(tensor, data.clone())
+
+    def keep_flags(self, tensor: Tensor) -> None:
+        """Its gradient, and whether it wants one."""
+        if tensor.is_leaf and id(tensor) not in self.flagged:
+            self.flagged.add(id(tensor))
+            if not (is_lazy(tensor) or tensor.is_inference()):
+                self.undo.callback(setattr, tensor, "requires_grad", tensor.requires_grad)
+            self.undo.callback(setattr, tensor, "grad", tensor.grad)
 
     def lend(self, tensor: Tensor, data: Tensor) -> None:
         if tensor.is_inference():  # it can hold only data of its own kind
@@ -215,10 +211,6 @@ class Keeper:
             with torch.inference_mode(data.is_inference()), torch.no_grad():
                 data.copy_(rounded)
         return data if data.dtype == value.dtype else None
-
-
-def _earlier_nodes(node: Any) -> list[Any]:
-    return node if isinstance(node, list) else [x for x, _ in node.next_functions]
 
 
 def _put_back(whole: Tensor, before: Tensor) -> None:

@@ -14,7 +14,7 @@ from torch.nn.parameter import is_lazy
 from ...core import internals
 from .keeper import Keeper
 from .leftovers import Leftovers
-from .writes import written_by
+from .writes import leaves_behind, written_by
 
 
 class Watcher(internals.OperationMode):
@@ -48,8 +48,13 @@ class Watcher(internals.OperationMode):
             return original(tensor, **options)
 
         def backward(original: Any, tensors: Any, *args: Any, **kwargs: Any) -> None:
-            self.keeper.keep_gradients(tensors)
+            for leaf in leaves_behind(tensors):
+                self._keep_flags(leaf)
             original(tensors, *args, **kwargs)
+
+        def set_flag(original: Any, tensor: Tensor, *args: Any, **kwargs: Any) -> Any:
+            self._keep_flags(tensor)
+            return original(tensor, *args, **kwargs)
 
         def validate(original: Any, /, *args: Any, **kwargs: Any) -> None:
             """Most of a small program's operations are these checks, which change nothing."""
@@ -70,7 +75,16 @@ class Watcher(internals.OperationMode):
         yield internals.intercepted(Tensor, "tolist", tolist)
         yield internals.intercepted(Tensor, "numpy", numpy)
         yield internals.intercepted(torch.autograd, "backward", backward)
-        yield internals.on_new_data(lambda tensor: self._before_change(tensor, in_memory=False))
+        yield internals.intercepted(Tensor, "requires_grad_", set_flag)
+        yield internals.on_assignment("data", lambda x: self._before_change(x, in_memory=False))
+        for name in "grad", "requires_grad":
+            yield internals.on_assignment(name, self._keep_flags)
+
+    def _keep_flags(self, tensor: Tensor) -> None:
+        with internals.unwatched():
+            is_seen = self.is_running and not is_lazy(tensor)
+            if is_seen and internals.memory_of(tensor) not in self.made:
+                self.keeper.keep_flags(tensor)
 
     def _before_change(self, tensor: Tensor, in_memory: bool) -> None:
         if self.is_running and not self.is_lifted and not is_lazy(tensor):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import sys
 from typing import Any
 
 import torch
@@ -9,6 +10,7 @@ from torch import Tensor
 
 from ...core import internals
 from ..computation import tensors_in
+from .reach import reachable
 
 _PROBED: dict[str, list[int]] = {}  # by the form of a call, the places of the tensors it wrote to
 
@@ -55,3 +57,13 @@ def _probe(operation: internals.Operation, args: Any, kwargs: dict[str, Any]) ->
     except Exception:  # then torch's own are taken at their word, and no others
         count = len(tensors_in((*args, *kwargs.values())))
         return [] if operation.is_built_in else list(range(count))
+
+
+def leaves_behind(outputs: Any) -> list[Tensor]:
+    """The tensors on which a backward pass from these sets `.grad`."""
+
+    def earlier(node: Any) -> list[Any]:
+        return node if isinstance(node, list) else [x for x, _ in node.next_functions]
+
+    nodes = reachable([x.grad_fn for x in tensors_in([outputs])], earlier, sys.maxsize)
+    return [node.variable for node in nodes if isinstance(getattr(node, "variable", None), Tensor)]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -168,18 +168,15 @@ def float64_log_prob(fn: Any, value: Tensor, shadows: Shadows, clamps: bool = Fa
     If it `clamps`, `probs` stay as far from 0 and 1 as torch keeps them in their own dtype.
     """
     if runs_only_library_code(fn):
-
-        def score(mode: Any) -> Tensor:
-            with mode:
-                return guarded(_copied(fn)).log_prob(value)
-
-        terms = score(_InFloat64(shadows, clamps, value))
-        with suppress(RuntimeError):  # a datum on an edge may lie either side of the edge's shadow
-            if not terms.sum().isfinite():
-                terms = terms.where(terms.isfinite(), score(nullcontext()))
-            if not clamps and score(nullcontext()).isneginf().any():
-                unshadowed = score(_InFloat64(Shadows(), clamps, value))
-                terms = terms.masked_fill(unshadowed.isneginf(), -torch.inf)
+        with _InFloat64(shadows, clamps, value):
+            terms = guarded(_copied(fn)).log_prob(value)
+        if not terms.sum().isfinite():  # a datum on an edge may lie beyond the edge's shadow
+            with suppress(RuntimeError):
+                terms = terms.where(terms.isfinite(), guarded(_copied(fn)).log_prob(value))
+        if (
+            isinstance(fn, td.Uniform) and not clamps
+        ):  # or within it, where the edge itself is left out
+            terms = terms.masked_fill(value == fn.high, -torch.inf)
     else:
         with shadows.reading():
             terms = guarded(_copied(fn)).log_prob(value)
@@ -195,10 +192,12 @@ def _log_prob(fn: Any, value: Tensor, shadows: Shadows, is_observed: bool) -> Te
     if not own.numel():
         return own
     site = read_site(fn)
-    if "probs" in site.params and is_observed:  # sigmoid(17.5) is 1 in float32
-        probs, wide = site.params["probs"], shadows.wide(fn.probs).double()
-        is_rounded = ((probs == 0) | (probs == 1)) & (wide > 0) & (wide < 1)
-        site = replace(site, params=site.params | {"probs": wide.where(is_rounded, probs)})
+    key = "probs" if "probs" in site.params else "logits"
+    made, wide = site.params[key], shadows.wide(getattr(fn, key)).to(site.first.device)
+    is_kept = wide.isnan()
+    if key == "probs":  # sigmoid(17.5) is 1 in float32. A prior's 0 stays 0
+        is_kept = ~((wide > 0) & (wide < 1)) | ((made == 0) | (made == 1)) & (not is_observed)
+    site = replace(site, params=site.params | {key: made.where(is_kept, wide)})
     if isinstance(fn, td.Categorical | td.OneHotCategorical):
         log = tables.law(stack([site])).log.log_softmax(1).reshape(*site.shape, -1)
         index = value.argmax(-1) if isinstance(fn, td.OneHotCategorical) else value.long()
