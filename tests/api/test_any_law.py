@@ -695,3 +695,18 @@ def test_stable_laws_at_and_beside_one():
     assert distance(shifted, stats.levy_stable(1.0, 1.0, 0.0, 2.0)).estimate == 0
     assert distance(stats.levy_stable(0.5, 1.0), stats.levy()).estimate == 0
     assert distance(stats.levy_stable(1.004, 0.0), stats.cauchy()).estimate > 5e-4
+
+
+@pytest.mark.skipif(not hasattr(stats, "Normal"), reason="this scipy has no random variables")
+def test_a_power_of_a_scipy_normal_keeps_its_parameters():
+    law = 10 ** stats.Normal(mu=0.2, sigma=1.0)
+    law.logpdf(1.0)  # which caches its methods
+    p, q = tv.as_product(law), dist.LogNormal(-1.8 * math.log(10), math.log(10))
+    for side in p, copy.deepcopy(p):
+        found = tv.tv_distance(side, q, eps=0.01, **LR)
+        assert found.low < math.erf(2**-0.5) < found.high
+
+
+def test_a_singular_multivariate_t_is_refused_as_such():
+    with pytest.raises(ValueError, match="singular.*Drop a coordinate"):
+        tv.as_product(stats.multivariate_t([0, 0], np.ones((2, 2)), allow_singular=True))

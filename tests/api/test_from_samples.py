@@ -146,3 +146,15 @@ def test_draws_that_underflow_before_they_are_scaled_are_no_difference(law):
 def test_draws_in_tiny_units_are_still_told_apart():
     p, q = (tv.from_samples({"x": 1e-27 * (torch.randn(4000) + x)}) for x in (0, 1))
     assert tv.compare(p, q).marginal_tv["x"] == pytest.approx(SHIFTED, abs=0.04)
+
+
+def test_draws_that_a_difference_rounds_to_zero_are_no_difference():
+    rng = np.random.default_rng(0)
+    flipped = dist.TransformedDistribution(
+        dist.Beta(0.01, 0.01), [dist.transforms.AffineTransform(1.0, -1.0)]
+    )
+    for law, x in (
+        (dist.Dirichlet(torch.full((5,), 0.01)), rng.dirichlet([0.01] * 5, 5000)),
+        (flipped, rng.beta(0.01, 0.01, 5000)),
+    ):
+        assert tv.compare(law, tv.from_samples({"x": x}), seed=0).marginal_tv["x"].max() < 0.04

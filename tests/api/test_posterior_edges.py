@@ -363,3 +363,14 @@ def test_a_nan_counts_only_in_a_state_that_is_possible():
     assert found.estimate == pytest.approx(25 / 72, rel=0.02)
     with pytest.raises(ValueError, match=r"nan or \+inf at 'y'"):
         tv.tv_to_posterior(model, guide, (0.5,), **FEW)
+
+
+def test_an_outlier_under_a_stable_likelihood():
+    def model():
+        z = pyro.sample("z", dist.Bernoulli(0.5))
+        pyro.sample("y", dist.Stable(1.0, 0.0, 1 + 9 * z), obs=T(3000.0))
+
+    odds = 10 * (1 + 3000**2) / (100 + 3000**2)  # of two Cauchy densities
+    guide = lambda: pyro.sample("z", dist.Bernoulli(odds / (1 + odds)))  # noqa: E731
+    assert tv.tv_to_posterior(model, guide).high < 1e-6
+    assert tv.tv_distance(tv.exact_posterior(model), guide).high < 1e-6

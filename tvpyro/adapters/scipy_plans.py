@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from ..laws.measures import NoDensityError
 from ..laws.plans import Call, Kept, Plan
 from ..laws.scipy_laws import MULTIVARIATE, NEW_STYLE
 from .copying import plan_of
@@ -51,6 +52,8 @@ def multivariate(d: Any) -> Plan:
             f"scipy {name} cannot be both drawn from and scored as one array. Use a torch or Pyro "
             "distribution, or add it with @tvpyro.as_product.register."
         )
+    if name == "multivariate_t" and d.shape_info.rank < d.dim:
+        raise NoDensityError("its shape is singular, so it has no density. Drop a coordinate.")
     arguments = [_array(getattr(d, key)) for key in MULTIVARIATE[name][0]]
     return Call("scipy multivariate", [name, *arguments])
 
@@ -81,4 +84,13 @@ def _variable(d: Any) -> Plan:
         return Call("scipy abs", [_variable(d._dist)])
     if name == "MonotonicTransformedDistribution" and d._g in (np.exp, np.log):
         return Call(f"scipy {d._g.__name__}", [_variable(d._dist)])
-    return Kept(copy.deepcopy(d))
+    return Kept(_twin(d, {}))
+
+
+def _twin(d: Any, memo: dict[int, Any]) -> Any:
+    """`deepcopy` calls `stats.Normal.__new__` with no arguments, which makes a standard Normal."""
+    twin = memo[id(d)] = object.__new__(type(d))
+    if (inner := vars(d).get("_dist")) is not None:
+        _twin(inner, memo)
+    vars(twin).update(copy.deepcopy(vars(d), memo))
+    return twin

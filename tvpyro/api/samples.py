@@ -113,7 +113,9 @@ def _rounded_alike(ours: Values, theirs: Values) -> tuple[Values, Values]:
     a, b = dict(ours), dict(theirs)
     for name in ours:
         dtype = torch.float32 if any(_is_float32(side[name]) for side in (a, b)) else torch.float64
-        both = _rounded(torch.cat([a[name].to(dtype), b[name].to(dtype)]))
+        noise = torch.maximum(_noise(a[name]), _noise(b[name]))
+        both = torch.cat([a[name], b[name]])
+        both = _rounded(both.masked_fill(both.abs() <= noise, 0.0).to(dtype))
         a[name], b[name] = both.split([len(a[name]), len(b[name])])
         is_constant = _is_constant(ours[name], theirs[name])
         a[name] = a[name].where(~is_constant, b[name][0])
@@ -137,6 +139,16 @@ def _is_constant(a: Tensor, b: Tensor) -> Tensor:
 
 def _is_float32(x: Tensor) -> bool:
     return torch.equal(x.float().double(), x.double())
+
+
+def _noise(x: Tensor) -> Tensor:
+    """For each coordinate, what is as good as 0 if draws pile up where `1 - rest` would stop."""
+    limits = torch.finfo(torch.float32 if _is_float32(x) else torch.float64)
+    size = x.abs().double()
+    least, most = size.aminmax(dim=0)
+    noise = 8 * limits.eps * most.clamp(max=1)
+    is_underflow = (least > 0) & (least < limits.tiny**0.5)
+    return noise * (((size == least).sum(0) > 1) & (least <= noise) & ~is_underflow)
 
 
 def _rounded(x: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..core.errors import LimitError, check_cells
 from ..core.joint import COUNT, POINT, Score, seeded
-from . import measures, plans, scoring
+from . import measures, plans, scoring, stable
 from .measures import NoDensityError
 from .plans import Call, Plan
 from .samplers import global_states, other_streams, singly
@@ -31,7 +31,6 @@ USUAL_COUNT = (
 )
 # For each number drawn and scored, where that is far more than usual.
 SECONDS = {pd.hmm.HiddenMarkovModel: 5e-6, ScipyLaw: 2e-7}
-STABLE = 1e-4  # likewise
 SINGLE_DRAW = 1e-4  # seconds
 
 
@@ -62,7 +61,7 @@ class Law:
             check_cells(max(size, trials))
             slow = max((x for cls, x in SECONDS.items() if isinstance(d, cls)), default=0.0)
             if isinstance(d, pd.Stable) or isinstance(d, ScipyLaw) and d.approximation:
-                slow = STABLE
+                slow = stable.SECONDS
             self.cost = 1e-7 * max(self.cells, held * steps) + slow * size
             self.cost += SINGLE_DRAW * (isinstance(plan, Call) and plan.maker is singly)
             self._trial = self.draw(min(max(2**18 // self.cells, 2), TRIAL_DRAWS))

@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import copy
 import functools
-import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -61,6 +60,9 @@ class Kept:
     """Something that cannot be copied, such as a function. It is shared with the original."""
 
     value: Any
+
+    def __deepcopy__(self, memo: Any) -> Kept:
+        return self
 
 
 CONSTRAINTS = {
@@ -156,9 +158,6 @@ def _mended(x: Any) -> Any:
         # with first shape k/2. torch has k - 1/2, so its draws do not follow its density.
         k = torch.arange(x.dim, device=x.concentration.device).clamp(min=1)
         internals.set_onion(x, td.Beta(k / 2, x.concentration[..., None] + (x.dim - 1 - k) / 2))
-    elif isinstance(x, pd.Stable) and x.coords == "S":  # in which Pyro's log_prob is wrong
-        shift = x.scale * x.skew * (math.pi / 2 * x.stability).tan()
-        x.loc, x.coords = x.loc + shift.where(x.stability != 1, 0.0), "S0"
     elif type(x) in SAMPLERS and (x.concentration < SMALL_SHAPE).any():
         vars(x)["rsample"] = functools.partial(SAMPLERS[type(x)], x)
     elif isinstance(x, td.Distribution) and _has_own_rsample(x):  # which pyro.sample would call

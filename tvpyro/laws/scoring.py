@@ -79,11 +79,6 @@ def _normal(d: td.Normal, x: Tensor) -> Tensor:
     return z.square_().mul_(-0.5).sub_(d.scale.log() + math.log(2 * math.pi) / 2)
 
 
-def _stable(d: pd.Stable, x: Tensor) -> Tensor:
-    """A plan has put it in the coordinates "S0"."""
-    return stable.log_density((x - d.loc) / d.scale, d.stability, d.skew) - d.scale.log()
-
-
 def _approximation(d: Any) -> float:
     """The error of a polynomial fit or a quadrature."""
     if isinstance(d, pd.Stable):
@@ -275,7 +270,7 @@ def _hidden_markov(d: pd.DiscreteHMM, x: Tensor) -> Score:
 
 MENDED: dict[Any, Callable[[Any, Tensor], Tensor]] = {
     td.Normal.log_prob: _normal,
-    pd.Stable.log_prob: _stable,
+    pd.Stable.log_prob: stable.log_prob,
 }
 # Densities that are positive everywhere, and have no edge.
 EVERYWHERE = {x.log_prob for x in (td.Normal, td.MultivariateNormal, td.Laplace, td.StudentT)}

@@ -10,14 +10,24 @@ from __future__ import annotations
 import math
 
 import numpy as np
+import pyro.distributions as pd
 import torch
 from torch import Tensor
 
 ERROR = 1e-5  # of a log-density, wherever there is mass
+SECONDS = 1e-4  # for each value
 BESIDE_ONE = 1e-4  # the integral has no form at 1, and is interpolated from this far away
 LEVELS = -24.0, -16.0, -10.0, -6.0, -3.0, -1.0, 0.5, 1.5, 2.5, 3.5, 4.5  # of ln g
 CUTS = -32.0, -20.0, -12.0, -7.0, -4.0, -2.0, 0.0  # and their negatives, of the range's logit
 FURTHEST, HALVINGS, NODES, CHUNK = 600.0, 46, 10, 2**10
+
+
+def log_prob(d: pd.Stable, x: Tensor) -> Tensor:
+    z = (x.double() - d.loc.double()) / d.scale.double()
+    alpha, beta = d.stability.double(), d.skew.double()
+    if d.coords == "S":
+        z = z - beta * (math.pi / 2 * alpha).tan().where(alpha != 1, 0.0)
+    return log_density(z, alpha, beta) - d.scale.double().log()
 
 
 def log_density(z: Tensor, alpha: Tensor, beta: Tensor) -> Tensor:

@@ -35,6 +35,7 @@ from .log_terms import Unexpanded, float64_log_prob, is_factor, padded, unwrappe
 PLATE = "tvpyro draws"
 MANY = 256  # draws, from which arithmetic costs more than Python does
 ROUNDING = 2.0**-40  # relative, of an observation's log_prob in float64
+STABLE_CELLS = 3000  # the usual entries that cost as much as one of a stable law
 MARKED = 1e12  # far above the logarithm of any number of states
 VARYING = (
     "{} is not there with one shape in every run of the model, so the posterior and the guide "
@@ -208,7 +209,7 @@ class Factors(Messenger):
             if self._has_states and self.shadows.spilled and is_factor(msg):
                 spilled = self.shadows.spilled  # as on a long sum's way through Python
                 found = Score(found.low - spilled, found.high + spilled)
-            self.cells += found.low.numel()
+            self.cells += found.low.numel() * (STABLE_CELLS if isinstance(base, pd.Stable) else 1)
             for mask, axes in masks:
                 if mask is not None:
                     found = self._masked(name, found, padded(mask, axes, found.low))

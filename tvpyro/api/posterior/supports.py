@@ -13,7 +13,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from ...adapters.programs import messages
-from ...laws import measures
+from ...laws import measures, stable
 from ...laws.plans import is_library
 
 # Their declared support says little, since each part has its own.
@@ -28,6 +28,8 @@ WRAPPERS = {
 
 def guarded(fn: Any) -> Any:
     """Make each part of `fn`, which must be a copy, score -inf outside that part's support."""
+    if type(fn).log_prob is pd.Stable.log_prob:  # Pyro's fails at an outlier
+        vars(fn)["log_prob"] = functools.partial(stable.log_prob, fn)
     is_folded = type(fn).log_prob is pd.FoldedDistribution.log_prob
     if type(fn).log_prob in WRAPPERS or is_folded or _is_chain(fn):
         for part in vars(fn).values():
