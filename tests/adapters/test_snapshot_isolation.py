@@ -548,3 +548,26 @@ def test_a_network_that_is_changed_before_it_is_called(read, change):
 
     read(guide)
     assert net.weight.requires_grad and net.weight.grad == 1
+
+
+@pytest.mark.parametrize("read", [tv.snapshot, tv.freeze])
+def test_hooks_that_are_added_before_a_network_is_called(read):
+    net, x = nn.Linear(1, 1), torch.ones(1)
+    net.hooks, before = [], net(x)
+
+    def guide():
+        if not net.hooks:
+            net.hooks.append(net.register_forward_hook(lambda _, __, y: 2 * y))
+            net.hooks.append(net.bias.register_hook(lambda grad: 2 * grad))
+        pyro.sample("z", dist.Normal(net(x), 1.0))
+
+    read(guide)
+    (after := net(x)).backward()
+    assert not net.hooks and after == before and net.bias.grad == 1
+
+
+def test_a_guide_that_uses_torch_func():
+    def guide():
+        pyro.sample("z", dist.Normal(torch.func.grad(lambda u: u**3)(torch.tensor(1.0)), 1.0))
+
+    assert tv.tv_distance(tv.snapshot(guide), dist.Normal(3.0, 1.0)).high == 0

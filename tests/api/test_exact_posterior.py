@@ -515,15 +515,19 @@ def test_what_a_constructor_derives_is_not_rounded(is_picked):
     torch.testing.assert_close(tv.exact_posterior(model).marginals("z"), truth, rtol=1e-6, atol=0)
 
 
-def test_a_datum_on_an_edge_counts_as_in_the_models_own_precision():
+@pytest.mark.parametrize("gate", [None, torch.tensor(0.5)])
+def test_a_datum_on_an_edge_counts_as_in_the_models_own_precision(gate):
     edges = 0.1 * torch.arange(1.0, 12)
 
     def model(y):
         z = pyro.sample("z", dist.Categorical(torch.ones(11)))
-        pyro.sample("y", dist.Uniform(0.0, 0.1 * (z + 1.0), validate_args=False), obs=y)
+        law = dist.Uniform(0.1 * z, 0.1 * (z + 1.0), validate_args=False)
+        if gate is not None:
+            law = dist.ZeroInflatedDistribution(law, gate=gate, validate_args=False)
+        pyro.sample("y", law, obs=y)
 
     for y in edges[:-1]:
-        assert torch.equal(tv.exact_posterior(model, (y,)).marginals("z") > 0, edges > y)
+        assert tv.exact_posterior(model, (y,)).marginals("z")[(edges <= y).sum()] == 1
 
 
 @pytest.mark.parametrize(

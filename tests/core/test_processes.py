@@ -203,12 +203,12 @@ def test_cpu_inputs_under_another_default_device():
 
 
 def test_a_cpu_program_under_another_default_device():
-    half, scale, data = torch.full((3,), 0.5), torch.ones(3), torch.tensor([0.0, 1.0, 2.0])
+    half, data = torch.full((3,), 0.5), torch.tensor([0.0, 1.0, 2.0])
 
     def model():
         with pyro.plate("rows", 3, device="cpu"):
             z = pyro.sample("z", dist.Bernoulli(half))
-            pyro.sample("x", dist.Normal(z, scale), obs=data)
+            pyro.sample("x", dist.Normal(z, 1.0), obs=data)
 
     expected = tv.tv_distance(model, tv.exact_posterior(model))
     with torch.device("meta"):

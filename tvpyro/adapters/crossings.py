@@ -58,7 +58,7 @@ class Crossings(TorchFunctionMode):
     def _enter(self, data: Any, x: Tensor) -> None:
         if isinstance(data, Tensor | int | torch.Size) or not x.numel():
             return
-        exact = torch.tensor(self.shadows.wide(data), dtype=torch.float64).to(x.device)
+        exact = torch.tensor(self.shadows.wide(data), dtype=torch.float64, device=x.device)
         if _holds_tensors(data):
             self.shadows.follow(x, exact)
         elif self._has_shared and torch.equal(exact, exact.float().double()):

@@ -95,8 +95,8 @@ def encode(plan: Plan, store: Callable[[Tensor], None]) -> Any:
 
 def _unsaved(name: str) -> TypeError:
     return TypeError(
-        f"it holds a {name}, which cannot be saved without its code. Save the param store, and "
-        "read it later with snapshot(guide, params=path); or save the other sites, with "
+        f"it holds a {name}, which cannot be saved without its code. For a program, save the param "
+        "store, and read it later with snapshot(guide, params=path). Or save the other sites, with "
         "Product.select([...])."
     )
 

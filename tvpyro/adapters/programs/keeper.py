@@ -73,6 +73,21 @@ class Keeper:
             if not holds(x, content) and (id(x) in tables or not self.neighbours.can_reach(x)):
                 refill(x, content)
 
+    def keep_containers(self, modules: list[Module]) -> None:
+        """No hook sees `net.log.append(x)` or a new forward hook, on a module not yet used."""
+        found = [
+            x for net in modules if id(net) not in self.modules for x in containers_of(net)[1:]
+        ]
+        contents = [plain_copy(x) if x else () for x in found]
+
+        def put_back() -> None:
+            for x, content in zip(found, contents, strict=True):
+                has_changed = (x or content) and not holds(x, content)
+                if has_changed and not self.neighbours.can_reach(x):
+                    refill(x, content)
+
+        self.undo.callback(put_back)
+
     def keep_owners(self, fn: Callable[..., Any]) -> None:
         """The objects whose method the program is, also behind `partial` and Pyro's handlers."""
         if isinstance(fn, functools.partial):

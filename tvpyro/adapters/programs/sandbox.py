@@ -176,6 +176,7 @@ def sandbox(
         box.is_watched = lists_reads or params is not None or _live_parameters.get(None) is not None
         parameters.keeper.keep_owners(fn)
         box.streams.search()
+        parameters.keeper.keep_containers(box.streams.modules)
         with _hooked(box):
             yield box
         notes = [*review(parameters, read := box.watcher.read.values()), *box.notes]

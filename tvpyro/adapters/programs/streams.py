@@ -40,6 +40,7 @@ class Streams:
         self.program, self.undo, self.neighbours = program, undo, neighbours
         self.private: dict[int, Any] = {}
         self.kinds: set[type] = set()  # of all that a search has met
+        self.modules: list[torch.nn.Module] = []  # that the last search met
         self._device, self._of_sites = CPU, list[torch.Tensor]()
         self._seeds, self._untouched, self.have_moved = 2**31, list[torch.Tensor](), False
         undo.callback(torch.set_rng_state, torch.get_rng_state())
@@ -61,6 +62,7 @@ class Streams:
         skipped = torch.Tensor, torch.nn.Parameter
         found = reachable(root or self.program, parts, MOST_OBJECTS, skipped)
         self.kinds.update(map(type, found))
+        self.modules = [x for x in found if issubclass(type(x), torch.nn.Module)]
         return self._keep(x for x in found if issubclass(type(x), GENERATORS))
 
     def adopt(self, generators: Iterable[Any]) -> None:

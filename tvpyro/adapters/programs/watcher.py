@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from typing import Any
 
 import torch
@@ -56,6 +56,13 @@ class Watcher(internals.OperationMode):
             self._keep_flags(tensor)
             return original(tensor, *args, **kwargs)
 
+        def add_hook(original: Any, tensor: Tensor, hook: Any) -> Any:
+            handle = original(tensor, hook)
+            with internals.unwatched():
+                if self._is_the_users(tensor):
+                    self.keeper.undo.callback(handle.remove)
+            return handle
+
         def validate(original: Any, /, *args: Any, **kwargs: Any) -> None:
             """Most of a small program's operations are these checks, which change nothing."""
             if self.is_lifted:
@@ -76,15 +83,24 @@ class Watcher(internals.OperationMode):
         yield internals.intercepted(Tensor, "numpy", numpy)
         yield internals.intercepted(torch.autograd, "backward", backward)
         yield internals.intercepted(Tensor, "requires_grad_", set_flag)
+        yield internals.intercepted(Tensor, "register_hook", add_hook)
         yield internals.on_assignment("data", lambda x: self._before_change(x, in_memory=False))
         for name in "grad", "requires_grad":
             yield internals.on_assignment(name, self._keep_flags)
 
     def _keep_flags(self, tensor: Tensor) -> None:
         with internals.unwatched():
-            is_seen = self.is_running and not is_lazy(tensor)
-            if is_seen and internals.memory_of(tensor) not in self.made:
+            if self._is_the_users(tensor):
                 self.keeper.keep_flags(tensor)
+
+    def _is_the_users(self, tensor: Tensor) -> bool:
+        if self.is_running and not is_lazy(tensor):
+            with suppress(NotImplementedError):  # what `torch.func` wraps has no memory
+                return (
+                    id(tensor) in self.keeper.tensors
+                    or internals.memory_of(tensor) not in self.made
+                )
+        return False
 
     def _before_change(self, tensor: Tensor, in_memory: bool) -> None:
         if self.is_running and not self.is_lifted and not is_lazy(tensor):

@@ -173,10 +173,6 @@ def float64_log_prob(fn: Any, value: Tensor, shadows: Shadows, clamps: bool = Fa
         if not terms.sum().isfinite():  # a datum on an edge may lie beyond the edge's shadow
             with suppress(RuntimeError):
                 terms = terms.where(terms.isfinite(), guarded(_copied(fn)).log_prob(value))
-        if (
-            isinstance(fn, td.Uniform) and not clamps
-        ):  # or within it, where the edge itself is left out
-            terms = terms.masked_fill(value == fn.high, -torch.inf)
     else:
         with shadows.reading():
             terms = guarded(_copied(fn)).log_prob(value)

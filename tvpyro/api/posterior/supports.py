@@ -13,6 +13,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from ...adapters.programs import messages
+from ...core import internals
 from ...laws import measures, stable
 from ...laws.plans import is_library
 
@@ -30,6 +31,8 @@ def guarded(fn: Any) -> Any:
     """Make each part of `fn`, which must be a copy, score -inf outside that part's support."""
     if type(fn).log_prob is pd.Stable.log_prob:  # Pyro's fails at an outlier
         vars(fn)["log_prob"] = functools.partial(stable.log_prob, fn)
+    if type(fn).log_prob in (td.Uniform.log_prob, pd.Uniform.log_prob):
+        vars(fn)["log_prob"] = functools.partial(_of_uniform, fn, fn.log_prob)
     is_folded = type(fn).log_prob is pd.FoldedDistribution.log_prob
     if type(fn).log_prob in WRAPPERS or is_folded or _is_chain(fn):
         for part in vars(fn).values():
@@ -57,7 +60,16 @@ def _is_chain(fn: Any) -> bool:
 
 
 def _of_part(fn: Any, log_prob: Any, value: Tensor) -> Tensor:
-    return within_support(fn, value, log_prob(value))
+    terms = log_prob(value)
+    with internals.unwatched():
+        return within_support(fn, value, terms)
+
+
+def _of_uniform(fn: Any, log_prob: Any, value: Tensor) -> Tensor:
+    """Which side of an edge a datum lies on is decided in the model's own precision."""
+    with internals.unwatched():
+        own = log_prob(value)
+    return torch.where(own.isfinite(), -(fn.high - fn.low).log(), own)
 
 
 def _of_chain(fn: Any, log_prob: Any, value: Tensor) -> Tensor:
