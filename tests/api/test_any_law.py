@@ -21,6 +21,7 @@ from torch import tensor as t
 
 import tvpyro as tv
 from tvpyro.laws import stable
+from tvpyro.laws.samplers import global_states
 from tvpyro.products.joints import as_law
 from tvpyro.products.product import sites_of
 
@@ -482,6 +483,23 @@ def test_pandas_tables_are_read_and_their_labels_checked():
         tv.as_product(p.assign(name=["a", "b"]))
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda p, q: tv.compare_all([p, p, q])[0, 2].distance,
+        lambda p, q: tv.tv_distance([p], (q,)),
+        lambda p, q: tv.tv_distance({"k": p}, q),
+        lambda p, q: tv.tv_distance({"k": p, "x": PLANE}, {"x": PLANE, "k": [q]}),
+        lambda p, q: tv.compare(p, q.reindex_like(p), baseline=[q]).distance,
+    ],
+)
+def test_labels_are_checked_wherever_two_tables_meet(call):
+    p, q = (pandas.DataFrame([[0.8, 0.2]], columns=list(x)) for x in ("ab", "ba"))
+    with pytest.raises(ValueError, match="differ in the labels"):
+        call(p, q)
+    assert call(p, q.reindex_like(p)).estimate == pytest.approx(0.6)
+
+
 def test_numpyro_objects_are_told_what_to_do():
     lookalike = type("Normal", (), {"__module__": "numpyro.distributions", "__call__": print})
     with pytest.raises(TypeError, match="NumPyro or JAX.*as_product.register"):
@@ -710,3 +728,19 @@ def test_a_power_of_a_scipy_normal_keeps_its_parameters():
 def test_a_singular_multivariate_t_is_refused_as_such():
     with pytest.raises(ValueError, match="singular.*Drop a coordinate"):
         tv.as_product(stats.multivariate_t([0, 0], np.ones((2, 2)), allow_singular=True))
+
+
+class OwnLaplace(dist.Laplace):
+    def log_prob(self, value):
+        return super().log_prob(value)
+
+
+@pytest.mark.parametrize(
+    "law", [stats.t(3), type("own", (type(stats.t),), {})(name="own")(3), OwnLaplace(0.0, 1.0)]
+)
+def test_a_seeded_call_leaves_every_stream_alone(law):
+    before, q = global_states(), dist.Normal(1.0, 1.0)
+    product = copy.deepcopy(tv.as_product(law))
+    str(tv.compare(law, q, eps=0.3, seed=0))
+    tv.tv_distance(product, q, eps=0.3, seed=0)
+    assert global_states() == before

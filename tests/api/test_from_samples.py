@@ -158,3 +158,19 @@ def test_draws_that_a_difference_rounds_to_zero_are_no_difference():
         (flipped, rng.beta(0.01, 0.01, 5000)),
     ):
         assert tv.compare(law, tv.from_samples({"x": x}), seed=0).marginal_tv["x"].max() < 0.04
+
+
+@pytest.mark.parametrize("scale", [100, -1])
+def test_draws_that_stop_short_of_any_edge_are_no_difference(scale):
+    ours = dist.Beta(0.03, 0.03).sample([4000])
+    theirs = np.random.default_rng(0).beta(0.03, 0.03, 4000)
+    p, q = (tv.from_samples({"x": scale * x}) for x in (ours, theirs))
+    assert tv.compare(p, q).marginal_tv["x"] < 0.05
+
+
+def test_masked_draws_are_refused():
+    x = np.ma.masked_equal(np.r_[draws(0)["mu"], [-999] * 2000], -999)
+    with pytest.raises(ValueError, match="masked entries. Leave those draws out"):
+        tv.from_samples({"x": x})
+    kept = tv.from_samples({"x": x.compressed()})
+    assert tv.compare(dist.Normal(0.0, 1.0), kept, seed=0).distance.low == 0

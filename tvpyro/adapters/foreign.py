@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import sys
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -30,15 +32,24 @@ def converted(x: Any) -> Any:
     return x.to_numpy(float, na_value=np.nan)
 
 
-def check_labels(p: Any, q: Any) -> None:
+def labels_in(x: Any) -> dict[str, Any]:
+    """The axes of each pandas table in an input that has been read, by the place of its site."""
+    if (pandas := sys.modules.get("pandas")) is None:
+        return {}
+    if isinstance(x, pandas.DataFrame):
+        return {"": x.axes}
+    if not isinstance(x, Mapping | list | tuple) or not x:
+        return {}
+    items = x.items() if isinstance(x, Mapping) else () if type(x[0]) is float else enumerate(x)
+    found = {f"{key}.{k}": axes for key, part in items for k, axes in labels_in(part).items()}
+    return {k.rstrip(".") * (len(x) > 1 or len(found) > 1): axes for k, axes in found.items()}
+
+
+def check_labels(a: Any, b: Any, whose: str) -> None:
     """Tables are matched by position, so the same labels in another order would mislead."""
-    if isinstance(p, dict) and isinstance(q, dict):
-        for key in p.keys() & q.keys():
-            check_labels(p[key], q[key])
-    for axis in "index", "columns":
-        a, b = getattr(p, axis, None), getattr(q, axis, None)
-        if hasattr(a, "equals") and hasattr(b, "equals") and not a.equals(b):  # type: ignore[union-attr]
+    for axis, x, y in zip(("index", "columns"), a, b, strict=True):
+        if not x.equals(y):
             raise ValueError(
-                f"p and q differ in the labels of their {axis}, or in their order. Match them with "
-                "q.reindex_like(p), or compare by position with q.to_numpy()."
+                f"{whose} differ in the labels of their {axis}, or in their order. Match two "
+                "tables with q.reindex_like(p), or compare them by position with .to_numpy()."
             )

@@ -110,10 +110,12 @@ def _draws(name: Any, given: Any) -> Tensor:
         x = None
     if x is None or x.is_complex() or not isinstance(name, str):
         raise TypeError(f"{label}: pass an array of real numbers, under a name that is a string.")
+    if np.ma.is_masked(given):
+        raise ValueError(f"{label} has masked entries. Leave those draws out, of every site.")
     if not x.dim() or len(x) < FEWEST_DRAWS:
         raise ValueError(
             f"{label} has shape {list(x.shape)}, which is too few draws. Pass at least "
-            f"{FEWEST_DRAWS} along the first axis, as mcmc.get_samples() gives them."
+            f"{FEWEST_DRAWS} along the first axis, with no axis of chains."
         )
     check_cells(x.numel())
     x = x.detach().to("cpu").to(torch.float64, copy=True)

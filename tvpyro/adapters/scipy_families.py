@@ -15,7 +15,7 @@ from torch import distributions as td
 from torch.distributions import AffineTransform, ExpTransform, PowerTransform
 
 from ..core.errors import check_cells
-from ..core.joint import COUNT
+from ..core.joint import COUNT, seeded
 from ..core.site import Site
 from ..families.law import site_of
 from ..laws.law import Law
@@ -98,7 +98,7 @@ def _frozen(d: Any) -> Site:
 def _copied(d: Any, plan: Plan, name: str) -> Site:
     """The copy is built from arguments, and `d` may hold more than those."""
     law, is_alike = Law(plan, name), True
-    with suppress(Exception), unchecked():
+    with suppress(Exception), seeded(0), unchecked():
         x, found = law.example.numpy(), law.score(law.example[None])
         own = _tensor(d.logpmf(x) if law.measure == COUNT else d.logpdf(x)).reshape(found.low.shape)
         gap = torch.maximum(found.low - own, own - found.high)

@@ -12,6 +12,7 @@ from ..laws.measures import NoDensityError
 from ..laws.plans import Call, Kept, Plan
 from ..laws.scipy_laws import MULTIVARIATE, NEW_STYLE
 from .copying import plan_of
+from .programs.reach import parts_of, reachable
 
 
 def _array(x: Any) -> Plan:
@@ -27,7 +28,7 @@ def univariate(d: Any) -> Plan:
     if type(family) is stats.rv_histogram:
         which = Call("scipy histogram", [_array(family._hpdf[1:-1]), _array(family._hbins)])
     elif not is_as_shipped(family):
-        which = Kept(copy.deepcopy(family))
+        which = Kept(_twin(family))
     return Call("scipy univariate", [which, list(map(_array, shapes)), _array(loc), _array(scale)])
 
 
@@ -84,13 +85,15 @@ def _variable(d: Any) -> Plan:
         return Call("scipy abs", [_variable(d._dist)])
     if name == "MonotonicTransformedDistribution" and d._g in (np.exp, np.log):
         return Call(f"scipy {d._g.__name__}", [_variable(d._dist)])
-    return Kept(_twin(d, {}))
+    return Kept(_twin(d))
 
 
-def _twin(d: Any, memo: dict[int, Any]) -> Any:
+def _twin(d: Any) -> Any:
     """`deepcopy` calls `stats.Normal.__new__` with no arguments, which makes a standard Normal."""
-    twin = memo[id(d)] = object.__new__(type(d))
-    if (inner := vars(d).get("_dist")) is not None:
-        _twin(inner, memo)
-    vars(twin).update(copy.deepcopy(vars(d), memo))
-    return twin
+    normals = [
+        x for x in reachable(d, parts_of, 2**12) if type(x) is getattr(stats, "Normal", None)
+    ]
+    memo = {id(x): object.__new__(type(x)) for x in normals}
+    for x in normals:
+        vars(memo[id(x)]).update(copy.deepcopy(vars(x), memo))
+    return copy.deepcopy(d, memo)

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from contextlib import suppress
+from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
 from ..core.errors import NotProductError, blaming, listing, warn
 from ..products.product import Product
 from .dispatch import as_product
-from .foreign import check_labels
+from .foreign import check_labels, labels_in
 from .programs.first_call import unadvanced
 from .programs.freezing import frozen_program
 from .programs.frozen import FrozenProgram
@@ -18,18 +19,23 @@ from .programs.sandbox import live_parameters
 from .programs.views import Side
 
 Read = TypeVar("Read")
-Readers = dict[Any, str]  # for each live parameter, a fit that has read it
+
+
+@dataclass
+class Readers:
+    """What the fits of one call have shown so far, with the name of a fit that did."""
+
+    parameters: dict[Any, str] = field(default_factory=dict)  # live ones
+    labels: dict[str, tuple[str, Any]] = field(default_factory=dict)  # of pandas tables
 
 
 def products(p: Any, q: Any) -> tuple[Product, Product]:
-    check_labels(p, q)
     first, second = read_each({"p": p, "q": q}, as_product)
     return first, second
 
 
 def read_sides(p: Any, q: Any, readers: Readers | None = None) -> tuple[Side, Side]:
     """As `products`, but a program whose sites depend on each other is frozen."""
-    check_labels(p, q)
     first, second = read_each({"p": p, "q": q}, as_side, readers)
     return first, second
 
@@ -48,17 +54,20 @@ def read_each(
     fits: Mapping[str, Any], read: Callable[[Any], Read], readers: Readers | None = None
 ) -> list[Read]:
     """Each is named in its errors. Two that read one live parameter are one fit."""
-    found, readers, has_warned = [], {} if readers is None else readers, False
+    found, readers, has_warned = [], readers or Readers(), False
     for label, fit in fits.items():
         with blaming(label), live_parameters() as live:
             found.append(read(fit))
-        if not has_warned and (shared := [x for x in live if x in readers]):
+        if not has_warned and (shared := [x for x in live if x in readers.parameters]):
             has_warned = True
             warn(
-                f"{readers[shared[0]]} and {label} both read the parameters "
+                f"{readers.parameters[shared[0]]} and {label} both read the parameters "
                 f"{listing(live[x] for x in shared)} as they are now, so this does not compare two "
                 "fits. Take tvpyro.snapshot(guide) or tvpyro.freeze(guide) right after each fit, "
                 "and compare those; call pyro.clear_param_store() between the fits."
             )
-        readers |= dict.fromkeys(live, label)
+        readers.parameters |= dict.fromkeys(live, label)
+        for place, axes in labels_in(fit).items():
+            other, known = readers.labels.setdefault(place, (label, axes))
+            check_labels(known, axes, f"{other} and {label}")
     return found

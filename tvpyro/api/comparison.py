@@ -91,7 +91,7 @@ def compare(
         by_site = {name: with_caveat(x, report.distance) for name, x in report.by_site.items()}
         report.by_site = MappingProxyType(by_site)
         return report
-    readers: Readers = {}
+    readers = Readers()
     return comparison(*read_sides(p, q, readers), request, align, baseline, readers)
 
 

@@ -152,7 +152,7 @@ def _noise(x: Tensor) -> Tensor:
 
 
 def _rounded(x: Tensor) -> Tensor:
-    """Samplers and transforms stop short of 0, 1 and infinity, each at a place of its own.
+    """Samplers and transforms stop short of an edge or of infinity, each at a place of its own.
 
     A scale then moves that place, so the last half of the exponent's range counts as the end.
     """
@@ -160,7 +160,10 @@ def _rounded(x: Tensor) -> Tensor:
     floor = (limits.tiny**0.5 * most.clamp(max=1)).clamp(min=2 * limits.tiny)
     ceiling = limits.max**0.5 * least.clamp(min=1)
     x = x.masked_fill(x.abs() <= floor, 0.0).clamp(-ceiling, ceiling)
-    return x.masked_fill((x - 1).abs() <= 2 * limits.eps, 1.0).double()
+    x = x.masked_fill((x - 1).abs() <= 2 * limits.eps, 1.0)
+    for end in x.aminmax(dim=0):
+        x = x.where((x - end).abs() > (8 * limits.eps * end.abs()).clamp(max=0.5), end)
+    return x.double()
 
 
 def _worth(values: Values, samples: Samples) -> float:
