@@ -479,6 +479,9 @@ def test_pandas_tables_are_read_and_their_labels_checked():
     with pytest.raises(ValueError, match=r"columns.*q.reindex_like\(p\)"):
         tv.tv_distance(p, q)
     assert tv.tv_distance(p, q.reindex_like(p)).estimate == pytest.approx(0.25)
+    with pytest.raises(ValueError, match=r"x.to_frame\(\).T"):
+        tv.as_product(p.iloc[1])
+    assert tv.as_product(p.iloc[1].to_frame().T).marginals("").tolist() == [[0.25, 0.75]]
     with pytest.raises(TypeError, match="the column 'name' holds"):
         tv.as_product(p.assign(name=["a", "b"]))
 
@@ -488,7 +491,8 @@ def test_pandas_tables_are_read_and_their_labels_checked():
     [
         lambda p, q: tv.compare_all([p, p, q])[0, 2].distance,
         lambda p, q: tv.tv_distance([p], (q,)),
-        lambda p, q: tv.tv_distance({"k": p}, q),
+        lambda p, q: tv.tv_distance({"k": p}, tv.as_product(q)),
+        lambda p, q: tv.tv_distance({"k": {"z": p, "x": PLANE}}, {"k.z": q, "k.x": PLANE}),
         lambda p, q: tv.tv_distance({"k": p, "x": PLANE}, {"x": PLANE, "k": [q]}),
         lambda p, q: tv.compare(p, q.reindex_like(p), baseline=[q]).distance,
     ],

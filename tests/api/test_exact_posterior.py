@@ -552,6 +552,64 @@ def test_logits_that_are_long_sums():
     assert tv.exact_posterior(model).marginals("z")[1] == pytest.approx(HEADS)
 
 
+def assert_both_calls_find(model, logits):
+    truth = logits.softmax(0)
+    torch.testing.assert_close(tv.exact_posterior(model).marginals("z"), truth, rtol=1e-4, atol=0)
+    assert tv.tv_to_posterior(model, lambda: pyro.sample("z", dist.Categorical(truth))).high < 1e-4
+
+
+RARE = {
+    "Multinomial": lambda p: pyro.sample("y", dist.Multinomial(1, p), obs=torch.tensor([0.0, 1])),
+    "mixture": lambda p: pyro.sample(
+        "y",
+        dist.MixtureSameFamily(dist.Categorical(p), dist.Normal(torch.tensor([0.0, 20]), 1.0)),
+        obs=torch.tensor(20.0),
+    ),
+    "factor": lambda p: pyro.factor("y", dist.Bernoulli(p[..., 1]).log_prob(torch.tensor(1.0))),
+}
+
+
+@pytest.mark.parametrize("observe", RARE.values(), ids=RARE)
+def test_no_law_clamps_its_probs(observe):
+    logits = torch.tensor([[0.0, -17], [0, -20], [0, -23]])
+
+    def model():
+        observe(logits[pyro.sample("z", dist.Categorical(torch.ones(3)))].softmax(-1))
+
+    assert_both_calls_find(model, logits[:, 1].double())
+
+
+PLACES = torch.tensor([48.85, 2.35]) + 0.01 * torch.randn(40, 2, generator=torch.Generator())
+
+
+@pytest.mark.filterwarnings("error")
+def test_distances_that_cancel_in_float32():
+    def term(z, x):
+        return -(1 + z / 10) * torch.cdist(x, x).sum()
+
+    def model():
+        pyro.factor("y", term(pyro.sample("z", dist.Categorical(torch.ones(2))), PLACES))
+
+    assert_both_calls_find(model, term(f64([0, 1]), PLACES.double()))
+
+
+def test_an_operation_that_may_have_a_cutoff_or_only_cancel_is_not_called_exact():
+    def term(z, x):
+        kernel = (-((x[:, None] - x) ** 2) / (2 + z / 10)).exp() + 1e-5 * torch.eye(len(x))
+        return -torch.linalg.eigh(kernel).eigenvalues.log().sum() / 2
+
+    def model(x):
+        pyro.factor("y", term(pyro.sample("z", dist.Categorical(torch.ones(2))), x))
+
+    x = torch.linspace(0, 3, 60)
+    truth = torch.stack([term(z, x.double()) for z in f64([0, 1])]).softmax(0)
+    with pytest.warns(UserWarning, match="in eigh.*compute in float64"):
+        tv.exact_posterior(model, (x,))
+    assert tv.exact_posterior(model, (x.double(),)).marginals("z")[1] == pytest.approx(truth[1])
+    guide = lambda _: pyro.sample("z", dist.Categorical(truth))  # noqa: E731
+    assert tv.tv_to_posterior(model, guide, (x,)).low == 0
+
+
 def test_a_latent_with_a_log_prob_of_its_own_is_refused():
     class Tilted(dist.Bernoulli):
         def log_prob(self, value):

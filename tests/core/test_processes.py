@@ -215,6 +215,41 @@ def test_a_cpu_program_under_another_default_device():
         assert tv.tv_distance(model, tv.exact_posterior(model)) == expected
 
 
+def test_draws_under_another_default_device():
+    zero, one = torch.zeros(()), torch.ones(())
+    samples = {"mu": torch.randn(200), "x": torch.randn(200)}
+
+    def chain():
+        pyro.sample("x", dist.Normal(pyro.sample("mu", dist.Normal(zero, one)), one))
+
+    def model(coin):
+        z = pyro.sample("z", coin)
+        pyro.sample("y", dist.Normal(z, one), obs=one)
+
+    def guide(coin):
+        pyro.sample("z", coin)
+
+    other, coins = (
+        {"mu": dist.Normal(one, one), "x": dist.Normal(zero, one)},
+        dist.Bernoulli(one / 2),
+    )
+    laws = coins, dist.Normal(zero, one)
+
+    def outputs():
+        found = [tv.tv_to_posterior(model, guide, (x,), max_samples=200, seed=0) for x in laws]
+        found += [
+            tv.tv_to_posterior(
+                model, guide, laws[1:], samples={"z": 0.5 + 0.7 * samples["x"]}, seed=0
+            )
+        ]
+        found += [tv.compare(chain, x, eps=0.3, seed=0) for x in (other, tv.from_samples(samples))]
+        return repr(found)
+
+    expected = outputs()
+    with torch.device("meta"):
+        assert outputs() == expected
+
+
 def test_scipy_laws_under_another_default_device():
     expected = tv.tv_distance(stats.t(3), stats.uniform(), seed=0)
     with torch.device("meta"):

@@ -2,12 +2,16 @@
 
 from __future__ import annotations
 
-import sys
-from collections.abc import Mapping
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 
+from ..core.site import Site
+from ..products.product import Product, sites_of
+from .dispatch import read_site
+
+_LABELS: WeakKeyDictionary[Site, Any] = WeakKeyDictionary()
 JAX = (
     "{} belongs to NumPyro or JAX, and tvpyro reads torch, Pyro and scipy. Convert its arrays with "
     "torch.tensor(numpy.asarray(x)) and build the Pyro distribution of the same name; "
@@ -22,27 +26,27 @@ def converted(x: Any) -> Any:
         raise TypeError(JAX.format(type(x).__name__))
     if "pandas" not in homes or not hasattr(x, "to_numpy"):
         return None
-    dtypes = x.dtypes.items() if x.ndim == 2 else [(getattr(x, "name", None), x.dtype)]
-    for column, dtype in dtypes:
+    if x.ndim == 1:
+        raise ValueError(
+            "a Series could be one die or several coins. Write x.to_frame().T for the die, and "
+            "Bernoulli(torch.tensor(x.to_numpy())) for the coins. If it holds draws, pass "
+            "tvpyro.from_samples({'x': x}) to compare."
+        )
+    for column, dtype in x.dtypes.items():
         if dtype.kind not in "biuf":
             raise TypeError(
                 f"the column {column!r} holds {dtype}, not numbers. Move labels into the index "
                 "with set_index, or keep the rest with select_dtypes('number')."
             )
-    return x.to_numpy(float, na_value=np.nan)
+    site = read_site(x.to_numpy(float, na_value=np.nan))
+    _LABELS[site] = x.axes
+    return site
 
 
-def labels_in(x: Any) -> dict[str, Any]:
-    """The axes of each pandas table in an input that has been read, by the place of its site."""
-    if (pandas := sys.modules.get("pandas")) is None:
-        return {}
-    if isinstance(x, pandas.DataFrame):
-        return {"": x.axes}
-    if not isinstance(x, Mapping | list | tuple) or not x:
-        return {}
-    items = x.items() if isinstance(x, Mapping) else () if type(x[0]) is float else enumerate(x)
-    found = {f"{key}.{k}": axes for key, part in items for k, axes in labels_in(part).items()}
-    return {k.rstrip(".") * (len(x) > 1 or len(found) > 1): axes for k, axes in found.items()}
+def labels_in(side: Any) -> dict[str, Any]:
+    """The axes of each site that came from a pandas table. A lone site matches one of any name."""
+    sites = sites_of(side) if _LABELS and isinstance(side, Product) else {}
+    return {name * (len(sites) > 1): _LABELS[x] for name, x in sites.items() if x in _LABELS}
 
 
 def check_labels(a: Any, b: Any, whose: str) -> None:

@@ -38,12 +38,15 @@ class Shadows(internals.OperationMode):
     """For one run. Shadows belong to memory, so views and writes in place keep them.
 
     Once a latent has reached Python anything may depend on it, and it `follows_all` operations. If
-    it `shakes`, what float32 has rounded out of its sight is moved by about that rounding.
+    it `shakes`, what float32 has rounded out of its sight is moved by about that rounding. If it
+    `clamps`, `probs` stay as far from 0 and 1 as torch keeps them in their own dtype.
     """
 
-    def __init__(self, follows_all: bool = False, shakes: bool = False) -> None:
+    def __init__(
+        self, follows_all: bool = False, shakes: bool = False, clamps: bool = True
+    ) -> None:
         super().__init__()
-        self.follows_all, self.shakes = follows_all, shakes
+        self.follows_all, self.shakes, self.clamps = follows_all, shakes, clamps
         self.has_gaps = False  # whether there may have been such rounding
         self.spilled = 0.0  # about how much, if it `follows_all`
         self.knows_source = False  # of the tensors that are now being made from Python's numbers
@@ -243,6 +246,7 @@ class Shadows(internals.OperationMode):
         self, operation: internals.Operation, args: Any, kwargs: Any, share: float = 1.0
     ) -> list[Tensor]:
         """On inputs that lie this share of the way from the program's own to their shadows."""
+        args = args if self.clamps else straying.unclamped(operation.name, args)
         args, kwargs = (
             self._toward(args, share),
             {k: self._toward(kwargs[k], share) for k in kwargs},
@@ -294,7 +298,9 @@ class Shadows(internals.OperationMode):
     ) -> list[Tensor]:
         """The twins, but for the program's own values where they have strayed."""
         found, has_left_range = list(twins), self._has_left_range(inputs)
-        strays = straying.strays(operation.name, outputs, twins, probe, batch, has_left_range)
+        strays = straying.strays(
+            operation.name, outputs, twins, probe, batch, has_left_range, self.shakes
+        )
         for k, is_own in enumerate(strays):
             if is_own is not None and (x := outputs[k]).is_floating_point():
                 self.has_gaps |= bool((is_own & ~_is_count(x)).any())

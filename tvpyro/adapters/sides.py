@@ -67,7 +67,7 @@ def read_each(
                 "and compare those; call pyro.clear_param_store() between the fits."
             )
         readers.parameters |= dict.fromkeys(live, label)
-        for place, axes in labels_in(fit).items():
+        for place, axes in labels_in(found[-1]).items():
             other, known = readers.labels.setdefault(place, (label, axes))
             check_labels(known, axes, f"{other} and {label}")
     return found

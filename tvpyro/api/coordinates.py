@@ -93,15 +93,15 @@ class Coordinates:
 
     def spreads(self, names: list[str]) -> list[Spread]:
         """The spread of all sites and then of each named one, from a bounded sample of each."""
-        numbers = self._by_site(torch.arange(self.pair.size))
-        is_kept = torch.ones(self.pair.size, dtype=torch.bool)
+        numbers = self._by_site(everything := torch.arange(self.pair.size, device="cpu"))
+        is_kept = torch.ones_like(everything, dtype=torch.bool)
         for name, part in self._by_site(is_kept).items():
             if name in self.integrated:
                 part.copy_(~self.integrated[name].distances.isnan())
             elif (mask := self.marginals[name][0].value_mask) is not None:
                 part.copy_(mask)
         samples, wanted, shares = [], np.zeros(self.pair.size, bool), self.shares.numpy()
-        for part in (torch.arange(self.pair.size), *(numbers[x].flatten() for x in names)):
+        for part in (everything, *(numbers[x].flatten() for x in names)):
             own = part[is_kept[part]].numpy()
             even = top = own
             if not (is_exact := len(own) <= SAMPLE):

@@ -62,7 +62,9 @@ class DrawnCoordinates:
     ) -> None:
         tables = {k: (x.reshape(len(x), -1), q[k].reshape(len(q[k]), -1)) for k, x in p.items()}
         self._kept = {
-            name: (masks or {}).get(name, torch.ones(x.shape[1:], dtype=torch.bool)).cpu()
+            name: (masks or {})
+            .get(name, torch.ones(x.shape[1:], dtype=torch.bool, device="cpu"))
+            .cpu()
             for name, x in p.items()
         }
         self.shapes = {name: tuple(x.shape) for name, x in self._kept.items()}
@@ -81,7 +83,9 @@ class DrawnCoordinates:
 
     def distances(self) -> dict[str, Tensor]:
         return {
-            name: torch.full(kept.shape, math.nan).double().masked_scatter(kept, self._gaps[name])
+            name: torch.full_like(kept, math.nan, dtype=torch.float64).masked_scatter(
+                kept, self._gaps[name]
+            )
             for name, kept in self._kept.items()
         }
 

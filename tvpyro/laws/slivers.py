@@ -68,7 +68,7 @@ class Slivers:
         return fits.where(fits.isfinite().all(0) & (fits[0] > -30), nothing)
 
     def _rims(self) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        growth = (STEP * torch.arange(3).to(self.edges))[:, None].exp()
+        growth = (STEP * torch.arange(3, device="cpu").to(self.edges))[:, None].exp()
         for sign in 1, -1:
             for edge, width, is_new in zip(self.edges, self.widths, self.is_new, strict=True):
                 x = edge + sign * width * growth

@@ -42,12 +42,15 @@ TO_PYTHON = _names(
     __array__ __contains__ __dlpack__ __reduce_ex__ __format__ __repr__ untyped_storage
     storage _typed_storage data_ptr"""
 )
-SHAPE_QUERIES = _names("__len__ __iter__ size numel nelement __get__")
+SHAPE_QUERIES = _names("__len__ __iter__ size numel nelement _nnz __get__")
 RESIZING = _names(
     """nonzero argwhere unique unique_consecutive masked_select repeat_interleave bincount
-    arange linspace zeros ones empty eye"""
+    arange linspace zeros ones empty eye to_sparse"""
 )
-SIZED_BY_THE_REST = _names("expand repeat tile reshape view narrow topk split new_ones new_zeros")
+SIZED_BY_THE_REST = _names(
+    """expand repeat tile reshape view narrow topk split tensor_split chunk unfold unflatten pad
+    new_ones new_zeros"""
+)
 MAY_RESIZE = RESIZING | SIZED_BY_THE_REST | {"__getitem__", "where", "one_hot"}
 BLIND = _names("ones_like zeros_like empty_like new_ones new_zeros new_empty")
 FIRST_ONLY = _names("to type_as expand_as view_as reshape_as")

@@ -112,7 +112,7 @@ def _picked(pull: Callable[[Tensor], Tensor], like: Tensor) -> tuple[Tensor, Ten
 
     This needs no dense matrix, so a mean-field guide may have any size.
     """
-    ranks = torch.arange(1.0, len(like) + 1).to(like)
+    ranks = torch.arange(1.0, len(like) + 1, device="cpu").to(like)
     slope = pull(torch.ones_like(like))
     columns = slope.nonzero()[:, 0]
     rows, order = (pull(ranks) / slope)[columns].round().sort()

@@ -174,7 +174,7 @@ class FrozenProgram(Joint):
 
     def _allowing(self, scores: Scores) -> Scores:
         """A value on an edge stands for many, so no later site can rule the draw out."""
-        found, is_unsure = {}, torch.tensor(False)
+        found, is_unsure = {}, torch.tensor(False, device="cpu")
         for name, x in scores.items():
             high = torch.where(is_unsure, x.high.clamp(min=0), x.high)
             found[name] = Score(x.low - self._allowances[name], high + self._allowances[name])
@@ -349,7 +349,7 @@ def _joined(scores: Sequence[Score]) -> Score:
 
 def _differing(a: Scores, b: Scores, tolerance: float) -> list[str]:
     """The sites whose bounds do not overlap. Those after an impossible value mean nothing."""
-    differing, counts = [], torch.tensor(True)
+    differing, counts = [], torch.tensor(True, device="cpu")
     for name, x in a.items():
         y = b[name]
         slack = tolerance * (1 + x.low.abs().nan_to_num(0.0, 0.0))

@@ -33,6 +33,11 @@ def is_variable(msg: Any) -> bool:
     return not (site_is_subsample(msg) or is_factor or internals.is_deterministic(msg))
 
 
+def as_tensor(x: Any) -> Tensor:
+    """`torch.as_tensor` would move a tensor to the default device."""
+    return x if isinstance(x, Tensor) else torch.as_tensor(x, device="cpu")
+
+
 def is_weight(msg: Any) -> bool:
     """A model's `pyro.factor`. A guide's must state `has_rsample`, and only changes the loss."""
     return isinstance(msg["fn"], pd.Unit) and "has_rsample" not in vars(msg["fn"])
@@ -154,7 +159,7 @@ def law_of(msg: Any) -> Site:
         site = read_site(fn)
     batch = sample_shape(msg) + site.batch_shape
     if msg["is_observed"]:
-        observed = tuple(torch.as_tensor(msg["value"]).shape)
+        observed = tuple(as_tensor(msg["value"]).shape)
         batch = np.broadcast_shapes(batch, observed[: len(observed) - len(msg["fn"].event_shape)])
     site = site.expand((*batch, *site.shape[len(site.batch_shape) :]))
     check_cells(site.cells)
@@ -163,12 +168,12 @@ def law_of(msg: Any) -> Site:
 
 def unmasked(msg: Any) -> tuple[Any, Tensor | None]:
     """The site's distribution, and which of its batch entries count if not all do."""
-    fn, mask = msg["fn"], torch.as_tensor(True if msg["mask"] is None else msg["mask"])
+    fn, mask = msg["fn"], as_tensor(True if msg["mask"] is None else msg["mask"])
     while _is_masked(fn):
         if isinstance(fn, td.Independent):
             mask = mask.reshape(mask.shape + (1,) * fn.reinterpreted_batch_ndims)
         else:
-            own = torch.as_tensor(internals.mask_of(fn))
+            own = as_tensor(internals.mask_of(fn))
             mask = own if mask.all() else mask.to(own.device) & own
         fn = fn.base_dist
     return fn, None if mask.all() else mask.expand(sample_shape(msg) + fn.batch_shape)

@@ -134,7 +134,7 @@ class _Log:
     def _pick(self, value: Any) -> None:
         self._look()
         with internals.unwatched():
-            self.picks.append(hash(as_bytes(torch.as_tensor(value))))
+            self.picks.append(hash(as_bytes(torch.as_tensor(value, device="cpu"))))
         self.draws.append(set())
 
     def _set_default(self, original: Any, store: Any, name: str, *rest: Any, **options: Any) -> Any:

@@ -83,7 +83,8 @@ class Watcher(internals.OperationMode):
         yield internals.intercepted(Tensor, "numpy", numpy)
         yield internals.intercepted(torch.autograd, "backward", backward)
         yield internals.intercepted(Tensor, "requires_grad_", set_flag)
-        yield internals.intercepted(Tensor, "register_hook", add_hook)
+        for name in "register_hook", "register_post_accumulate_grad_hook":
+            yield internals.intercepted(Tensor, name, add_hook)
         yield internals.on_assignment("data", lambda x: self._before_change(x, in_memory=False))
         for name in "grad", "requires_grad":
             yield internals.on_assignment(name, self._keep_flags)

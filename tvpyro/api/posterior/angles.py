@@ -48,7 +48,7 @@ def check_samples(samples: Values, law: Joint, drawn: Values) -> None:
     }
     if not any(x.any() for x in strays.values()):
         return
-    seen = [torch.zeros(0)]
+    seen = [torch.zeros(0, device="cpu")]
 
     def sample(original: Any, *args: Any, **kwargs: Any) -> Tensor:
         x = original(*args, **kwargs)

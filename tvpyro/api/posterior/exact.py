@@ -41,8 +41,9 @@ MOST_CHECKS = 512
 LIKELY_CHECKS = 128  # these miss a coupling that acts on 5% of the mass once in 700 times
 UNLIKELY = 30.0  # a value whose log-probability is this far below another's counts for nothing
 ROUNDED = (
-    "The log-probability of {!r} may depend on how a number was rounded to float32 on its way "
-    "through Python or numpy, as by .item(). Keep it a tensor, with torch.stack, or use float64."
+    "The log-probability of {!r} may depend on how a number was rounded to float32 where float64 "
+    "cannot follow, as after .item() or in eigh. Keep it a tensor, with torch.stack, or compute in "
+    "float64."
 )
 
 
@@ -103,7 +104,8 @@ class _Run(Messenger):
         self.fixed: dict[str, Tensor] = {}
         self.terms: dict[str, Tensor] = {}
         self.chosen: dict[str, tuple[Any, Any]] = {}  # each message, and the value it was given
-        self.shadows = Shadows(True, shakes)  # a latent may pick from sums that it is not in
+        # All is followed, since a latent may pick from sums that it is not in.
+        self.shadows = Shadows(follows_all=True, shakes=shakes, clamps=False)
 
     def run(self) -> _Run:
         with self.shadows:

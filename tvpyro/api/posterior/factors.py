@@ -30,7 +30,7 @@ from ...laws import plans, scoring
 from ...laws.measures import NoDensityError
 from . import angles
 from .elimination import eliminate
-from .log_terms import Unexpanded, float64_log_prob, is_factor, padded, unwrapped, value_of
+from .log_terms import Unexpanded, float64_log_prob, is_factor, padded, unwrapped
 
 PLATE = "tvpyro draws"
 MANY = 256  # draws, from which arithmetic costs more than Python does
@@ -85,8 +85,6 @@ class Factors(Messenger):
         self.met: set[str] = set()
         self.cells, self.sites, self.has_fixed_supports = 0, 0, True
         self.ruled_out: dict[str, Tensor] = {}  # for each site, the draws that it gives no mass
-        # SVI and NUTS fit the clamped likelihood. Discrete models agree with `exact_posterior`.
-        self._clamps = any(x.support is None for x in unknowns.values())
         self._has_states = any(x.support is not None for x in unknowns.values())
         self._asked: dict[str, Tensor] = {}  # the values, before any were replaced
         self._undefined: dict[str, Tensor] = {}  # for each site, the draws at which it is nan
@@ -101,7 +99,7 @@ class Factors(Messenger):
         if absent := [name for name in self.unknowns if name not in self.met]:
             raise NoDensityError(VARYING.format(site_label(absent[0])))
         # What follows an impossible value means nothing.
-        is_possible = ~sum(self.ruled_out.values(), torch.tensor(False))
+        is_possible = ~sum(self.ruled_out.values(), torch.tensor(False, device="cpu"))
         self._undefined |= {name: self._is_reached(name) for name in self._joined_nans}
         if names := [name for name, x in self._undefined.items() if (x & is_possible).any()]:
             raise ValueError(
@@ -205,7 +203,7 @@ class Factors(Messenger):
                 if name in self.met:
                     found = self._latent(name, base, msg)
                 else:
-                    found = _observed(base, value_of(msg), self.shadows, self._clamps)
+                    found = _observed(base, messages.as_tensor(msg["value"]), self.shadows)
             if self._has_states and self.shadows.spilled and is_factor(msg):
                 spilled = self.shadows.spilled  # as on a long sum's way through Python
                 found = Score(found.low - spilled, found.high + spilled)
@@ -300,7 +298,7 @@ class Factors(Messenger):
             self._undefined[msg["name"]] = is_nan.reshape(self.count, -1).any(1)
 
 
-def _observed(base: Any, value: Tensor, shadows: Shadows, clamps: bool) -> Score:
+def _observed(base: Any, value: Tensor, shadows: Shadows) -> Score:
     with plans.in_float64() if runs_only_library_code(base) else nullcontext():
-        terms = float64_log_prob(base, value, shadows, clamps)
+        terms = float64_log_prob(base, value, shadows)
     return Score(terms, terms)

@@ -97,7 +97,7 @@ class Latents(Messenger):
                 f"The guide lacks the model's latent {site_label(name)}. Sample it in the "
                 f"guide{other * (support is not None)}."
             )
-        if (torch.as_tensor(msg["scale"]) != 1).any():
+        if (messages.as_tensor(msg["scale"]) != 1).any():
             self.scaled.append(name)
         is_flat = mask is not None and name not in self.guide.masks
         if name.endswith("_unobserved") and name not in self.guide.spaces:
@@ -118,7 +118,7 @@ class Latents(Messenger):
         plates = [-frame.dim for frame in msg["cond_indep_stack"] if frame.vectorized]
         batch = len(getattr(msg["fn"], "batch_shape", ()))
         if messages.is_variable(msg):
-            batch = max(batch, torch.as_tensor(msg["value"]).dim() - len(msg["fn"].event_shape))
+            batch = max(batch, messages.as_tensor(msg["value"]).dim() - len(msg["fn"].event_shape))
         self.depth = max(self.depth, batch, *plates)
 
     def _match(self, name: str, msg: Any, mask: Tensor | None) -> None:

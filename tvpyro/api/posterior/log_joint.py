@@ -168,7 +168,9 @@ class LogJoint:
     def _run(
         self, box: Sandbox, values: Values, summed: Collection[str], shakes: bool = False
     ) -> Score:
-        shadows = Shadows(self._follows_all, shakes)
+        # SVI and NUTS fit the clamped likelihood. Discrete models agree with `exact_posterior`.
+        clamps = any(x.support is None for x in self.unknowns.values())
+        shadows = Shadows(self._follows_all, shakes, clamps)
         factors = Factors(self.unknowns, self._depth, values, summed, shadows)
         try:
             found = factors.run(box)
@@ -338,7 +340,7 @@ class LogJoint:
         """A value of the site. The first is its prior's own, in case most others are impossible."""
         example, support = self.unknowns[name].example, self.unknowns[name].support
         assert support is not None
-        choice = torch.randint(len(support), (example.numel() // support[0].numel(),))
+        choice = torch.randint(len(support), (example.numel() // support[0].numel(),), device="cpu")
         return (support[choice] if k else example.double()).reshape(1, *example.shape)
 
 

@@ -18,6 +18,7 @@ from ...adapters.dispatch import read_site
 from ...adapters.programs import messages
 from ...adapters.programs.images import runs_only_library_code
 from ...adapters.shadows import Shadows
+from ...adapters.straying import UNCLAMPED
 from ...core.internals import INVERSE, is_deterministic, is_inverse, mask_of
 from ...core.numerics import log_sigmoid
 from ...core.site import Site, compact, stack
@@ -92,15 +93,11 @@ def log_terms(msg: Any, shadows: Shadows) -> Tensor:
     base, stripped, masks = unwrapped(msg["fn"])
     if any(mask is False for mask, _ in masks):
         return torch.zeros(0, dtype=torch.float64, device="cpu")
-    terms = _log_prob(base, value_of(msg), shadows, msg["is_observed"])
+    terms = _log_prob(base, messages.as_tensor(msg["value"]), shadows, msg["is_observed"])
     for mask, outer in [*masks, (msg["mask"], 0)]:
         if mask is not None:
             terms = torch.where(padded(mask, stripped - outer, terms), terms, 0.0)
     return terms * padded(msg["scale"], stripped, terms)
-
-
-def value_of(msg: Any) -> Tensor:
-    return value if isinstance(value := msg["value"], Tensor) else torch.as_tensor(value)
 
 
 def padded(x: Any, axes: int, like: Tensor) -> Tensor:
@@ -113,14 +110,14 @@ def padded(x: Any, axes: int, like: Tensor) -> Tensor:
 class _InFloat64(TorchFunctionMode):
     """In float32, the log-probability of a count near 1e6 is off by more than 1."""
 
-    def __init__(self, shadows: Shadows, clamps: bool, value: Tensor) -> None:
+    def __init__(self, shadows: Shadows, value: Tensor) -> None:
         super().__init__()
-        self.wide, self.clamps = shadows.wide, clamps
+        self.wide, self.clamps = shadows.wide, shadows.clamps
         self.limits = torch.finfo(value.dtype if value.is_floating_point() else torch.float64)
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
-        if self.clamps and func is Tensor.clamp and kwargs == _clamp_of(torch.float64):
-            kwargs = _clamp_of(args[0].dtype)
+        if func is Tensor.clamp and kwargs in map(_clamp_of, (torch.float32, torch.float64)):
+            kwargs = _clamp_of(args[0].dtype) if self.clamps else UNCLAMPED
         elif func in (Tensor.clamp, torch.clamp) and _is_tiny((kwargs or {}).get("min")):
             # A sigmoid's inverse puts a datum of 0 or 1 as far out as its own dtype allows.
             ends = {"min": self.limits.tiny, "max": 1 - self.limits.eps}
@@ -162,13 +159,10 @@ def _copied(x: Any) -> Any:
     return clone
 
 
-def float64_log_prob(fn: Any, value: Tensor, shadows: Shadows, clamps: bool = False) -> Tensor:
-    """The user's own code runs as it always does, since it may compare data with constants.
-
-    If it `clamps`, `probs` stay as far from 0 and 1 as torch keeps them in their own dtype.
-    """
+def float64_log_prob(fn: Any, value: Tensor, shadows: Shadows) -> Tensor:
+    """The user's own code runs as it always does, since it may compare data with constants."""
     if runs_only_library_code(fn):
-        with _InFloat64(shadows, clamps, value):
+        with _InFloat64(shadows, value):
             terms = guarded(_copied(fn)).log_prob(value)
         if not terms.sum().isfinite():  # a datum on an edge may lie beyond the edge's shadow
             with suppress(RuntimeError):

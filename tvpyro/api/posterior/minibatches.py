@@ -86,7 +86,7 @@ class _Minibatches(Messenger):
             if name in self.box.enlarged:  # if it is not one of `plates`, it takes another's rows
                 size = msg["fn"].size
                 rows = self._pick(name, size) if name in self.plates else self.offered
-                self.rows[name] = self.rows[size, len(rows)] = rows = torch.as_tensor(rows)
+                self.rows[name] = self.rows[size, len(rows)] = rows = messages.as_tensor(rows)
                 msg["value"] = rows.clone()
         elif name in self.values:
             x, shape = self.values[name], messages.value_shape(msg)
@@ -102,7 +102,7 @@ class _Minibatches(Messenger):
         is_crossed = name in list(self.plates)[:MOST_CROSSED]
         # `pyro.subsample` takes any `size` rows for all the rows in their order.
         count = max(min(self.plates[name], (size - (not is_crossed)) // 2), 1)
-        rows = torch.arange(2 * count) * size // (2 * count)
+        rows = torch.arange(2 * count, device="cpu") * size // (2 * count)
         if self.halves is not None:
             return rows[self.halves.get(name, 0) :: 2]
         return rows if is_crossed else rows[::2].repeat(3 if size == 2 else 2)

@@ -102,7 +102,8 @@ class Weights:
         excess = excess[excess > noise * weights.min()]  # discrete latents tie, but for rounding
         if len(excess) < FEWEST_IN_TAIL:
             return math.inf if weights.min() < 1e-15 and len(top) > FEWEST_IN_TAIL else None
-        k = float(fit_generalized_pareto(torch.from_numpy(excess))[0])
+        with torch.device("cpu"):
+            k = float(fit_generalized_pareto(torch.from_numpy(excess))[0])
         return None if math.isnan(k) else k
 
 
