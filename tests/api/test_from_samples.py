@@ -4,6 +4,7 @@ import math
 import pickle
 
 import numpy as np
+import pandas
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -174,3 +175,30 @@ def test_masked_draws_are_refused():
         tv.from_samples({"x": x})
     kept = tv.from_samples({"x": x.compressed()})
     assert tv.compare(dist.Normal(0.0, 1.0), kept, seed=0).distance.low == 0
+
+
+def test_resampling_shows_beside_a_site_that_is_drawn_afresh():
+    pool = torch.randn(40)
+    z = pool[torch.randint(40, (4000,))]
+    samples = tv.from_samples({"z": z, "y": z + torch.randn(4000)})
+
+    def program():
+        pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(0.0, 1.0)), 1.0))
+
+    for side in program, {"z": dist.Normal(0.0, 1.0)}:
+        assert tv.compare(side, samples, seed=0).noise_floor > 0.5
+    assert 30 < chains.distinct(samples.values.values()) <= 40
+
+
+def test_repeats_that_come_from_rounding_are_no_resampling():
+    x = torch.randn(4000, dtype=torch.float64)
+    others = x.round(decimals=2), x.clamp(min=0), dist.Gamma(0.001, 0.001).sample([4000]).double()
+    assert chains.distinct([x, *others, 0.3 + 0.4 * (x > 0)]) == 4000
+
+
+def test_two_tables_of_draws_need_the_same_columns():
+    table = pandas.DataFrame(draws(0, 1.0)["theta"], columns=list("abc"))
+    tables = table, table[list("bac")]
+    with pytest.raises(ValueError, match=r"columns.*from_samples\(dict\(table\)\)"):
+        tv.compare(*(tv.from_samples({"w": x}) for x in tables))
+    assert tv.compare(*(tv.from_samples(dict(x)) for x in tables)).distance.estimate == 0

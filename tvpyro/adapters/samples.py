@@ -20,19 +20,14 @@ FEWEST_DRAWS = 50
 class Samples:
     """What `from_samples` returns. `.values` holds each site's draws, one chain after another."""
 
-    def __init__(self, values: Values, chains: int) -> None:
-        self.values, self.chains = values, chains
+    def __init__(self, values: Values, chains: int, labels: dict[str, Any] | None = None) -> None:
+        """`labels` are the columns of each site that came as a pandas table."""
+        self.values, self.chains, self.labels = values, chains, labels or {}
         self.count = len(next(iter(values.values())))
 
     @property
     def sites(self) -> tuple[str, ...]:
         return tuple(self.values)
-
-    @property
-    def distinct(self) -> int:
-        """Resampling repeats draws, in an order that hides it. Whole numbers repeat by chance."""
-        rows = torch.cat([x.reshape(self.count, -1)[:, :64] for x in self.values.values()], 1)
-        return self.count if torch.equal(rows, rows.round()) else len(rows.unique(dim=0))
 
     def thinned(self, most: int) -> Samples:
         """Evenly spaced draws of each chain: about `most`, but never too few."""
@@ -99,7 +94,8 @@ def from_samples(samples: Any) -> Samples:
                 f"{site_label(first)} has {len(x):,} draws and {name!r} has {len(y):,}. Put the "
                 "draws along the first axis of each."
             )
-    return Samples(values, chains)
+    tables = {name: x.columns for name, x in samples.items() if hasattr(x, "columns")}
+    return Samples(values, chains, {name: list(x) for name, x in tables.items()})
 
 
 def _draws(name: Any, given: Any) -> Tensor:

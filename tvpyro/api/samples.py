@@ -41,6 +41,12 @@ def measure_samples(
     theirs: Values
     masks: Values = {}
     if isinstance(other, Samples):
+        for name in samples.labels.keys() & other.labels.keys():
+            if samples.labels[name] != other.labels[name]:
+                raise ValueError(
+                    f"The two tables of {name!r} differ in their columns, or in their order. Pass "
+                    "from_samples(dict(table)) for each, which matches them by name."
+                )
         shapes = {name: tuple(x.shape[1:]) for name, x in other.values.items()}
         ours = samples.shaped(shapes, "q")
         theirs = other.shaped({name: shapes.get(name, ()) for name in samples.sites}, "p")
@@ -167,4 +173,4 @@ def _rounded(x: Tensor) -> Tensor:
 
 
 def _worth(values: Values, samples: Samples) -> float:
-    return chains.worth(list(values.values()), samples.chains, samples.distinct)
+    return chains.worth(list(values.values()), samples.chains, chains.distinct(values.values()))

@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
+import numpy as np
 import torch
 from pyro.ops.stats import autocorrelation, effective_sample_size
 from scipy import special
@@ -17,6 +18,8 @@ MOST_COLUMNS = 64  # of each site, the slowest of which get a close look
 CHUNK_CELLS = 2**20
 STRETCHES, CHANCE = (8, 32), 0.01  # so many parts of a chain are compared, at this level
 FEWEST_STEPS = 8  # of a walker, to estimate anything
+MOST_COLUMNS = 64  # of a site, in which to look for repeats
+UNDERFLOW, BESIDE_WHOLE = 1e-19, 1e-6  # where a sampler's own rounding piles draws up
 CAVEAT = (
     "holds only if the chain has converged, and its draws are worth {:,.0f} independent ones, "
     "their effective sample size"
@@ -46,6 +49,25 @@ def worth(sites: Sequence[Tensor], chains: int, most: float = math.inf) -> float
     half, top, bottom = (x.double() for x in (*above[:2], below[0]))
     quarters = torch.cat([half + top - bottom, top + bottom], 1)  # which one, and if an outer one
     return min(_discounted(least), _between_stretches(quarters, least), count, most)
+
+
+def distinct(sites: Iterable[Tensor]) -> float:
+    """Resampling repeats draws, in an order that hides it. Whole numbers repeat by chance."""
+    rows = torch.cat([x.reshape(len(x), -1)[:, :MOST_COLUMNS] for x in sites], 1)
+    if torch.equal(rows, rows.round()):
+        return len(rows)
+    return min([len(rows.unique(dim=0)), *map(_unrepeated, rows.T.numpy())])
+
+
+def _unrepeated(column: np.ndarray) -> float:
+    """What a continuous column is worth, by Kish's formula. Other sites may be drawn afresh."""
+    size = np.abs(column)
+    is_atom = (size < UNDERFLOW) | (np.abs(column - column.round()) <= BESIDE_WHOLE * size)
+    values, repeats = np.unique(column[~is_atom], return_counts=True)
+    gaps = np.diff(values)
+    if len(gaps) < 2 or gaps.min() > np.median(gaps) / 8:  # a few classes, or a grid of decimals
+        return math.inf
+    return len(column) * repeats.sum() / np.square(repeats).sum()
 
 
 def _discounted(size: float) -> float:

@@ -150,7 +150,7 @@ class _Drawn:
         watched = list(samples.values.values())
         if np.ptp(high.clip(-1e300, 1e300)) > 1e-6 + 2 * slack:  # or it is rounding alone
             watched.append(torch.from_numpy(high))
-        worth = chains.worth(watched, samples.chains, samples.distinct)
+        worth = chains.worth(watched, samples.chains, chains.distinct(samples.values.values()))
         weights, delta = Weights(), self.request.delta / 2
         # The count is fixed in advance, so that the guide adds little to the samples' own error.
         for _ in self._looks(weights, DRAWS, most=max(64 * samples.count, DRAWS // 4)):
