@@ -748,3 +748,15 @@ def test_a_seeded_call_leaves_every_stream_alone(law):
     str(tv.compare(law, q, eps=0.3, seed=0))
     tv.tv_distance(product, q, eps=0.3, seed=0)
     assert global_states() == before
+
+
+def test_a_function_at_a_site_is_refused():
+    def shifted(shift=5.0):
+        return pyro.sample("u", dist.Normal(0.0, 1.0)) + shift
+
+    def model():
+        pyro.sample("x", shifted)
+
+    for call in tv.snapshot, tv.freeze, lambda x: tv.tv_to_posterior(x, shifted):
+        with pytest.raises(ValueError, match="given a function.*Give it a distribution"):
+            call(model)

@@ -579,6 +579,39 @@ def test_no_law_clamps_its_probs(observe):
     assert_both_calls_find(model, logits[:, 1].double())
 
 
+@pytest.mark.parametrize(
+    "clamp",
+    [
+        lambda y: y.clamp(2.0**-23, 1 - 2.0**-23),
+        torch.distributions.utils.clamp_probs,
+        lambda y: dist.Bernoulli(y).logits.sigmoid(),
+    ],
+)
+def test_a_clamp_of_the_models_own_stays(clamp):
+    def model():
+        z = pyro.sample("z", dist.Categorical(torch.ones(2)))
+        pyro.factor("y", z / 16 * clamp(torch.tensor(0.0)).log())
+
+    assert_both_calls_find(model, f64([0, -23 / 16 * math.log(2)]))
+
+
+def test_a_scale_that_depends_on_a_latent():
+    def model():
+        with poutine.scale(scale=1 + pyro.sample("z", dist.Categorical(torch.ones(2))) * 5e-7):
+            pyro.factor("y", torch.tensor(-1e6))
+
+    assert_both_calls_find(model, f64([0, -0.5]))
+
+
+def test_two_numbers_of_pythons_that_round_to_one():
+    def model():
+        z = pyro.sample("z", dist.Bernoulli(0.5))
+        pyro.sample("y", dist.Normal(1000.3 + z.item() * 1e-5, 0.01), obs=1000.3 + ROWS / 100)
+
+    with pytest.warns(UserWarning, match="'y' may depend on how"):
+        tv.exact_posterior(model)
+
+
 PLACES = torch.tensor([48.85, 2.35]) + 0.01 * torch.randn(40, 2, generator=torch.Generator())
 
 

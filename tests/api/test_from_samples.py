@@ -190,9 +190,23 @@ def test_resampling_shows_beside_a_site_that_is_drawn_afresh():
     assert 30 < chains.distinct(samples.values.values()) <= 40
 
 
+@pytest.mark.parametrize("count", [1, 2, 5, 40])
+@pytest.mark.parametrize("unit", [1e-9, 1.0, 1e6, 1e8])
+def test_resampling_shows_in_any_units_and_any_column(count, unit):
+    table = torch.randn(4000, 70)
+    table[:, -1] = unit * (3 + torch.randn(count))[torch.randint(count, (4000,))]
+    assert chains.distinct([table.double()]) == pytest.approx(count, rel=0.05)
+
+
+def test_a_constant_that_both_sides_have_is_not_stuck():
+    p, q = (tv.from_samples(draws(k, k) | {"pi": np.full(4000, math.pi)}) for k in (0, 1))
+    assert tv.compare(p, q).distance.low > 0.2
+
+
 def test_repeats_that_come_from_rounding_are_no_resampling():
     x = torch.randn(4000, dtype=torch.float64)
     others = x.round(decimals=2), x.clamp(min=0), dist.Gamma(0.001, 0.001).sample([4000]).double()
+    others += (1e6 + x).float().double(), dist.Poisson(1e5).sample([4000]).double()
     assert chains.distinct([x, *others, 0.3 + 0.4 * (x > 0)]) == 4000
 
 

@@ -362,6 +362,14 @@ def test_hooks_and_writes_are_seen():
     assert internals.has_hooks(layer) and internals.was_written(x)
 
 
+def test_no_cache_of_torchs_keeps_a_hooked_field():
+    cached = torch.overrides.get_default_nowrap_functions
+    cached.cache_clear()
+    with internals.on_assignment("grad", print):
+        cached()
+    assert torch.Tensor.grad.__get__ in cached()
+
+
 def test_modes_can_be_turned_off_and_on():
     with torch.device("meta"), internals.unwatched():
         assert not torch.ones(1).is_meta

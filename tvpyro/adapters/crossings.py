@@ -64,7 +64,7 @@ class Crossings(TorchFunctionMode):
         elif self._has_shared and torch.equal(exact, exact.float().double()):
             self.shadows.spill_rounding_of(exact.float())
         elif exact.shape == x.shape:
-            self.shadows.spill((exact - x.detach()).abs().nan_to_num(0.0, 0.0).max().item())
+            self.shadows.let_in(x, exact)
 
 
 def _holds_tensors(x: Any) -> bool:

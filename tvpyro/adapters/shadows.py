@@ -105,6 +105,12 @@ class Shadows(internals.OperationMode):
         self.spill((exact - x).abs().nan_to_num(0.0, 0.0).sum().item())
         return _moved(x, exact).to(x.dtype) if self.shakes else x
 
+    def let_in(self, x: Tensor, exact: Tensor) -> None:
+        """`x` is new, and was rounded from Python's or numpy's numbers."""
+        self.spill((exact - x.detach()).abs().nan_to_num(0.0, 0.0).max().item())
+        if self.shakes and x.dtype != torch.float64:
+            self.follow(x, _moved(x.detach(), exact))
+
     def spill(self, error: float) -> None:
         self.spilled += error
         self.has_gaps |= self.spilled > SLIGHT
@@ -337,7 +343,7 @@ class Shadows(internals.OperationMode):
 
 
 def _moved(x: Tensor, exact: Tensor) -> Tensor:
-    """For a number that leaves torch. Two that were rounded to one come apart again."""
+    """For a number that leaves or enters torch. Two that were rounded to one come apart again."""
     start = x if x.dtype == torch.float64 else _shaken(x)
     return start + 4 * (exact - x).nan_to_num(0.0, 0.0, 0.0)
 

@@ -9,6 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from ..core import internals
+
 # These move or add numbers, or are one continuous function in every precision. While their inputs
 # are in range a look would only cost time. Any other operation gets one.
 MOVES = {"clone", "copy", "cat", "stack", "where", "index", "index_put", "gather", "index_select"}
@@ -41,7 +43,7 @@ def unclamped(name: str, args: Any) -> Any:
     """Arguments for the twin of the clamp by which torch keeps `probs` from 0 and 1."""
     if name == "clamp" and args[0].is_floating_point() and not any(map(torch.is_tensor, args[1:])):
         eps = torch.finfo(args[0].dtype).eps
-        if tuple(args[1:]) == (eps, 1 - eps):
+        if tuple(args[1:]) == (eps, 1 - eps) and internals.is_scoring_probs():
             return args[0], *UNCLAMPED.values()
     return args
 

@@ -50,14 +50,14 @@ def measure_samples(
         shapes = {name: tuple(x.shape[1:]) for name, x in other.values.items()}
         ours = samples.shaped(shapes, "q")
         theirs = other.shaped({name: shapes.get(name, ()) for name in samples.sites}, "p")
-        worth = _worth(ours, samples), _worth(theirs, other)
+        worth = _worth(ours, samples, theirs), _worth(theirs, other, ours)
         least, of_chains = min(worth), 2
     else:
         with blaming("pq"[order > 0]):
             law = View(as_side(other), torch.device("cpu"))
         seed, caveats = request.some_seed(), law.caveats
         ours, theirs, masks = _beside(samples, law, seed, request.max_samples)
-        worth = _worth(ours, samples), len(next(iter(theirs.values())))
+        worth = _worth(ours, samples, theirs), len(next(iter(theirs.values())))
         least, of_chains = worth[0], 1
     sides = _rounded_alike(ours, theirs)[::order]
     first, second = worth[::order]
@@ -172,5 +172,7 @@ def _rounded(x: Tensor) -> Tensor:
     return x.double()
 
 
-def _worth(values: Values, samples: Samples) -> float:
-    return chains.worth(list(values.values()), samples.chains, chains.distinct(values.values()))
+def _worth(values: Values, samples: Samples, others: Values) -> float:
+    """A coordinate that never moves is stuck, unless the other side has the same constant."""
+    free = [x.masked_fill(_is_constant(x, others[name]), 0.0) for name, x in values.items()]
+    return chains.worth(list(values.values()), samples.chains, chains.distinct(free))

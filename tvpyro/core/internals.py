@@ -9,6 +9,7 @@ from __future__ import annotations
 import ctypes
 import functools
 import gc
+import importlib
 import inspect
 import random
 import sys
@@ -141,6 +142,7 @@ def on_module_use(wrapper: Callable[..., Any]) -> Iterator[AbstractContextManage
 @contextmanager
 def on_assignment(name: str, notify: Callable[[Tensor], None]) -> Iterator[None]:
     """Calls `notify(tensor)` before this thread sets `.data` or the like, which is no operation."""
+    torch.overrides.get_default_nowrap_functions()  # a cache, which must hold torch's own fields
     before, field, thread = vars(Tensor).get(name), getattr(Tensor, name), threading.get_ident()
 
     def assign(tensor: Tensor, value: Any) -> None:
@@ -496,6 +498,21 @@ def on_own_call(owner: Any, name: str, notify: Callable[[], None]) -> Iterator[N
         yield
 
 
+def is_scoring_probs() -> bool:
+    """Whether the present clamp is one by which a library's law turns its `probs` into a score.
+
+    The operation is the same when a program clamps its own data, or asks for `.logits`.
+    """
+    frame: Any = sys._getframe(1)
+    while frame and frame.f_code is not torch.distributions.utils.clamp_probs.__code__:
+        frame = frame.f_back
+    while frame and str(frame.f_globals.get("__name__")).startswith(("torch.", "pyro.")):
+        if frame.f_code.co_name in ("log_prob", "__init__"):
+            return True
+        frame = frame.f_back
+    return False
+
+
 def is_seeding_no_workers(mode_module: str) -> bool:
     """Likewise: each pass over a `DataLoader` draws a seed for its workers, even if it has none."""
     frame = _caller(mode_module)
@@ -567,6 +584,9 @@ class Operation:
     def __init__(self, func: Any) -> None:
         self.func, self.run, schema = func, func._op, func._schema.arguments
         self.is_built_in = func.namespace in ("aten", "prim", "prims", "profiler")
+        if not self.is_built_in:  # it imports this when it runs, which fails if `unwatched`
+            with watched():
+                importlib.import_module("torch._dynamo")
         self.defaults = [(x.name, x.default_value) for x in schema]
         self.name = str(func._schema.name).rpartition("::")[2]
         # `zeros_like`, `new_ones` and their kin take only the shape or the dtype.

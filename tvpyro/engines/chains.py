@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -19,7 +20,7 @@ CHUNK_CELLS = 2**20
 STRETCHES, CHANCE = (8, 32), 0.01  # so many parts of a chain are compared, at this level
 FEWEST_STEPS = 8  # of a walker, to estimate anything
 MOST_COLUMNS = 64  # of a site, in which to look for repeats
-UNDERFLOW, BESIDE_WHOLE = 1e-19, 1e-6  # where a sampler's own rounding piles draws up
+UNDERFLOW, BESIDE, LARGE, MANY_VALUES = 1e-19, 1e-6, 1e4, 64
 CAVEAT = (
     "holds only if the chain has converged, and its draws are worth {:,.0f} independent ones, "
     "their effective sample size"
@@ -53,21 +54,39 @@ def worth(sites: Sequence[Tensor], chains: int, most: float = math.inf) -> float
 
 def distinct(sites: Iterable[Tensor]) -> float:
     """Resampling repeats draws, in an order that hides it. Whole numbers repeat by chance."""
-    rows = torch.cat([x.reshape(len(x), -1)[:, :MOST_COLUMNS] for x in sites], 1)
-    if torch.equal(rows, rows.round()):
-        return len(rows)
-    return min([len(rows.unique(dim=0)), *map(_unrepeated, rows.T.numpy())])
+    rows = torch.cat([_most_repeated(x.reshape(len(x), -1)) for x in sites], 1)
+    whole = len(rows) if torch.equal(rows, rows.round()) else len(rows.unique(dim=0))
+    return min([whole, *map(_unrepeated, rows.T.numpy())])
+
+
+def _most_repeated(table: Tensor) -> Tensor:
+    if table.shape[1] <= MOST_COLUMNS:
+        return table
+    parts = (x.sort(0).values for x in table.split(256, 1))
+    repeats = torch.cat([((x.diff(dim=0) == 0) & ~_is_atom(x[1:])).sum(0) for x in parts])
+    return table[:, repeats.topk(MOST_COLUMNS).indices]
+
+
+def _is_atom(x: Any) -> Any:
+    """Whether draws may pile up here of themselves: at a count, at an edge, or by underflow."""
+    return (abs(x) < UNDERFLOW) | (abs(x) < LARGE) & (abs(x - x.round()) <= BESIDE * abs(x))
 
 
 def _unrepeated(column: np.ndarray) -> float:
     """What a continuous column is worth, by Kish's formula. Other sites may be drawn afresh."""
-    size = np.abs(column)
-    is_atom = (size < UNDERFLOW) | (np.abs(column - column.round()) <= BESIDE_WHOLE * size)
-    values, repeats = np.unique(column[~is_atom], return_counts=True)
-    gaps = np.diff(values)
-    if len(gaps) < 2 or gaps.min() > np.median(gaps) / 8:  # a few classes, or a grid of decimals
+    values, repeats = np.unique(column[~_is_atom(column)], return_counts=True)
+    if len(values) < 1 + (repeats.sum() < len(column)) or _is_grid(values):
         return math.inf
     return len(column) * repeats.sum() / np.square(repeats).sum()
+
+
+def _is_grid(values: np.ndarray) -> bool:
+    """Whether these are classes, short decimals or neighbouring floats, which repeat by chance."""
+    gaps, size = np.diff(values), np.abs(values).max()
+    if len(gaps) >= MANY_VALUES or gaps.min(initial=math.inf) <= BESIDE * size:
+        return bool(gaps.min() > np.median(gaps) / 8)
+    is_short = np.allclose([float(f"{x:.4g}") for x in values], values, BESIDE, 0)
+    return bool(is_short or size < 2**20 and np.array_equal(values, values.round()))
 
 
 def _discounted(size: float) -> float:

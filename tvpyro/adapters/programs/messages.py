@@ -22,7 +22,7 @@ from ...laws.plans import Call, Plan, bypasses_sample, overrides
 from ...laws.samplers import as_called
 from ..computation import as_bytes, tensors_in
 from ..copying import plan_of
-from ..dispatch import read_site
+from ..dispatch import adapt, read_site
 from ..widening import checked_law
 from .sandbox import MinibatchError, Sandbox
 
@@ -140,6 +140,15 @@ def check_sampler(fn: Any) -> None:
         fn = getattr(fn, "base_dist", None)
 
 
+def check_is_law(msg: Any) -> None:
+    """Pyro lets any function stand at a site, and takes whatever it returns."""
+    if adapt.dispatch(type(msg["fn"])) is adapt.dispatch(object):
+        raise NoDensityError(
+            f"pyro.sample({msg['name']!r}, ...) is given a {type(msg['fn']).__name__}, which has "
+            "no density. Give it a distribution, or call the function without pyro.sample."
+        )
+
+
 def has_own_call(fn: Any) -> bool:
     """`pyro.sample` calls a site's distribution, but a wrapper asks its parts for a `sample`."""
     return isinstance(fn, td.Distribution) and bool(overrides(fn, "__call__"))
@@ -151,6 +160,7 @@ def called_plan(fn: Any) -> Plan:
 
 def law_of(msg: Any) -> Site:
     """The site's distribution, at the shape of its value and with its mask."""
+    check_is_law(msg)
     if not msg["is_observed"]:
         check_sampler(msg["fn"])
     if has_own_call(fn := msg["fn"]) and not msg["is_observed"]:

@@ -51,6 +51,7 @@ class Survey(Trial):
         plates = [-frame.dim for frame in msg["cond_indep_stack"] if frame.vectorized]
         self.batch_dims = max(self.batch_dims, len(getattr(msg["fn"], "batch_shape", ())), *plates)
         if messages.is_variable(msg):
+            messages.check_is_law(msg)
             messages.check_rows(msg, self.box)
             size = math.prod(messages.value_shape(msg))
             self.cells, self.cost = self.cells + size, self.cost + 1e-7 * size

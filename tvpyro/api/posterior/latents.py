@@ -76,6 +76,7 @@ class Latents(Messenger):
         self.has_factors |= is_factor(msg)
         if not messages.is_variable(msg):
             return
+        messages.check_is_law(msg)
         messages.check_rows(msg, self.box)
         if msg["is_observed"] or messages.is_point(fn):
             return

@@ -97,7 +97,7 @@ def log_terms(msg: Any, shadows: Shadows) -> Tensor:
     for mask, outer in [*masks, (msg["mask"], 0)]:
         if mask is not None:
             terms = torch.where(padded(mask, stripped - outer, terms), terms, 0.0)
-    return terms * padded(msg["scale"], stripped, terms)
+    return terms * padded(shadows.wide(msg["scale"]), stripped, terms)
 
 
 def padded(x: Any, axes: int, like: Tensor) -> Tensor:
