@@ -558,7 +558,14 @@ def assert_both_calls_find(model, logits):
     assert tv.tv_to_posterior(model, lambda: pyro.sample("z", dist.Categorical(truth))).high < 1e-4
 
 
+def observed_after_its_mean(law):
+    pyro.deterministic("mean", law.mean)
+    with pyro.plate("rows", 1):
+        pyro.sample("y", law, obs=torch.ones(1))
+
+
 RARE = {
+    "cached": lambda p: observed_after_its_mean(dist.NegativeBinomial(5.0, p[..., 1])),
     "Multinomial": lambda p: pyro.sample("y", dist.Multinomial(1, p), obs=torch.tensor([0.0, 1])),
     "mixture": lambda p: pyro.sample(
         "y",

@@ -290,3 +290,22 @@ def test_only_the_outermost_distribution_is_called(wrap):
     assert (found := distance(lambda d: d)).low < 0.38292 < found.high
     with pytest.raises(ValueError, match="draws and log_prob disagree"):
         distance(wrap)
+
+
+@pytest.mark.parametrize("gate", [0.001, 0.2])
+def test_an_atom_in_a_density_is_refused_as_such(gate):
+    class Hurdle(dist.TorchDistribution):
+        arg_constraints, support = {}, dist.constraints.nonnegative
+
+        def __init__(self):
+            self.gate = t(gate)
+            super().__init__()
+
+        def sample(self, shape=()):
+            return dist.Exponential(1.0).sample(shape) * (torch.rand(shape) > self.gate)
+
+        def log_prob(self, x):
+            return torch.where(x == 0, self.gate.log(), (-self.gate).log1p() - x)
+
+    with pytest.raises(ValueError, match="the value 0 is drawn again and again"):
+        tv.assert_close(Hurdle(), dist.Exponential(1.0), 0.0008, seed=0)

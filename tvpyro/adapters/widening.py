@@ -56,6 +56,8 @@ def _differs(law: Law) -> bool:
             terms = own.log_prob(x)
         terms = shadows.wide(terms)
         gap = torch.maximum(found.low - terms, terms - found.high)
+        with plans.in_float64():  # a score moves a value off an edge, where an atom may lie
+            gap = gap.minimum((plans.build(law.plan).log_prob(x.double()) - terms).abs())
         return bool((gap > TOLERANCE * (1 + terms.abs())).any())
     return False
 

@@ -77,9 +77,9 @@ def check(name: str, p: Site, q: Site, matched: Matched) -> None:
         rest = [k for k, pair in matched.items() if not any(map(_is_point, pair))]
         raise ValueError(
             f"{label} is a point mass ({p.family} against {q.family}) that differs between the "
-            "sides. That makes the distance 1, however close they are. Compare the other sites "
-            f"with snapshot(guide, sites=[{listing(rest) if rest else '...'}]), or give it a "
-            "spread with laplace_approximation() or AutoNormal."
+            "sides. It is at distance 1 from any density or other point, however close. Compare "
+            f"the other sites with snapshot(guide, sites=[{listing(rest) if rest else '...'}]), "
+            "or give it a spread with laplace_approximation() or AutoNormal."
         )
     if (measures := [family_of(x).measure_of(x) for x in (p, q)]).count(COUNT) == 1:
         raise ValueError(

@@ -19,7 +19,8 @@ from ...adapters.programs import messages
 from ...adapters.programs.images import runs_only_library_code
 from ...adapters.shadows import Shadows
 from ...adapters.straying import UNCLAMPED
-from ...core.internals import INVERSE, is_deterministic, is_inverse, mask_of
+from ...adapters.torch_parameters import original_of_both
+from ...core.internals import INVERSE, is_deterministic, is_inverse, mask_of, unwatched
 from ...core.numerics import log_sigmoid
 from ...core.site import Site, compact, stack
 from ...families.shared import tables
@@ -156,6 +157,9 @@ def _copied(x: Any) -> Any:
         return x
     clone = copy.copy(x)
     vars(clone).update({key: _copied(part) for key, part in vars(x).items() if key != INVERSE})
+    with unwatched(), suppress(ValueError):  # if they disagree, it is scored as Pyro would
+        if isinstance(x, td.Distribution) and "probs" in (original_of_both(x) or ()):
+            del vars(clone)["logits"]  # clamped, by whatever first asked for them
     return clone
 
 

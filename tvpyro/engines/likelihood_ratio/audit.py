@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import math
 from collections.abc import Mapping
 
@@ -79,11 +80,12 @@ def check_atoms(side: str, law: Joint, values: Values, sure: Tensor) -> None:
 
     `sure` marks the draws that were scored closely. The others already count as unknown.
     """
-    rows = sure[:512].nonzero()[:, 0]
-    for name, space in law.spaces.items():
+    # A few draws of several columns, and all those of the first.
+    looks = [sure[:count].nonzero()[:, 0] for count in {min(512, len(sure)), len(sure)}]
+    for rows, (name, space) in itertools.product(looks, law.spaces.items()):
         if space.measure != DENSITY or len(rows) < 5:
             continue
-        columns = values[name].reshape(len(sure), -1)[:, : 4096 // len(rows)]
+        columns = values[name].reshape(len(sure), -1)[:, : max(4096 // len(rows), 1)]
         ordered = np.sort(columns[rows].cpu().numpy(), axis=0)
         for k in np.flatnonzero((ordered[4:] == ordered[:-4]).any(0)):
             distinct, repeats = np.unique(ordered[:, k], return_counts=True)
