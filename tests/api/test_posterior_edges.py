@@ -374,3 +374,25 @@ def test_an_outlier_under_a_stable_likelihood():
     guide = lambda: pyro.sample("z", dist.Bernoulli(odds / (1 + odds)))  # noqa: E731
     assert tv.tv_to_posterior(model, guide).high < 1e-6
     assert tv.tv_distance(tv.exact_posterior(model), guide).high < 1e-6
+
+
+POINTS = torch.linspace(0, 1, 10)
+KERNEL = (-((POINTS[:, None] - POINTS) ** 2)).exp() + 1e-4 * torch.eye(10)
+OWN_POSTERIORS = {
+    "a Gaussian process": lambda: dist.MultivariateNormal(torch.zeros(10), KERNEL),
+    "edges that float32 rounds": lambda: dist.AffineBeta(0.1, 0.1, 0.1, 0.7),
+    "too many values to list": lambda: dist.Binomial(10**9, 1e-8),
+}
+
+
+@pytest.mark.parametrize("law", OWN_POSTERIORS.values(), ids=OWN_POSTERIORS)
+def test_a_prior_is_the_posterior_of_no_data(law):
+    program = lambda: pyro.sample("z", law())  # noqa: E731
+    assert tv.tv_to_posterior(lambda: program(), program, **FEW).low == 0
+
+
+def test_a_draw_that_overflows_gets_no_weight():
+    def program():
+        pyro.sample("z", dist.SkewLogistic(pyro.sample("mu", dist.Normal(0.0, 1.0)), 1.0, 0.01))
+
+    assert tv.tv_to_posterior(lambda: program(), program, max_samples=8000, seed=0).low == 0

@@ -188,6 +188,8 @@ def _arguments(x: Any) -> dict[str, Any] | None:
         if not hasattr(x, key):
             return None
         found[name] = getattr(x, key)
+    if isinstance(x, pd.AffineBeta):  # whose own `loc` rounds a Python float, as its draws do not
+        found |= {"loc": x.transforms[0].loc, "scale": x.transforms[0].scale}
     return found
 
 

@@ -109,7 +109,8 @@ def check_current(d: Any, arguments: Mapping[str, Any]) -> None:
         memory = {internals.memory_of(x) for x in arguments.values() if isinstance(x, Tensor)}
         for new, old in _side_by_side(type(d)(**arguments), d):
             slack = 0.0 if internals.memory_of(new) in memory else 1e-5
-            is_stale |= not torch.allclose(new.double(), old.double(), slack, slack, equal_nan=True)
+            # In their own dtype, for under `Shadows` only the new one has a float64 value.
+            is_stale |= not torch.allclose(new.to(old.dtype), old, slack, slack, equal_nan=True)
     if is_stale:
         name = type(d).__name__
         raise NoDensityError(

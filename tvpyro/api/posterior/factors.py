@@ -36,6 +36,7 @@ PLATE = "tvpyro draws"
 MANY = 256  # draws, from which arithmetic costs more than Python does
 ROUNDING = 2.0**-40  # relative, of an observation's log_prob in float64
 STABLE_CELLS = 3000  # the usual entries that cost as much as one of a stable law
+MOST_TRIALS = 2**20  # of a count whose values are listed
 MARKED = 1e12  # far above the logarithm of any number of states
 VARYING = (
     "{} is not there with one shape in every run of the model, so the posterior and the guide "
@@ -57,9 +58,13 @@ class Unknown:
 def support_of(fn: Any) -> Tensor | None:
     base = unwrapped(fn)[0]
     with suppress(NotImplementedError, AttributeError):  # as for a Binomial with several counts
-        if base.has_enumerate_support:
+        if base.has_enumerate_support and not _has_many_trials(base):
             return base.enumerate_support(expand=False).reshape(-1, *base.event_shape).double()
     return None
+
+
+def _has_many_trials(fn: Any) -> bool:
+    return bool((messages.as_tensor(getattr(fn, "total_count", 0)) > MOST_TRIALS).any())
 
 
 class Factors(Messenger):

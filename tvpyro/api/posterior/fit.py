@@ -22,6 +22,7 @@ from ...core.request import Request
 from ...core.results import TVResult
 from ...engines.likelihood_ratio import audit
 from ...laws.measures import SURFACES
+from ...laws.scoring import UNKNOWN
 from ..distance import tv_distance
 from . import roles
 from .exact import posterior_in
@@ -32,6 +33,7 @@ BATCH_CELLS, MAX_BATCH, SLOW_BATCH = 2**20, 2**15, 128
 MOST_STATES, MOST_SLOW_STATES = 2**14, 2**10
 BATCH_SECONDS, EXACT_SECONDS = 3.0, 40.0
 PRODUCT_RUNS = 200  # about as many as it takes to read a posterior as a product
+ABSURD = 1e15  # a log-density that no law has at its own draw
 NUDGED, NUDGE = 64, 2.0**-22
 NORMS = {  # the norm in which each row of a value has length 1
     SURFACES[type(constraints.simplex)]: 1,
@@ -96,7 +98,8 @@ class Fit:
         q = _total(scores)
         drawn = dict(values) | {name: values[name][:, x] for name, x in self.guide.masks.items()}
         audit.check_atoms("the guide", self.guide, drawn, q.high - q.low < 1)
-        return _ratio(self.joint(values), q)
+        # A draw that has overflowed scores far below any other, and its weight is all rounding.
+        return _ratio(self.joint(values), Score(q.low, q.high.where(q.high > -ABSURD, UNKNOWN)))
 
     def weights_of(self, samples: Values) -> tuple[Bounds, float]:
         """Also how far a log-weight may have moved when its draw was rounded to float32."""
