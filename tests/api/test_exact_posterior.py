@@ -619,6 +619,16 @@ def test_two_numbers_of_pythons_that_round_to_one():
         tv.exact_posterior(model)
 
 
+def test_logits_that_the_model_has_edited_are_not_taken_for_a_cache():
+    def model():
+        z = pyro.sample("z", dist.Categorical(torch.ones(2)))
+        law = dist.NegativeBinomial(5.0, torch.full(z.shape, 1e-6))
+        law.logits = law.logits + z
+        pyro.sample("y", law, obs=torch.tensor(1.0))
+
+    assert_both_calls_find(model, f64([0, 1]))
+
+
 PLACES = torch.tensor([48.85, 2.35]) + 0.01 * torch.randn(40, 2, generator=torch.Generator())
 
 

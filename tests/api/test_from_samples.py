@@ -144,6 +144,11 @@ def test_draws_that_underflow_before_they_are_scaled_are_no_difference(law):
     assert tv.compare(law(0.03, 0.01), samples, seed=0).marginal_tv["x"] > 0.3
 
 
+def test_draws_that_stop_short_of_overflow_are_no_difference():
+    law = dist.StudentT(0.02)
+    assert tv.compare(law, tv.from_samples({"x": law.sample([5000])}), seed=0).distance.low == 0
+
+
 def test_draws_in_tiny_units_are_still_told_apart():
     p, q = (tv.from_samples({"x": 1e-27 * (torch.randn(4000) + x)}) for x in (0, 1))
     assert tv.compare(p, q).marginal_tv["x"] == pytest.approx(SHIFTED, abs=0.04)

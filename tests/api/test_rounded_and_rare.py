@@ -309,3 +309,15 @@ def test_an_atom_in_a_density_is_refused_as_such(gate):
 
     with pytest.raises(ValueError, match="the value 0 is drawn again and again"):
         tv.assert_close(Hurdle(), dist.Exponential(1.0), 0.0008, seed=0)
+
+
+def test_atoms_that_only_rounding_parts_are_refused():
+    def scaled(probs, step):
+        return Transformed(dist.Binomial(10, probs), [dist.transforms.AffineTransform(0.0, step)])
+
+    with pytest.raises(ValueError, match="differ only by rounding.*same float64 numbers"):
+        tv.tv_distance(scaled(0.5, 0.1), scaled(0.6, torch.tensor(0.1)), seed=0)
+    truth = np.abs(np.subtract(*(stats.binom(10, x).pmf(range(11)) for x in (0.5, 0.6)))).sum() / 2
+    found = tv.tv_distance(scaled(0.5, 0.1), scaled(0.6, 0.1), seed=0)
+    assert found.estimate == pytest.approx(truth, rel=0.05)
+    assert tv.tv_distance(scaled(0.5, 0.1), scaled(0.5, 0.1001), seed=0).low > 0.9

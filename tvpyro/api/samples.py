@@ -160,11 +160,11 @@ def _noise(x: Tensor) -> Tensor:
 def _rounded(x: Tensor) -> Tensor:
     """Samplers and transforms stop short of an edge or of infinity, each at a place of its own.
 
-    A scale then moves that place, so the last half of the exponent's range counts as the end.
+    A scale then moves that place, so the far part of the exponent's range counts as the end.
     """
     limits, (least, most) = torch.finfo(x.dtype), x.abs().aminmax(dim=0)
     floor = (limits.tiny**0.5 * most.clamp(max=1)).clamp(min=2 * limits.tiny)
-    ceiling = limits.max**0.5 * least.clamp(min=1)
+    ceiling = limits.max ** (1 / 3) * least.clamp(min=1)
     x = x.masked_fill(x.abs() <= floor, 0.0).clamp(-ceiling, ceiling)
     x = x.masked_fill((x - 1).abs() <= 2 * limits.eps, 1.0)
     for end in x.aminmax(dim=0):

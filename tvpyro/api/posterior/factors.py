@@ -37,6 +37,7 @@ MANY = 256  # draws, from which arithmetic costs more than Python does
 ROUNDING = 2.0**-40  # relative, of an observation's log_prob in float64
 STABLE_CELLS = 3000  # the usual entries that cost as much as one of a stable law
 MOST_TRIALS = 2**20  # of a count whose values are listed
+FACTORED = torch.distributions.MultivariateNormal, torch.distributions.LowRankMultivariateNormal
 MARKED = 1e12  # far above the logarithm of any number of states
 VARYING = (
     "{} is not there with one shape in every run of the model, so the posterior and the guide "
@@ -256,6 +257,10 @@ class Factors(Messenger):
             if (unsure := found.high > scoring.UNKNOWN / 2).any():
                 is_nan = unsure & d.log_prob(self.shadows.wide(value)).isnan()
                 found = Score(found.low, found.high.where(~is_nan, math.nan))
+        if isinstance(base, FACTORED) and base.loc.dtype != torch.float64:
+            # Its matrix is the law that was meant, and its rounded factor the one that SVI fits.
+            fitted = float64_log_prob(base, value, self.shadows)
+            found = Score(found.low.fmin(fitted), found.high.maximum(fitted))
         return found
 
     def _masked(self, name: str, found: Score, mask: Tensor) -> Score:

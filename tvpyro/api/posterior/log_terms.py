@@ -19,7 +19,6 @@ from ...adapters.programs import messages
 from ...adapters.programs.images import runs_only_library_code
 from ...adapters.shadows import Shadows
 from ...adapters.straying import UNCLAMPED
-from ...adapters.torch_parameters import original_of_both
 from ...core.internals import INVERSE, is_deterministic, is_inverse, mask_of, unwatched
 from ...core.numerics import log_sigmoid
 from ...core.site import Site, compact, stack
@@ -157,10 +156,20 @@ def _copied(x: Any) -> Any:
         return x
     clone = copy.copy(x)
     vars(clone).update({key: _copied(part) for key, part in vars(x).items() if key != INVERSE})
-    with unwatched(), suppress(ValueError):  # if they disagree, it is scored as Pyro would
-        if isinstance(x, td.Distribution) and "probs" in (original_of_both(x) or ()):
-            del vars(clone)["logits"]  # clamped, by whatever first asked for them
+    if _holds_clamped_logits(x):
+        del vars(clone)["logits"]
     return clone
+
+
+def _holds_clamped_logits(d: Any) -> bool:
+    """Whatever first asked for them, as `mean` may, has left them in place of its `probs`."""
+    probs, logits = vars(d).get("probs"), vars(d).get("logits")
+    if not (isinstance(probs, Tensor) and isinstance(logits, Tensor) and is_library(type(d))):
+        return False
+    with unwatched():
+        again = td.utils.probs_to_logits(probs, is_binary=not isinstance(d, td.Categorical))
+        is_clamped = not torch.equal(td.utils.clamp_probs(probs), probs)
+        return is_clamped and again.shape == logits.shape and torch.allclose(again, logits, 1e-6, 0)
 
 
 def float64_log_prob(fn: Any, value: Tensor, shadows: Shadows) -> Tensor:

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from ...core.errors import listing, site_label
-from ...core.joint import DENSITY, POINT, Joint, Score, Values
+from ...core.joint import COUNT, DENSITY, POINT, Joint, Score, Values
 from ...laws.measures import LESS_VAGUE
 
 FALSE_ALARM = 1e-12  # for each test, over a whole run
@@ -98,6 +98,26 @@ def check_atoms(side: str, law: Joint, values: Values, sure: Tensor) -> None:
                     f"the draws and log_prob of {side} disagree, for the value {value:g} is drawn "
                     "again and again, so it has no density",
                 )
+
+
+def check_lattices(law: Joint, values: Values, from_p: int) -> None:
+    """Atoms that only rounding parts would count as disjoint. `values` begin with draws of p."""
+    for name, x in values.items():
+        if law.spaces[name].measure != COUNT or not 0 < from_p < len(x) or not x.numel():
+            continue
+        if torch.equal(x := x.reshape(len(x), -1)[:, :8], x.round()):
+            continue
+        ours, theirs = x[:from_p].flatten(), x[from_p:].unique()
+        place = torch.searchsorted(theirs, ours.contiguous())
+        nearest = theirs[torch.stack([place - 1, place]).clamp(0, len(theirs) - 1)]
+        gap = (nearest - ours).abs().amin(0)
+        is_near = (gap > 1e-12 * ours.abs()) & (gap <= 2**-22 * ours.abs()) & (ours != ours.round())
+        if is_near.sum() >= max(3, len(ours) / 50):
+            raise ValueError(
+                f"{site_label(name)} takes values in p and q that differ only by rounding, near "
+                f"{ours[is_near][0]:.6g}. Compare the counts before they are scaled, or make the "
+                "values of both sides from the same float64 numbers."
+            )
 
 
 class Audit:

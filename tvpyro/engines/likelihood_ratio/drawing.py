@@ -152,6 +152,7 @@ def _signed(
     sides = [(p, from_p, seed), (q, from_q, seed + 1)]
     parts = [law.draw(count, stream % 2**32) for law, count, stream in sides if count]
     values = {name: torch.cat([part[name] for part in parts]) for name in p.spaces}
+    audit.check_lattices(p, values, from_p)
     totals = []
     for side, law, own in ("p", p, slice(from_p)), ("q", q, slice(from_p, None)):
         scores = law.score(values)
