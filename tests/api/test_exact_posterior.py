@@ -629,6 +629,22 @@ def test_logits_that_the_model_has_edited_are_not_taken_for_a_cache():
     assert_both_calls_find(model, f64([0, 1]))
 
 
+@pytest.mark.parametrize(
+    "law",
+    [
+        lambda z: dist.Poisson(1.0 + z),
+        lambda z: dist.BetaBinomial(1.0 + z, 2.0, torch.tensor(0.7) * 10),
+        lambda z: dist.ZeroInflatedDistribution(dist.Normal(0.0 * z, 1.0), gate=0.1 + z / 2),
+    ],
+)
+def test_a_count_that_the_model_computes_stays_whole(law):
+    def model():
+        z = pyro.sample("z", dist.Categorical(torch.ones(2)))
+        pyro.sample("y", law(z), obs=torch.tensor(0.7) * 10 - 7)
+
+    assert_both_calls_find(model, law(torch.arange(2)).log_prob(torch.zeros(())).double())
+
+
 PLACES = torch.tensor([48.85, 2.35]) + 0.01 * torch.randn(40, 2, generator=torch.Generator())
 
 

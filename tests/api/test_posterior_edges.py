@@ -398,14 +398,17 @@ def test_a_draw_that_overflows_gets_no_weight():
     assert tv.tv_to_posterior(lambda: program(), program, max_samples=8000, seed=0).low == 0
 
 
-def test_a_factor_that_float32_has_rounded_is_no_distance():
+@pytest.mark.parametrize(
+    "wrap", [lambda d: d, lambda d: dist.TransformedDistribution(d, dist.transforms.ExpTransform())]
+)
+def test_a_factor_that_float32_has_rounded_is_no_distance(wrap):
     x = torch.linspace(0, 1, 100)
     kernel = (-((x[:, None] - x) ** 2) / 0.18).exp() + 1e-5 * torch.eye(100)
     prior = dist.MultivariateNormal(torch.zeros(100), kernel)
 
     def distance(**matrix):
         law = dist.MultivariateNormal(prior.loc, **matrix)
-        programs = (lambda d=d: pyro.sample("f", d) for d in (prior, law))
+        programs = (lambda d=d: pyro.sample("f", wrap(d)) for d in (prior, law))
         return tv.tv_to_posterior(*programs, max_samples=4000, seed=0).low
 
     assert distance(covariance_matrix=kernel) == distance(scale_tril=prior.scale_tril) == 0

@@ -1,5 +1,6 @@
 """Laws whose draws are rounded together, and values that only a rare draw shows."""
 
+import functools
 import math
 import random
 
@@ -312,8 +313,7 @@ def test_an_atom_in_a_density_is_refused_as_such(gate):
 
 
 def test_atoms_that_only_rounding_parts_are_refused():
-    def scaled(probs, step):
-        return Transformed(dist.Binomial(10, probs), [dist.transforms.AffineTransform(0.0, step)])
+    scaled = functools.partial(share, 10)
 
     with pytest.raises(ValueError, match="differ only by rounding.*same float64 numbers"):
         tv.tv_distance(scaled(0.5, 0.1), scaled(0.6, torch.tensor(0.1)), seed=0)
@@ -321,3 +321,28 @@ def test_atoms_that_only_rounding_parts_are_refused():
     found = tv.tv_distance(scaled(0.5, 0.1), scaled(0.6, 0.1), seed=0)
     assert found.estimate == pytest.approx(truth, rel=0.05)
     assert tv.tv_distance(scaled(0.5, 0.1), scaled(0.5, 0.1001), seed=0).low > 0.9
+
+
+def share(trials, probs, step):
+    return Transformed(dist.Binomial(trials, probs), [dist.transforms.AffineTransform(0.0, step)])
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        (share(8, 0.97, 0.125), share(10, 0.97, torch.tensor(0.1))),
+        (share(3, 0.004, 0.1), share(3, 0.0042, torch.tensor(0.1))),
+        (
+            stats.rv_discrete(values=([0, 0.1, 0.2, 0.3], stats.binom(3, 0.3).pmf(range(4)))),
+            share(3, 0.305, 0.1),
+        ),
+        [
+            share(torch.full((9,), 10.0), 0.5, torch.tensor([1.0] * 8 + [0.1], dtype=dtype))
+            for dtype in (torch.float32, torch.float64)
+        ],
+    ],
+)
+@pytest.mark.parametrize("order", [1, -1])
+def test_parted_atoms_show_in_either_order_and_any_column(pair, order):
+    with pytest.raises(ValueError, match="differ only by rounding"):
+        tv.tv_distance(*pair[::order], seed=0)

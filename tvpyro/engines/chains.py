@@ -15,11 +15,10 @@ from torch import Tensor
 PIECE = 400  # Pyro's estimate takes memory as the square of a chain's length
 # A chain may stick in a small region, such as the neck of a funnel, and be quick elsewhere.
 TAILS = 4, 16, 64, 256  # each holds one draw in so many
-MOST_COLUMNS = 64  # of each site, the slowest of which get a close look
+MOST_COLUMNS = 64  # of each site, which get a close look: the slowest, or the most repeated
 CHUNK_CELLS = 2**20
 STRETCHES, CHANCE = (8, 32), 0.01  # so many parts of a chain are compared, at this level
 FEWEST_STEPS = 8  # of a walker, to estimate anything
-MOST_COLUMNS = 64  # of a site, in which to look for repeats
 UNDERFLOW, BESIDE, LARGE, MANY_VALUES = 1e-19, 1e-6, 1e4, 64
 CAVEAT = (
     "holds only if the chain has converged, and its draws are worth {:,.0f} independent ones, "

@@ -37,7 +37,7 @@ MANY = 256  # draws, from which arithmetic costs more than Python does
 ROUNDING = 2.0**-40  # relative, of an observation's log_prob in float64
 STABLE_CELLS = 3000  # the usual entries that cost as much as one of a stable law
 MOST_TRIALS = 2**20  # of a count whose values are listed
-FACTORED = torch.distributions.MultivariateNormal, torch.distributions.LowRankMultivariateNormal
+FACTORED = {"covariance_matrix", "precision_matrix", "cov_factor"}  # by a constructor
 MARKED = 1e12  # far above the logarithm of any number of states
 VARYING = (
     "{} is not there with one shape in every run of the model, so the posterior and the guide "
@@ -62,6 +62,10 @@ def support_of(fn: Any) -> Tensor | None:
         if base.has_enumerate_support and not _has_many_trials(base):
             return base.enumerate_support(expand=False).reshape(-1, *base.event_shape).double()
     return None
+
+
+def _is_factored(node: plans.Plan) -> bool:
+    return isinstance(node, plans.Call) and bool(node.kwargs.keys() & FACTORED)
 
 
 def _has_many_trials(fn: Any) -> bool:
@@ -257,9 +261,10 @@ class Factors(Messenger):
             if (unsure := found.high > scoring.UNKNOWN / 2).any():
                 is_nan = unsure & d.log_prob(self.shadows.wide(value)).isnan()
                 found = Score(found.low, found.high.where(~is_nan, math.nan))
-        if isinstance(base, FACTORED) and base.loc.dtype != torch.float64:
+        if value.dtype != torch.float64 and any(map(_is_factored, plans.nodes(plan))):
             # Its matrix is the law that was meant, and its rounded factor the one that SVI fits.
             fitted = float64_log_prob(base, value, self.shadows)
+            fitted = fitted.where(fitted.isfinite() & found.low.isfinite(), found.low)
             found = Score(found.low.fmin(fitted), found.high.maximum(fitted))
         return found
 

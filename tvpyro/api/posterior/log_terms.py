@@ -156,6 +156,10 @@ def _copied(x: Any) -> Any:
         return x
     clone = copy.copy(x)
     vars(clone).update({key: _copied(part) for key, part in vars(x).items() if key != INVERSE})
+    if isinstance(trials := vars(x).get("total_count"), Tensor):
+        with unwatched():
+            is_whole = torch.equal(trials, trials.round())
+            vars(clone)["total_count"] = trials.clone() if is_whole else trials
     if _holds_clamped_logits(x):
         del vars(clone)["logits"]
     return clone
@@ -174,6 +178,8 @@ def _holds_clamped_logits(d: Any) -> bool:
 
 def float64_log_prob(fn: Any, value: Tensor, shadows: Shadows) -> Tensor:
     """The user's own code runs as it always does, since it may compare data with constants."""
+    if messages.is_discrete(fn) or isinstance(fn, pd.ZeroInflatedDistribution):
+        value = value.clone()  # which has no shadow, so a count of `0.7 * 10` stays 7
     if runs_only_library_code(fn):
         with _InFloat64(shadows, value):
             terms = guarded(_copied(fn)).log_prob(value)

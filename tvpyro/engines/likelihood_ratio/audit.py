@@ -100,22 +100,23 @@ def check_atoms(side: str, law: Joint, values: Values, sure: Tensor) -> None:
                 )
 
 
-def check_lattices(law: Joint, values: Values, from_p: int) -> None:
-    """Atoms that only rounding parts would count as disjoint. `values` begin with draws of p."""
-    for name, x in values.items():
-        if law.spaces[name].measure != COUNT or not 0 < from_p < len(x) or not x.numel():
+def check_lattices(law: Joint, values: Values, own: slice, is_impossible: Tensor) -> None:
+    """Atoms that only rounding parts would count as disjoint.
+
+    The rows `own` are draws of `law`, and `is_impossible` marks those to which it gives no mass.
+    """
+    for name, x in values.items() if is_impossible.any() else ():
+        if law.spaces[name].measure != COUNT or not x[own].numel() or torch.equal(x, x.round()):
             continue
-        if torch.equal(x := x.reshape(len(x), -1)[:, :8], x.round()):
-            continue
-        ours, theirs = x[:from_p].flatten(), x[from_p:].unique()
-        place = torch.searchsorted(theirs, ours.contiguous())
-        nearest = theirs[torch.stack([place - 1, place]).clamp(0, len(theirs) - 1)]
-        gap = (nearest - ours).abs().amin(0)
-        is_near = (gap > 1e-12 * ours.abs()) & (gap <= 2**-22 * ours.abs()) & (ours != ours.round())
-        if is_near.sum() >= max(3, len(ours) / 50):
+        atoms, lost = x[own].unique(), x[is_impossible].reshape(int(is_impossible.sum()), -1)
+        place = torch.searchsorted(atoms, lost)
+        nearest = atoms[torch.stack([place - 1, place]).clamp(0, len(atoms) - 1)]
+        gap = (nearest - lost).abs()
+        is_near = ((gap > 0) & (gap < 0.5) & (gap <= 2**-22 * lost.abs())).any(0)
+        if is_near.any(1).sum() >= max(3, len(lost) / 50):
             raise ValueError(
                 f"{site_label(name)} takes values in p and q that differ only by rounding, near "
-                f"{ours[is_near][0]:.6g}. Compare the counts before they are scaled, or make the "
+                f"{lost[is_near][0]:.6g}. Compare the counts before they are scaled, or make the "
                 "values of both sides from the same float64 numbers."
             )
 

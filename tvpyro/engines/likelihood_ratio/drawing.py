@@ -152,7 +152,6 @@ def _signed(
     sides = [(p, from_p, seed), (q, from_q, seed + 1)]
     parts = [law.draw(count, stream % 2**32) for law, count, stream in sides if count]
     values = {name: torch.cat([part[name] for part in parts]) for name in p.spaces}
-    audit.check_lattices(p, values, from_p)
     totals = []
     for side, law, own in ("p", p, slice(from_p)), ("q", q, slice(from_p, None)):
         scores = law.score(values)
@@ -160,6 +159,7 @@ def _signed(
         total = _total(scores)
         drawn = {name: x[own] for name, x in values.items()}
         audit.check_atoms(side, law, drawn, (total.high - total.low)[own] < 1)
+        audit.check_lattices(law, values, own, total.high == -math.inf)
         totals.append(total)
         is_left = total.high - total.low > 1
         for name, x in scores.items() if is_left.any() else ():  # each draw blames its first
