@@ -645,6 +645,17 @@ def test_a_count_that_the_model_computes_stays_whole(law):
     assert_both_calls_find(model, law(torch.arange(2)).log_prob(torch.zeros(())).double())
 
 
+@pytest.mark.parametrize(
+    "law", [lambda n: dist.BetaBinomial(2.0, 3.0, n), lambda n: dist.Binomial(n, logits=n.log())]
+)
+def test_trials_that_float32_cannot_hold(law):
+    def model():
+        z = pyro.sample("z", dist.Categorical(torch.ones(3)))
+        pyro.sample("y", law(torch.tensor(2e7) + z), obs=torch.tensor(2e7))
+
+    assert_both_calls_find(model, law(2e7 + f64([0, 1, 2])).log_prob(f64(2e7)))
+
+
 PLACES = torch.tensor([48.85, 2.35]) + 0.01 * torch.randn(40, 2, generator=torch.Generator())
 
 

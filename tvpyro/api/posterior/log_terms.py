@@ -146,23 +146,33 @@ class Unexpanded(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def _copied(x: Any) -> Any:
+def _copied(x: Any, shadows: Shadows) -> Any:
     """Scoring fills a distribution's caches, and the user's must not turn to float64."""
     if type(x) in (list, tuple):
-        return type(x)(map(_copied, x))
+        return type(x)(_copied(part, shadows) for part in x)
     if is_inverse(x):
-        return _copied(x.inv).inv
+        return _copied(x.inv, shadows).inv
     if not isinstance(x, td.Distribution | td.Transform):
         return x
     clone = copy.copy(x)
-    vars(clone).update({key: _copied(part) for key, part in vars(x).items() if key != INVERSE})
+    vars(clone).update(
+        {key: _copied(part, shadows) for key, part in vars(x).items() if key != INVERSE}
+    )
     if isinstance(trials := vars(x).get("total_count"), Tensor):
-        with unwatched():
-            is_whole = torch.equal(trials, trials.round())
-            vars(clone)["total_count"] = trials.clone() if is_whole else trials
+        vars(clone)["total_count"] = _whole(trials, shadows)
     if _holds_clamped_logits(x):
         del vars(clone)["logits"]
     return clone
+
+
+def _whole(x: Tensor, shadows: Shadows, is_count: bool = True) -> Tensor:
+    """A count of `0.7 * 10` stays 7. Of any other number, only a 0 stays as it is."""
+    with unwatched():
+        if not x.is_floating_point() or torch.equal(wide := shadows.wide(x), x.double()):
+            return x
+        is_whole = (x == x.round()) if is_count else (x == 0)
+        rounded = wide.round() if is_count else x.double()
+        return shadows.follow(x.clone(), rounded.where(is_whole, wide))
 
 
 def _holds_clamped_logits(d: Any) -> bool:
@@ -179,16 +189,16 @@ def _holds_clamped_logits(d: Any) -> bool:
 def float64_log_prob(fn: Any, value: Tensor, shadows: Shadows) -> Tensor:
     """The user's own code runs as it always does, since it may compare data with constants."""
     if messages.is_discrete(fn) or isinstance(fn, pd.ZeroInflatedDistribution):
-        value = value.clone()  # which has no shadow, so a count of `0.7 * 10` stays 7
+        value = _whole(value, shadows, messages.is_discrete(fn))
     if runs_only_library_code(fn):
         with _InFloat64(shadows, value):
-            terms = guarded(_copied(fn)).log_prob(value)
+            terms = guarded(_copied(fn, shadows)).log_prob(value)
         if not terms.sum().isfinite():  # a datum on an edge may lie beyond the edge's shadow
             with suppress(RuntimeError):
-                terms = terms.where(terms.isfinite(), guarded(_copied(fn)).log_prob(value))
+                terms = terms.where(terms.isfinite(), guarded(_copied(fn, shadows)).log_prob(value))
     else:
         with shadows.reading():
-            terms = guarded(_copied(fn)).log_prob(value)
+            terms = guarded(_copied(fn, shadows)).log_prob(value)
         terms, shadows.has_gaps = shadows.wide(terms), True
     return within_support(fn, value, terms)
 
@@ -212,7 +222,8 @@ def _log_prob(fn: Any, value: Tensor, shadows: Shadows, is_observed: bool) -> Te
         index = value.argmax(-1) if isinstance(fn, td.OneHotCategorical) else value.long()
         index = index.expand(own.shape).clamp(0, log.shape[-1] - 1)
         return log.expand(*own.shape, -1).gather(-1, index[..., None])[..., 0]
-    trials, k = site.params.get("total_count", own.new_ones(())), value.double()
+    trials = fn.total_count if isinstance(fn, td.Binomial) else own.new_ones(())
+    trials, k = (shadows.wide(_whole(x, shadows)).double() for x in (trials, value))
     if "logits" in site.params:
         heads, tails = log_sigmoid(site.params["logits"]), log_sigmoid(-site.params["logits"])
     else:
