@@ -22,7 +22,7 @@ from ..core import internals
 from ..laws.plans import CONSTRAINTS, Call, Kept, Plan, Same, State, is_library
 from . import injectivity
 from .dispatch import copy64
-from .torch_parameters import check_current, gaussian_matrix, original_of_both, probs_or_logits
+from .torch_parameters import check_current, gaussian_matrix, probs_or_logits
 
 # Where an argument is kept, if under neither its own name nor that with an underscore.
 ALIASES = {"base_distribution": "base_dist", "tseq": "transforms"}
@@ -155,7 +155,9 @@ def _state(x: Any) -> dict[str, Any]:
     state = {key: value for key, value in vars(x).items() if matters(key, value)}
     if isinstance(x, td.Transform):  # what its last call left behind
         state |= {key: None for key in state if internals.is_cache(key)}
-    if isinstance(x, td.Distribution) and (original := original_of_both(x)):
+    has_both = isinstance(x, td.Distribution) and {"probs", "logits"} <= state.keys()
+    if has_both and internals.main_parameter(x) is not None:
+        original = probs_or_logits(x, binary=not isinstance(x, td.Categorical))
         state = {key: v for key, v in state.items() if key not in ("probs", "logits")} | original
     return state
 

@@ -94,8 +94,8 @@ def from_samples(samples: Any) -> Samples:
                 f"{site_label(first)} has {len(x):,} draws and {name!r} has {len(y):,}. Put the "
                 "draws along the first axis of each."
             )
-    tables = {name: x.columns for name, x in samples.items() if hasattr(x, "columns")}
-    return Samples(values, chains, {name: list(x) for name, x in tables.items()})
+    labels = {name: list(x.columns) for name, x in samples.items() if hasattr(x, "columns")}
+    return Samples(values, chains, labels)
 
 
 def _draws(name: Any, given: Any) -> Tensor:

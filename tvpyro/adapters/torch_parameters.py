@@ -37,13 +37,6 @@ def probs_or_logits(d: td.Distribution, binary: bool = True) -> dict[str, Tensor
     return {names[0]: stored[names[0]]}
 
 
-def original_of_both(d: td.Distribution) -> dict[str, Tensor] | None:
-    """If one of torch's classes holds both `probs` and `logits`."""
-    if {"probs", "logits"} <= vars(d).keys() and internals.main_parameter(d) is not None:
-        return probs_or_logits(d, binary=not isinstance(d, td.Categorical))
-    return None
-
-
 def _was_edited(original: Tensor, derived: Any) -> bool:
     """Whether a difference would be the derived form's doing, and not that of training."""
     is_trained = original.requires_grad or internals.was_written(original)

@@ -283,11 +283,8 @@ class LogJoint:
         for k in range(PINS * bool(supports)):
             state = dict(draw)
             for name, support in supports.items():
-                x = (
-                    self._any(name, k)
-                    if k > 1
-                    else support[-k].expand(self.unknowns[name].example.shape)
-                )
+                shape = self.unknowns[name].example.shape
+                x = self._any(name, k) if k > 1 else support[-k].expand(shape)
                 state[name] = x.reshape(draw[name].shape).to(draw[name])
             yield state
 

@@ -188,8 +188,8 @@ def _holds_clamped_logits(d: Any) -> bool:
 
 def float64_log_prob(fn: Any, value: Tensor, shadows: Shadows) -> Tensor:
     """The user's own code runs as it always does, since it may compare data with constants."""
-    if messages.is_discrete(fn) or isinstance(fn, pd.ZeroInflatedDistribution):
-        value = _whole(value, shadows, messages.is_discrete(fn))
+    if (is_count := messages.is_discrete(fn)) or isinstance(fn, pd.ZeroInflatedDistribution):
+        value = _whole(value, shadows, is_count)
     if runs_only_library_code(fn):
         with _InFloat64(shadows, value):
             terms = guarded(_copied(fn, shadows)).log_prob(value)
