@@ -346,3 +346,79 @@ def share(trials, probs, step):
 def test_parted_atoms_show_in_either_order_and_any_column(pair, order):
     with pytest.raises(ValueError, match="differ only by rounding"):
         tv.tv_distance(*pair[::order], seed=0)
+
+
+TENTH = torch.tensor(0.1)
+
+
+def counted(steps):
+    def model():
+        z = pyro.sample("z", dist.Gamma(2.0, 1.0))
+        pyro.sample("x", Transformed(dist.Poisson(3.0), T.AffineTransform(*steps(z))))
+
+    return model
+
+
+@pytest.mark.parametrize(
+    "pair",
+    [
+        [
+            Transformed(dist.Binomial(n, 0.5), T.AffineTransform(-n / 20, step))
+            for step in (0.1, torch.tensor(0.1))
+        ]
+        for n in (1000, 10**6)
+    ]
+    + [
+        [counted(lambda z: (z, 0.1)), counted(lambda z: (z, TENTH))],
+        [counted(lambda z: (0.0, z * 0.1)), counted(lambda z: (0.0, z * TENTH))],
+    ],
+)
+def test_parted_atoms_show_after_a_shift_or_under_a_parent(pair):
+    with pytest.raises(ValueError, match="differ only by rounding"):
+        tv.tv_distance(*pair, seed=0)
+
+
+def test_lattices_that_really_differ_under_a_parent_are_answered():
+    whole, even = counted(lambda z: (z, 1.0)), counted(lambda z: (z, 2.0))
+    k = np.arange(60)
+    truth = np.abs(stats.poisson(3).pmf(k) - stats.poisson(3).pmf(k / 2)).sum() / 2
+    found = tv.tv_distance(whole, even, 0.02, seed=0)
+    assert found.low < truth < found.high
+
+
+def test_a_fine_lattice_is_told_from_one_of_twice_its_step():
+    k = np.arange(21)
+    truth = np.abs(stats.binom(10, 0.5).pmf(k) - stats.binom(10, 0.5).pmf(k / 2)).sum() / 2
+    found = tv.tv_distance(share(10, 0.5, 1e-16), share(10, 0.5, 2e-16), 0.02, seed=0)
+    assert found.low < truth < found.high
+
+
+def listed(values):
+    return stats.rv_discrete(values=(values, [0.2, 0.3, 0.5]))
+
+
+@pytest.mark.parametrize(
+    "p, q",
+    [
+        (listed([0.1, 0.2, 0.3]), listed(np.arange(1, 4) * 0.1)),
+        (listed([0.1, 0.2, 0.3]), listed(np.float32([0.1, 0.2, 0.3]))),
+        (listed([-1, 0, 1]), listed([-1, 3 * 0.1 - 0.3, 1])),
+        (listed(np.arange(1, 4) * 0.1 * 10), dist.Poisson(2.0)),
+    ],
+)
+@pytest.mark.parametrize("order", [1, -1])
+def test_listed_values_that_only_rounding_parts_are_warned_of(p, q, order):
+    with pytest.warns(UserWarning, match="differ only by rounding"):
+        tv.tv_distance(*(p, q)[::order])
+
+
+@pytest.mark.parametrize(
+    "values, others, truth",
+    [
+        ([0.1, 0.2, 0.3], [0.1, 0.2, 0.3], 0.0),
+        ([0, 0.25, 1e7], [0.1, 0.25, 1e7], 0.2),
+        ([0, 1, 1e9], [0, 1, 1e9 + 1], 0.5),
+    ],
+)
+def test_listed_values_that_agree_or_really_differ_are_not(values, others, truth):
+    assert tv.tv_distance(listed(values), listed(others)).estimate == pytest.approx(truth)

@@ -23,7 +23,7 @@ from torch import distributions as td
 from torch.nn.functional import logsigmoid
 
 from ..core.joint import COUNT, Score
-from . import measures, stable
+from . import lattices, measures, stable
 from .scipy_laws import ScipyLaw
 
 ROUNDING = 2.0**-34  # relative, of one log_prob: far above float64's own, for its cancellations
@@ -187,8 +187,8 @@ def pulled_back(
             terms.append(_bounded(term, _rounding_of(stretch)))
         y = x
     if is_count:  # which has no Jacobian, but must come back to a whole number
-        is_whole = torch.isclose(td.ComposeTransform(steps)(y.round()), end, 1e-12, 1e-14)
-        y = torch.where(is_whole, y.round(), y)
+        is_hit, is_near = lattices.meets(td.ComposeTransform(steps), y.round(), end)
+        y = torch.where((is_hit | is_near).reshape(y.shape), y.round(), y)
 
     def carry(base: Score) -> Score:
         keep = min(lead, base.low.dim())
@@ -203,6 +203,8 @@ def pulled_back(
         for missed in lost:
             known = _all(~missed, keep)
             found = _unsure(only(found, known), ~known)
+        if is_count:  # a near miss has the atom's mass, or none
+            found = Score(found.low.where(_all(~is_near, keep), -math.inf), found.high)
         for beyond in outside:
             found = only(found, _all(~beyond, keep))
         return found

@@ -8,11 +8,11 @@ from dataclasses import replace
 
 import torch
 
-from ..core.errors import blaming, listing, site_label
+from ..core.errors import blaming, listing, site_label, warn
 from ..core.family import Family, family_of, shared_family
 from ..core.joint import COUNT, POINT
 from ..core.site import Matched, Site
-from ..laws import plans
+from ..laws import lattices, plans
 from ..laws.measures import NoDensityError
 from . import steps
 from .joints import as_law, chain_of, untransformed
@@ -87,6 +87,8 @@ def check(name: str, p: Site, q: Site, matched: Matched) -> None:
             f"{q.family}). That makes the distance 1, however alike they look. Use one kind of law "
             "on both sides, or keep the other sites with as_product(x).select([...])."
         )
+    if (p.values or q.values) and has_closed_form(p, q):
+        _warn_of_parted_values(label, p, q)
     p, q = as_values(name, p, q)
     if p.value_shape != q.value_shape:
         raise ValueError(
@@ -103,6 +105,17 @@ def check(name: str, p: Site, q: Site, matched: Matched) -> None:
                 f"{label}: the masks differ at index {(p_mask != q_mask).nonzero()[0].tolist()}. "
                 "Give both sides the same mask."
             )
+
+
+def _warn_of_parted_values(label: str, p: Site, q: Site) -> None:
+    """A side that lists no values of its own takes whole numbers."""
+    listed = [torch.tensor(x.values, dtype=torch.float64, device="cpu") for x in (p, q) if x.values]
+    a, b = listed if len(listed) == 2 else (listed[0], listed[0].round().unique())
+    if (is_near := lattices.near_misses(a, b) & ~torch.isin(a, b)).any():
+        warn(
+            f"{label} takes values in p and q that differ only by rounding, such as "
+            f"{a[is_near][0].item()!r}, and those count as different outcomes. {lattices.ADVICE}"
+        )
 
 
 def as_values(name: str, p: Site, q: Site) -> tuple[Site, Site]:

@@ -12,7 +12,9 @@ from torch import Tensor
 
 from ...core.errors import listing, site_label
 from ...core.joint import COUNT, DENSITY, POINT, Joint, Score, Values
+from ...laws import lattices
 from ...laws.measures import LESS_VAGUE
+from ...laws.scoring import UNKNOWN
 
 FALSE_ALARM = 1e-12  # for each test, over a whole run
 _STAKES = 0.75 * 0.5 ** np.arange(16)[:, None]
@@ -100,24 +102,25 @@ def check_atoms(side: str, law: Joint, values: Values, sure: Tensor) -> None:
                 )
 
 
-def check_lattices(law: Joint, values: Values, own: slice, is_impossible: Tensor) -> None:
+def check_lattices(
+    law: Joint, values: Values, scores: Mapping[str, Score], own: slice, is_missed: Tensor
+) -> None:
     """Atoms that only rounding parts would count as disjoint.
 
-    The rows `own` are draws of `law`, and `is_impossible` marks those to which it gives no mass.
+    The rows `own` are draws of `law`, and `is_missed` marks those to which it may give no mass.
+    A transformed count shows a near miss in its score, and any other by the values that it repeats.
     """
-    for name, x in values.items() if is_impossible.any() else ():
-        if law.spaces[name].measure != COUNT or not x[own].numel() or torch.equal(x, x.round()):
+    for name, x in values.items() if is_missed.any() else ():
+        if law.spaces[name].measure != COUNT or torch.equal(x, x.round()):
             continue
-        atoms, lost = x[own].unique(), x[is_impossible].reshape(int(is_impossible.sum()), -1)
-        place = torch.searchsorted(atoms, lost)
-        nearest = atoms[torch.stack([place - 1, place]).clamp(0, len(atoms) - 1)]
-        gap = (nearest - lost).abs()
-        is_near = ((gap > 0) & (gap < 0.5) & (gap <= 2**-22 * lost.abs())).any(0)
-        if is_near.any(1).sum() >= max(3, len(lost) / 50):
+        atoms, repeats = x[own].unique(return_counts=True)
+        missed, score = x[is_missed].reshape(int(is_missed.sum()), -1), scores[name].take(is_missed)
+        is_near = lattices.near_misses(missed, atoms[repeats > 1]).any(1)
+        is_near |= (score.low == -math.inf) & (score.high.abs() < UNKNOWN / 2)
+        if is_near.sum() >= max(3, len(missed) / 50):
             raise ValueError(
-                f"{site_label(name)} takes values in p and q that differ only by rounding, near "
-                f"{lost[is_near][0]:.6g}. Compare the counts before they are scaled, or make the "
-                "values of both sides from the same float64 numbers."
+                f"{site_label(name)} takes values in p and q that differ only by rounding. "
+                + lattices.ADVICE
             )
 
 

@@ -159,7 +159,7 @@ def _signed(
         total = _total(scores)
         drawn = {name: x[own] for name, x in values.items()}
         audit.check_atoms(side, law, drawn, (total.high - total.low)[own] < 1)
-        audit.check_lattices(law, values, own, total.high == -math.inf)
+        audit.check_lattices(law, values, scores, own, total.low == -math.inf)
         totals.append(total)
         is_left = total.high - total.low > 1
         for name, x in scores.items() if is_left.any() else ():  # each draw blames its first
