@@ -646,6 +646,43 @@ def test_a_count_that_the_model_computes_stays_whole(law):
 
 
 @pytest.mark.parametrize(
+    "count", [lambda z: (1e6 + 1 + z / 64) - 1e6, lambda z: (2.0**23 + 1.25 + z / 8) - 2.0**23]
+)
+def test_the_count_of_a_negative_binomial_need_not_be_whole(count):
+    def model():
+        z = pyro.sample("z", dist.Categorical(torch.ones(3))).float()
+        pyro.sample("y", dist.NegativeBinomial(count(z), logits=0.0), obs=torch.tensor(100.0))
+
+    assert_both_calls_find(model, f64(stats.nbinom.logpmf(100, count(np.arange(3.0)), 0.5)))
+
+
+@pytest.mark.parametrize("family", [dist.Categorical, dist.OneHotCategorical])
+def test_an_observed_table_that_is_edited_is_not_normalised_again(family):
+    def model():
+        z = pyro.sample("z", dist.Categorical(torch.ones(3)))
+        law = family(logits=torch.zeros(3) + 0 * z[..., None])
+        law.logits[..., 0] += z
+        pyro.sample("y", law, obs=torch.eye(3)[0] if law.event_shape else torch.tensor(0))
+
+    assert_both_calls_find(model, f64([0, 1, 2]))
+
+
+def test_nor_is_a_latent_one():
+    def model():
+        z = pyro.sample("z", dist.Categorical(torch.ones(2)))
+        law = dist.Categorical(logits=torch.zeros(2) + 0 * z[..., None])
+        law.logits.add_(z[..., None])
+        pyro.sample("w", law)
+
+    def guide():
+        pyro.sample("z", dist.Categorical(logits=f64([0, 1])))
+        pyro.sample("w", dist.Categorical(torch.ones(2)))
+
+    assert tv.tv_distance(tv.exact_posterior(model), guide).high < 1e-6
+    assert tv.tv_to_posterior(model, guide).high < 1e-6
+
+
+@pytest.mark.parametrize(
     "law", [lambda n: dist.BetaBinomial(2.0, 3.0, n), lambda n: dist.Binomial(n, logits=n.log())]
 )
 def test_trials_that_float32_cannot_hold(law):

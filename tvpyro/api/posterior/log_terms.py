@@ -19,7 +19,15 @@ from ...adapters.programs import messages
 from ...adapters.programs.images import runs_only_library_code
 from ...adapters.shadows import Shadows
 from ...adapters.straying import UNCLAMPED
-from ...core.internals import INVERSE, is_deterministic, is_inverse, mask_of, unwatched
+from ...adapters.torch_parameters import probs_or_logits
+from ...core.internals import (
+    INVERSE,
+    categorical_of,
+    is_deterministic,
+    is_inverse,
+    mask_of,
+    unwatched,
+)
 from ...core.numerics import log_sigmoid
 from ...core.site import Site, compact, stack
 from ...families.shared import tables
@@ -158,11 +166,18 @@ def _copied(x: Any, shadows: Shadows) -> Any:
     vars(clone).update(
         {key: _copied(part, shadows) for key, part in vars(x).items() if key != INVERSE}
     )
-    if isinstance(trials := vars(x).get("total_count"), Tensor):
+    if isinstance(trials := vars(x).get("total_count"), Tensor) and _counts_whole_trials(x):
         vars(clone)["total_count"] = _whole(trials, shadows)
     if _holds_clamped_logits(x):
         del vars(clone)["logits"]
     return clone
+
+
+def _counts_whole_trials(d: Any) -> bool:
+    """A NegativeBinomial's `total_count` is any positive number."""
+    ranges = getattr(type(d), "arg_constraints", None)
+    declared = ranges.get("total_count") if isinstance(ranges, dict) else None
+    return is_library(type(d)) if declared is None else declared.is_discrete
 
 
 def _whole(x: Tensor, shadows: Shadows, is_count: bool = True) -> Tensor:
@@ -203,6 +218,18 @@ def float64_log_prob(fn: Any, value: Tensor, shadows: Shadows) -> Tensor:
     return within_support(fn, value, terms)
 
 
+def log_total(fn: Any, shadows: Shadows) -> Tensor | float:
+    """torch normalises a table once, so `log_prob` takes a later edit, like a mask, as it is."""
+    if not _scores_as(fn, td.Categorical | td.OneHotCategorical):
+        return 0.0
+    holder = fn if isinstance(fn, td.Categorical) else categorical_of(fn)
+    ((key, own),) = probs_or_logits(holder, binary=False).items()
+    table = shadows.wide(own).detach()
+    total = table.logsumexp(-1) if key == "logits" else table.sum(-1).log()
+    is_edited = total.isfinite() & (total.abs() > 1e-5 + 4 * torch.finfo(own.dtype).eps)
+    return total.where(is_edited, 0.0) if is_edited.any() else 0.0
+
+
 def _log_prob(fn: Any, value: Tensor, shadows: Shadows, is_observed: bool) -> Tensor:
     """Finite families are read from their own parameters, since torch's `log_prob` clamps them."""
     if not _scores_as(fn, FINITE[:4]):
@@ -221,7 +248,8 @@ def _log_prob(fn: Any, value: Tensor, shadows: Shadows, is_observed: bool) -> Te
         log = tables.law(stack([site])).log.log_softmax(1).reshape(*site.shape, -1)
         index = value.argmax(-1) if isinstance(fn, td.OneHotCategorical) else value.long()
         index = index.expand(own.shape).clamp(0, log.shape[-1] - 1)
-        return log.expand(*own.shape, -1).gather(-1, index[..., None])[..., 0]
+        terms = log.expand(*own.shape, -1).gather(-1, index[..., None])[..., 0]
+        return terms + log_total(fn, shadows)
     trials = fn.total_count if isinstance(fn, td.Binomial) else own.new_ones(())
     trials, k = (shadows.wide(_whole(x, shadows)).double() for x in (trials, value))
     if "logits" in site.params:
