@@ -484,6 +484,8 @@ def test_pandas_tables_are_read_and_their_labels_checked():
     assert tv.as_product(p.iloc[1].to_frame().T).marginals("").tolist() == [[0.25, 0.75]]
     with pytest.raises(TypeError, match="the column 'name' holds"):
         tv.as_product(p.assign(name=["a", "b"]))
+    half = pandas.DataFrame(np.float16([[0.1, 0.2, 0.7]]))
+    assert tv.tv_distance(half, [[0.2, 0.2, 0.6]]).estimate == pytest.approx(0.1, abs=1e-3)
 
 
 @pytest.mark.parametrize(

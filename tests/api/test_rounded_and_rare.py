@@ -422,3 +422,24 @@ def test_listed_values_that_only_rounding_parts_are_warned_of(p, q, order):
 )
 def test_listed_values_that_agree_or_really_differ_are_not(values, others, truth):
     assert tv.tv_distance(listed(values), listed(others)).estimate == pytest.approx(truth)
+
+
+@pytest.mark.parametrize(
+    "family, own, other",
+    [
+        (stats.randint, (0, 10), (0, 12)),
+        (stats.skellam, (3, 4), (3, 5)),
+        (stats.poisson, (3,), (4,)),
+    ],
+)
+def test_a_scipy_count_may_be_shifted_by_a_fraction(family, own, other):
+    k = np.arange(-60, 60)
+    truth = np.abs(family.pmf(k, *own) - family.pmf(k + 1, *other)).sum() / 2
+    found = tv.tv_distance(family(*own, 0.1), family(*other, loc=-0.9), 0.02, seed=0)
+    assert found.low < truth < found.high
+
+
+def test_a_law_too_narrow_to_score_is_not_blamed_on_dropout():
+    with pytest.raises(ValueError, match="floating point can resolve its range"):
+        tv.as_product(dist.Uniform(t(0.0), 1e-300))
+    assert tv.tv_distance(dist.Uniform(t(0.0), 1e-9), dist.Exponential(1.0), seed=0).low > 0.9

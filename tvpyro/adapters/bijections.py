@@ -59,6 +59,7 @@ def fingerprints(chain: Sequence[transforms.Transform], shape: Sequence[int]) ->
 
 def followed_by(site: Site, chain: Sequence[transforms.Transform]) -> Site:
     """The site with these steps after its own: their fingerprints, and copies of them."""
+    assert site.law is None, "a law holds its steps in its plan"
     names, shape = fingerprints(chain, site.value_shape), torch.Size(site.value_shape)
     if not names:
         return site

@@ -38,7 +38,8 @@ def converted(x: Any) -> Any:
                 f"the column {column!r} holds {dtype}, not numbers. Move labels into the index "
                 "with set_index, or keep the rest with select_dtypes('number')."
             )
-    site = read_site(x.to_numpy(float, na_value=np.nan))
+    is_half = (x.dtypes == np.float16).all()  # whose rows miss 1 by more
+    site = read_site(x.to_numpy(np.float16 if is_half else float, na_value=np.nan))
     _LABELS[site] = x.axes
     return site
 

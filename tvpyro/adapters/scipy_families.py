@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -20,7 +21,7 @@ from ..core.site import Site
 from ..families.law import site_of
 from ..laws.law import Law
 from ..laws.measures import NoDensityError
-from ..laws.plans import Plan, unchecked
+from ..laws.plans import Call, Plan, unchecked
 from . import scipy_plans
 from .bijections import followed_by
 from .copying import plan_of
@@ -72,6 +73,8 @@ def _frozen(d: Any) -> Site:
     family = f"scipy {name}"
     if not scipy_plans.is_as_shipped(d.dist):
         name = ""
+    if isinstance(d.dist, stats.rv_discrete) and (loc != loc.round()).any():
+        return _shifted_count(d, loc)
     if name in COUNTS:
         kind, params = COUNTS[name](*shapes)
         shift = loc + (name == "geom")  # scipy counts the trials, torch the failures
@@ -93,6 +96,16 @@ def _frozen(d: Any) -> Site:
         site = followed_by(site, transform)
         return _moved(site, loc, _tensor(1.0))
     return _copied(d, scipy_plans.univariate(d), family)
+
+
+def _shifted_count(d: Any, loc: Tensor) -> Site:
+    """scipy subtracts a fractional `loc` from its own draw, and misses the whole number."""
+    whole = copy.copy(d)
+    whole.args, whole.kwds = d.args[: d.dist.numargs], d.kwds | {"loc": np.zeros(loc.shape)}
+    if (site := _frozen(whole)).law is None:
+        return _moved(site, loc, _tensor(1.0))
+    step = Call(AffineTransform, [loc, 1.0])
+    return site_of(Law(Call(td.TransformedDistribution, [site.law.plan, [step]]), site.family))
 
 
 def _copied(d: Any, plan: Plan, name: str) -> Site:

@@ -69,15 +69,7 @@ class Law:
             self._allowance = self._rounding()
             self._recorded = self.score(self._trial)
             if (self._recorded.low == -math.inf).all() and size:
-                if any((x.isfinite() & (x > 1e18)).any() for x in tensors):
-                    raise NoDensityError(
-                        f"{name} has a parameter above 1e18, too large to draw with. "
-                        f"{measures.LESS_VAGUE}"
-                    )
-                raise NoDensityError(
-                    f"the draws and log_prob of {name} disagree, for it cannot score its own "
-                    "draws. Check its parameters, and call .eval() on any dropout or batch norm."
-                )
+                raise NoDensityError(_unscored(plan, name))
             if not self.is_steady():
                 raise NoDensityError(
                     f"{name} scores one value differently each time, as dropout and batch norm "
@@ -211,6 +203,18 @@ def explained(name: str, task: str) -> Iterator[None]:
             f"{name} cannot {task} ({said}). Use a law that has both sample and log_prob, or "
             "read a program's other sites with snapshot(guide, sites=[...])."
         ) from error
+
+
+def _unscored(plan: Plan, name: str) -> str:
+    """Why a law can score none of its own draws."""
+    nodes = list(plans.nodes(plan))
+    if any(isinstance(x, Tensor) and (x.isfinite() & (x > 1e18)).any() for x in nodes):
+        return f"{name} has a parameter above 1e18, too large to draw with. {measures.LESS_VAGUE}"
+    if any(isinstance(x, plans.State) and issubclass(x.cls, torch.nn.Module) for x in nodes):
+        advice = "Call .eval() on any dropout or batch norm, and give each flow an exact inverse."
+    else:
+        advice = "Check its log_prob, and that floating point can resolve its range."
+    return f"the draws and log_prob of {name} disagree, for it cannot score its own draws. {advice}"
 
 
 def _check_parameters(d: Any) -> None:

@@ -92,7 +92,7 @@ def check_atoms(side: str, law: Joint, values: Values, sure: Tensor) -> None:
         for k in np.flatnonzero((ordered[4:] == ordered[:-4]).any(0)):
             distinct, repeats = np.unique(ordered[:, k], return_counts=True)
             value = distinct[repeats.argmax()]
-            if (np.abs(distinct - value) <= 2**-16 * abs(value)).sum() == 1:
+            if np.isclose(distinct, value, 2**-16, 0).sum() == 1 and np.isfinite(value):
                 repeated = rows[columns[rows, k] == value]
                 raise _fault(
                     {key: x[repeated] for key, x in values.items()},
