@@ -759,3 +759,11 @@ def test_a_write_to_what_a_site_has_used_is_named():
     with pytest.warns(UserWarning, match="writes to a tensor after 'y0' has.*x = x [+] y"):
         tv.exact_posterior(model, (torch.Tensor.add_,))
     assert_marginals(tv.exact_posterior(model, (torch.add,)), "z", f64([-1.0, -0.5]))
+
+
+def test_a_computed_datum_on_the_edge_of_a_support_passes_validation():
+    def model():
+        z = pyro.sample("z", dist.Categorical(torch.ones(3)))
+        pyro.sample("y", dist.Pareto(7.0 - z, 1.0), obs=torch.tensor(0.7) * 10)
+
+    assert_both_calls_find(model, f64([7, 6, 5]).log())

@@ -160,7 +160,7 @@ def _example(msg: Any) -> Tensor:
 
 def _drawn(msg: Any) -> Tensor:
     if isinstance(unwrapped(fn := msg["fn"])[0], pd.ImproperUniform):
-        return torch.zeros(messages.value_shape(msg))
+        return torch.zeros(messages.value_shape(msg), device="cpu")
     with ExitStack() as undo:
         if not runs_only_library_code(fn):  # its sampler may use numpy, which is no noise
             Streams(fn, undo, Neighbours()).search()

@@ -27,6 +27,7 @@ from ...core.internals import (
     is_inverse,
     mask_of,
     unwatched,
+    validating,
 )
 from ...core.numerics import log_sigmoid
 from ...core.site import Site, compact, stack
@@ -205,15 +206,25 @@ def float64_log_prob(fn: Any, value: Tensor, shadows: Shadows) -> Tensor:
     """The user's own code runs as it always does, since it may compare data with constants."""
     if (is_count := messages.is_discrete(fn)) or isinstance(fn, pd.ZeroInflatedDistribution):
         value = _whole(value, shadows, is_count)
+
+    def score() -> Tensor:
+        return guarded(_copied(fn, shadows)).log_prob(value)
+
     if runs_only_library_code(fn):
-        with _InFloat64(shadows, value):
-            terms = guarded(_copied(fn, shadows)).log_prob(value)
-        if not terms.sum().isfinite():  # a datum on an edge may lie beyond the edge's shadow
+        # A datum on an edge may lie beyond the edge's shadow, so the model's precision decides.
+        try:
+            with _InFloat64(shadows, value):
+                terms = score()
+        except ValueError:
+            score()
+            with _InFloat64(shadows, value), validating(False):
+                terms = score()
+        if not terms.sum().isfinite():
             with suppress(RuntimeError):
-                terms = terms.where(terms.isfinite(), guarded(_copied(fn, shadows)).log_prob(value))
+                terms = terms.where(terms.isfinite(), score())
     else:
         with shadows.reading():
-            terms = guarded(_copied(fn, shadows)).log_prob(value)
+            terms = score()
         terms, shadows.has_gaps = shadows.wide(terms), True
     return within_support(fn, value, terms)
 
