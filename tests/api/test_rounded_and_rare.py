@@ -393,6 +393,10 @@ def test_a_fine_lattice_is_told_from_one_of_twice_its_step():
     assert found.low < truth < found.high
 
 
+def test_a_huge_shift_does_not_merge_two_lattices():
+    assert tv.tv_distance(stats.poisson(3, 1e13 + 0.5), stats.poisson(3, 1e13), seed=0).low > 0.8
+
+
 def listed(values):
     return stats.rv_discrete(values=(values, [0.2, 0.3, 0.5]))
 

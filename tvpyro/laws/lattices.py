@@ -40,5 +40,5 @@ def meets(place: Callable[[Tensor], Tensor], count: Tensor, x: Tensor) -> tuple[
     spacing = (place(count + 1) - atom).abs().nan_to_num(0.0, 0.0)
     # A shift may have cancelled most of the scaled count, and kept its rounding.
     size = x.abs() + spacing * (count.abs() + 1).reshape(x.shape)
-    is_hit = (x == atom) | ((x - atom).abs() < SAME * size)
+    is_hit = (x == atom) | ((x - atom).abs() < torch.minimum(SAME * size, SLACK * spacing))
     return is_hit, ~is_hit & _is_near(x, atom, size)
