@@ -767,3 +767,20 @@ def test_a_computed_datum_on_the_edge_of_a_support_passes_validation():
         pyro.sample("y", dist.Pareto(7.0 - z, 1.0), obs=torch.tensor(0.7) * 10)
 
     assert_both_calls_find(model, f64([7, 6, 5]).log())
+
+
+@pytest.mark.filterwarnings("ignore:Sparse")
+def test_rounding_on_the_way_into_a_sparse_tensor_is_allowed_for():
+    data = torch.full((20_000,), 100.0)
+
+    def model(total=lambda x: torch.sparse.sum(x.to_sparse())):
+        pyro.factor("f", total(data + pyro.sample("z", dist.Bernoulli(0.5)) * 1e-5))
+
+    def guide():
+        pyro.sample("z", dist.Bernoulli(0.5))
+
+    with pytest.warns(UserWarning, match="rounded to float32"):
+        tv.exact_posterior(model)
+    found = tv.tv_to_posterior(model, guide)
+    assert found.low < 1 / (1 + math.exp(-0.2)) - 0.5 < found.high
+    assert_both_calls_find(lambda: model(torch.sum), f64([0, 0.2]))

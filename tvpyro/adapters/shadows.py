@@ -9,7 +9,7 @@ the two results differ by more than rounding, the program's own holds.
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext, suppress
 from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary, WeakSet
@@ -158,6 +158,8 @@ class Shadows(internals.OperationMode):
                 is_new = operation.name == "lift_fresh" or not operation.makes_a_view
                 if is_new and not self.is_aside and "empty" not in operation.name:
                     self._take_in(tensors_in([result]))
+                elif Tensor in self._followed and not self.is_aside and any(map(_is_sparse, args)):
+                    self._lose(tensors_in([result]))  # its values
                 return result
             is_read = self._is_read and operation.name == "_to_copy"
             if is_read and kwargs.get("dtype", args[0].dtype) == torch.float64:
@@ -189,9 +191,9 @@ class Shadows(internals.OperationMode):
         if all(internals.memory_of(x) in old for x in outputs):
             return result
         self.cells += sum(self.follow(x).numel() for x in outputs)
-        is_sparse = any(x.layout is not torch.strided for x in inputs) and Tensor in self._followed
+        is_sparse = Tensor in self._followed and any(map(_is_sparse, inputs))
         if is_sparse or any(x.is_complex() for x in (*inputs, *outputs)):
-            self._lose(outputs)
+            self._lose(outputs, inputs)
             return result
         dtypes = {x.dtype for x in outputs if x.is_floating_point()}
         is_exact = dtypes == {torch.float64} and not any(
@@ -214,7 +216,7 @@ class Shadows(internals.OperationMode):
                 if twin.dtype == torch.float64:
                     self.follow(x, twin)
         except (RuntimeError, TypeError, ValueError):  # it has no float64 form
-            self._lose(outputs)
+            self._lose(outputs, inputs)
         return result
 
     def _write(
@@ -320,8 +322,10 @@ class Shadows(internals.OperationMode):
             if not (self.knows_source or internals.may_be_aliased(x)):
                 self.spill_rounding_of(x)
 
-    def _lose(self, tensors: list[Tensor]) -> None:
-        """They have been rounded, and have no shadows."""
+    def _lose(self, tensors: list[Tensor], inputs: Sequence[Tensor] = ()) -> None:
+        """They have been rounded, and have no shadows. So those of their `inputs` end here."""
+        for x in inputs:
+            self.let_out(x)
         for x in tensors:
             self.spill_rounding_of(x)
             self.has_gaps |= self.follow(x).is_floating_point() or x.is_complex()
@@ -360,6 +364,10 @@ def _is_count(x: Tensor) -> Tensor:
 
 def _whole(x: Tensor) -> Tensor:
     return x.new_empty(0).set_(x.untyped_storage())
+
+
+def _is_sparse(x: Any) -> bool:
+    return isinstance(x, Tensor) and x.layout is not torch.strided
 
 
 def _memory(x: Tensor) -> Any:
