@@ -656,12 +656,13 @@ def test_the_count_of_a_negative_binomial_need_not_be_whole(count):
     assert_both_calls_find(model, f64(stats.nbinom.logpmf(100, count(np.arange(3.0)), 0.5)))
 
 
+@pytest.mark.parametrize("form", ["logits", "probs"])
 @pytest.mark.parametrize("family", [dist.Categorical, dist.OneHotCategorical])
-def test_an_observed_table_that_is_edited_is_not_normalised_again(family):
+def test_an_observed_table_that_is_edited_is_not_normalised_again(family, form):
     def model():
         z = pyro.sample("z", dist.Categorical(torch.ones(3)))
-        law = family(logits=torch.zeros(3) + 0 * z[..., None])
-        law.logits[..., 0] += z
+        law = family(**{form: torch.ones(3) + 0 * z[..., None]})
+        law.logits[..., : 1 if form == "logits" else 3] += z[..., None]
         pyro.sample("y", law, obs=torch.eye(3)[0] if law.event_shape else torch.tensor(0))
 
     assert_both_calls_find(model, f64([0, 1, 2]))

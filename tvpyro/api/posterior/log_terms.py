@@ -237,6 +237,9 @@ def log_total(fn: Any, shadows: Shadows) -> Tensor | float:
     ((key, own),) = probs_or_logits(holder, binary=False).items()
     table = shadows.wide(own).detach()
     total = table.logsumexp(-1) if key == "logits" else table.sum(-1).log()
+    if key == "probs" and "logits" in vars(holder):  # which are what it scores with
+        clamped = td.utils.clamp_probs(own.detach()).double().sum(-1).log()
+        total = total + vars(holder)["logits"].detach().double().logsumexp(-1) - clamped
     is_edited = total.isfinite() & (total.abs() > 1e-5 + 4 * torch.finfo(own.dtype).eps)
     return total.where(is_edited, 0.0) if is_edited.any() else 0.0
 
