@@ -211,3 +211,17 @@ def test_a_name_that_would_not_load_is_not_saved():
     with pytest.raises(TypeError, match="frozenset.. cannot be saved"):
         product.save("fit.npz")
     assert not os.listdir()
+
+
+@pytest.mark.parametrize("steps", [{}, [2], "x"])
+def test_the_plans_of_steps_are_checked_whatever_the_digest(steps, monkeypatch):
+    monkeypatch.setattr(tv.products.storage, "_digest", lambda _: np.zeros(32, "u1"))
+    tv.as_product(every_kind()).save("fit.npz")
+    tv.Product.load(rewritten("fit.npz", site("lognormal", bijections=[None])))
+    with pytest.raises(ValueError, match="damaged"):
+        tv.Product.load(rewritten("fit.npz", site("lognormal", bijections=steps)))
+
+
+def test_version_1_has_no_plans():
+    with pytest.raises(ValueError, match="damaged"):
+        tv.Product.load(rewritten(SAVED / "version1.npz", site("coin", bijections=[])))

@@ -25,6 +25,7 @@ from ..laws.law import Law
 FORMAT, VERSION = "tvpyro.Product", 2
 
 SITE_KEYS = "name kind family shape event_dims params masked values transform link"
+PLANS = {"law", "bijections"}  # the optional keys, from version 2
 
 Take = Callable[[tuple[int, ...]], Tensor]  # the next tensor of this shape in the file
 
@@ -136,6 +137,7 @@ def read_caveats(header: dict[str, Any]) -> Caveats:
 def read_sites(header: dict[str, Any], numbers: Take, masks: Take) -> dict[str, Site]:
     entries = header["sites"]
     require(entries and _is_list(entries, dict), "sites")
+    require(header["version"] > 1 or not any(PLANS & x.keys() for x in entries), "site")
     sites = {_hashable(entry["name"]): _site(entry, numbers, masks) for entry in entries}
     require(len(sites) == len(entries), "names: one is repeated")
     forms = {(x.link, x.params["root"].shape[-1], len(x.params)) for x in sites.values() if x.link}
@@ -144,7 +146,7 @@ def read_sites(header: dict[str, Any], numbers: Take, masks: Take) -> dict[str, 
 
 
 def _site(entry: dict[str, Any], numbers: Take, masks: Take) -> Site:
-    require(entry.keys() - {"law", "bijections"} == set(SITE_KEYS.split()), "site")
+    require(entry.keys() - PLANS == set(SITE_KEYS.split()), "site")
     kind, shape, values, link = entry["kind"], _axes(entry["shape"]), entry["values"], entry["link"]
     names = [key for key, _ in entry["params"]]
     family = FAMILIES[kind]
@@ -167,7 +169,9 @@ def _site(entry: dict[str, Any], numbers: Take, masks: Take) -> Site:
         law = Law(encoding.decode(entry["law"], numbers), entry["family"])
         require((params["row"] < math.prod(law.batch_shape)).all(), "law")
         require(not entry["transform"], "law")
-    bijections = tuple(Bijection(encoding.decode(x, numbers)) for x in entry.get("bijections", ()))
+    steps = entry.get("bijections", [])
+    require(type(steps) is list and all(x is None or type(x) is dict for x in steps), "bijections")
+    bijections = tuple(Bijection(encoding.decode(x, numbers)) for x in steps)
     require(len(bijections) in (0, len(entry["transform"])), "bijections")
     return Site(
         kind=kind,
