@@ -588,3 +588,16 @@ def test_a_trial_of_a_copied_flow_is_not_taken_for_the_programs_set_up():
     saved, before = state(), tv.snapshot(guide)
     train()
     assert tv.tv_distance(tv.snapshot(guide, params=saved), before, max_samples=2000).low == 0
+
+
+def test_local_parameters_are_brought_back_by_their_state_dict():
+    with pyro.settings.context(module_local_params=True):
+        (guide := Rate(10.0))()
+        guide.rate = torch.tensor(2.0)
+        saved, other = copy.deepcopy(guide.state_dict()), Rate(10.0)
+        with pytest.raises(ValueError, match="module_local_params.*load_state_dict"):
+            tv.snapshot(other, params=state())
+        with pytest.raises(TypeError, match="load_state_dict"):
+            tv.snapshot(other, params=saved)
+        other.load_state_dict(saved)
+        assert tv.tv_distance(tv.snapshot(other), tv.snapshot(guide)).high == 0

@@ -11,6 +11,7 @@ from torch.nn.parameter import is_lazy
 from ...core import internals
 from ...core.errors import listing
 from .parameters import Parameters
+from .saved_params import BY_STATE_DICT
 
 
 class IdleParamsError(ValueError):
@@ -25,7 +26,7 @@ def review(parameters: Parameters, read: Collection[Tensor]) -> list[str]:
     if missing := sorted({*created, *(parameters.asked - parameters.known)}):
         raise ValueError(
             f"params cannot take effect: it lacks {listing(missing)}, and holds "
-            f"{listing(parameters.saved.values)}. Pass the fit of this same guide."
+            f"{listing(parameters.saved.values)}. Pass the fit of this same guide.{_if_local()}"
         )
     notes = list(_about_unrestored(parameters, read))
     if overwritten := parameters.overwritten():
@@ -39,6 +40,11 @@ def review(parameters: Parameters, read: Collection[Tensor]) -> list[str]:
             "training since get_state(). Keep a fit with copy.deepcopy(store.get_state())."
         )
     return notes
+
+
+def _if_local() -> str:
+    hint = f" With module_local_params, a module's parameters are in no store. {BY_STATE_DICT}"
+    return hint * internals.are_params_local()
 
 
 def _about_live(parameters: Parameters, created: list[str]) -> Iterator[str]:
@@ -101,7 +107,7 @@ def _about_unrestored(parameters: Parameters, read: Collection[Tensor]) -> Itera
         cause = f"does not register {listing(trainable)}" if trainable else "reads no parameter"
         raise (ValueError if trainable else IdleParamsError)(
             f"params cannot take effect: the program {cause}. Use pyro.param or pyro.module "
-            "inside it, or freeze a fixed network with requires_grad_(False)."
+            f"inside it, or freeze a fixed network with requires_grad_(False).{_if_local()}"
         )
     if is_set_up_afresh:
         yield (

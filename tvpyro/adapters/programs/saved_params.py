@@ -17,6 +17,8 @@ from torch.nn import Parameter
 
 from ...core import internals
 
+BY_STATE_DICT = "For a module's state_dict, call guide.load_state_dict(state) and pass no params."
+
 
 class SavedParams(NamedTuple):
     values: dict[str, Tensor]  # unconstrained
@@ -66,7 +68,7 @@ def read_params(params: Any) -> SavedParams:
     ):
         raise TypeError(
             "params must be copy.deepcopy(pyro.get_param_store().get_state()), or a path written "
-            "by pyro.get_param_store().save(path)."
+            "by pyro.get_param_store().save(path). " + BY_STATE_DICT
         )
     live, _ = internals.store_contents(pyro.get_param_store())
     shared = any(live.get(name) is value for name, value in state["params"].items())
