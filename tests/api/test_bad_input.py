@@ -133,3 +133,11 @@ def test_too_large_a_broadcast():
     rows, columns = (dist.Bernoulli(0.5).expand(shape) for shape in ([10**6, 1], [10**6]))
     with pytest.raises(ValueError, match="exceed the limit"):
         tv.batched_tv_distance(rows, columns)
+
+
+def test_a_column_against_a_row_is_told_to_reshape():
+    p, q = dist.Normal(torch.zeros(3), 1.0), dist.Normal(torch.full((3, 1), 0.5), 1.0)
+    with pytest.raises(ValueError, match="Reshape one to match"):
+        tv.tv_distance(p, q)
+    found = tv.tv_distance(p, dist.Normal(q.loc.reshape(3), 1.0))
+    assert found.low < 2 * stats.norm.cdf(math.sqrt(3) / 4) - 1 < found.high

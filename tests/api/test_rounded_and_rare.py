@@ -447,3 +447,45 @@ def test_a_law_too_narrow_to_score_is_not_blamed_on_dropout():
     with pytest.raises(ValueError, match="floating point can resolve its range"):
         tv.as_product(dist.Uniform(t(0.0), 1e-300))
     assert tv.tv_distance(dist.Uniform(t(0.0), 1e-9), dist.Exponential(1.0), seed=0).low > 0.9
+
+
+def test_a_sparse_lattice_is_not_taken_for_a_rounded_one():
+    p = Transformed(dist.Geometric(0.3), [T.AffineTransform(1.0, 1.0), T.ExpTransform()])
+    assert tv.tv_distance(p, stats.geom(0.3), seed=0).low > 0.9
+
+
+def stretching(slope, in_numpy=False):
+    """A transform that reads its slope from a closure, and uses it only below -3."""
+
+    def bend(x, by):
+        if in_numpy:
+            return torch.as_tensor(np.where(x.numpy() < -3, (x.numpy() + 3) * float(by) - 3, x))
+        return torch.where(x < -3, (x + 3) * by - 3, x)
+
+    class Stretch(T.Transform):
+        domain = codomain = dist.constraints.real
+        bijective, sign = True, 1
+
+        def _call(self, x):
+            return bend(x, slope)
+
+        def _inverse(self, y):
+            return bend(y, 1 / slope)
+
+        def log_abs_det_jacobian(self, x, y):
+            return torch.where(x < -3, slope.log(), 0.0)
+
+    return Stretch()
+
+
+@pytest.mark.parametrize("was_used", [False, True])
+@pytest.mark.parametrize("in_numpy", [False, True])
+@pytest.mark.parametrize("base", [dist.Normal(0.0, 1.0), dist.Laplace(1.0, 1.0)])
+def test_a_change_that_only_a_tail_reads_is_refused(base, in_numpy, was_used):
+    slope = torch.tensor(1.0)
+    kept, other = tv.as_product(Transformed(base, [stretching(slope, in_numpy)])), dist.Cauchy(0, 1)
+    if was_used:
+        assert tv.tv_distance(kept, base, seed=0).high < 1e-3
+    slope.fill_(4.0)
+    with pytest.raises(ValueError, match="has since changed"):
+        tv.tv_distance(kept, other, seed=0)

@@ -27,16 +27,14 @@ from ..core import internals
 from ..core.internals import is_incidental, is_inverse
 from ..core.site import Site
 from ..laws.bijection import PLAIN, Bijection
+from ..laws.computation import SCALES, Computation, as_bytes
 from ..laws.plans import is_library
 from ..products.steps import OR, ORDER
-from .computation import Computation, as_bytes
 from .copying import plan_of
 from .injectivity import flattened
 
 HOLDERS = transforms.Transform, torch.nn.Module, Distribution, Constraint
 PYTHON = "builtins", "abc", "typing"
-# Where a transform that cannot be followed is tried: both signs, from 1e-9 to 1e9.
-SCALES = [sign * 4.0**k for k in range(-15, 16) for sign in (1, -1)]
 
 
 class Unreadable(TypeError):

@@ -14,9 +14,9 @@ from torch import Tensor
 from ..core.caveats import Caveats, joined
 from ..core.errors import blaming, check_cells, site_label
 from ..core.family import Range
-from ..core.site import Site, compact
+from ..core.site import Site, compact, copy64
 from ..products.product import Product, caveats_of, product_of, sites_of
-from .dispatch import adapt, copy64, read
+from .dispatch import adapt, read
 
 
 @adapt.register(Tensor)

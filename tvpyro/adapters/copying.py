@@ -19,9 +19,9 @@ from torch import Tensor
 from torch import distributions as td
 
 from ..core import internals
+from ..core.site import copy64
 from ..laws.plans import CONSTRAINTS, Call, Kept, Plan, Same, State, is_library
 from . import injectivity
-from .dispatch import copy64
 from .torch_parameters import check_current, gaussian_matrix, probs_or_logits
 
 # Where an argument is kept, if under neither its own name nor that with an underscore.

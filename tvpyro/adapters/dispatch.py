@@ -9,8 +9,7 @@ from typing import Any, Protocol, cast
 import torch
 from torch import Tensor
 
-from ..core.errors import check_cells
-from ..core.site import Site, compact
+from ..core.site import Site, copy64
 from ..core.threads import fork_safe
 from ..products.product import Product, product_of, sites_of
 from ..products.validation import validate
@@ -92,18 +91,6 @@ def _as_product(x: Any) -> Product:
 _as_product.__name__ = _as_product.__qualname__ = "as_product"
 as_product = cast(Adapter, _as_product)
 as_product.register = adapt.register
-
-
-def copy64(tensor: Tensor) -> Tensor:
-    """A detached float64 copy. Apple GPUs hold no float64, so their tensors move first."""
-    check_cells(tensor.numel())
-    if tensor.is_meta or tensor.is_complex() or tensor.layout != torch.strided:
-        raise TypeError("parameters must be dense real tensors that hold data.")
-    small = compact(tensor.detach())
-    if small.dtype == torch.int64 and not torch.equal(small.cpu().double().long(), small.cpu()):
-        raise ValueError("whole numbers beyond 2^53 would be rounded. Subtract an offset first.")
-    small = (small.cpu() if small.is_mps else small).to(torch.float64, copy=True)
-    return small if small.shape == tensor.shape else small.expand(tensor.shape)
 
 
 def scalar_site(kind: str, family: str, **params: Tensor | float) -> Site:

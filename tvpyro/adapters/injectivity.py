@@ -14,7 +14,7 @@ from torch.distributions import constraints, transforms
 
 from ..core.internals import is_inverse
 from ..laws import measures
-from .computation import as_numbers
+from ..laws.computation import as_numbers
 
 Span = tuple[float, float]  # holds every entry of a value
 

@@ -17,7 +17,7 @@ from torch.distributions import AffineTransform, ExpTransform, PowerTransform
 
 from ..core.errors import check_cells
 from ..core.joint import COUNT, seeded
-from ..core.site import Site
+from ..core.site import Site, copy64
 from ..families.law import site_of
 from ..laws.law import Law
 from ..laws.measures import NoDensityError
@@ -25,7 +25,7 @@ from ..laws.plans import Call, Plan, unchecked
 from . import scipy_plans
 from .bijections import followed_by
 from .copying import plan_of
-from .dispatch import adapt, copy64, scalar_site
+from .dispatch import adapt, scalar_site
 
 EXP, RECIPROCAL = [ExpTransform()], [PowerTransform(torch.tensor(-1.0, device="cpu"))]
 

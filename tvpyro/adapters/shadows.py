@@ -20,8 +20,8 @@ from torch import Tensor
 from ..core import internals
 from ..core.site import compact
 from ..laws import plans
+from ..laws.computation import tensors_in
 from . import straying
-from .computation import tensors_in
 from .crossings import Crossings
 
 SHAKE = 2.0**-22  # at least four times the rounding of float32

@@ -14,13 +14,13 @@ from torch import distributions as td
 
 from ..core import internals
 from ..core.family import family_of
-from ..core.site import Site, compact
+from ..core.site import Site, compact, copy64
 from ..families.law import site_of
 from ..laws.plans import is_library
 from . import injectivity
 from .bijections import Unreadable, followed_by
 from .copying import plan_of
-from .dispatch import adapt, copy64, read_site, scalar_site
+from .dispatch import adapt, read_site, scalar_site
 from .torch_parameters import gaussian_matrix, probs_or_logits
 from .widening import checked_law
 

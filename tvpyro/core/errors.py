@@ -1,8 +1,9 @@
 """Errors that callers tell apart, and the limits that raise one of them."""
 
+import math
 import sys
 import warnings
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 
 MAX_CELLS = 2**27  # coordinates times classes, on one side
@@ -55,6 +56,12 @@ def site_label(name: str) -> str:
 def sites_label(names: Iterable[str]) -> str:
     names = list(names)
     return site_label("") if names == [""] else f"site {listing(names, 3)}"
+
+
+def shapes_differ(label: str, p: Sequence[int], q: Sequence[int]) -> str:
+    """Broadcasting [3] with [3, 1] would make nine coordinates of three."""
+    fix = "Reshape" if math.prod(p) == math.prod(q) else "Expand or slice"
+    return f"{label} has shape {list(p)} in p and {list(q)} in q. {fix} one to match the other."
 
 
 @contextmanager

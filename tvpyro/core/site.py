@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from .errors import check_cells
 from .family import family_of
 from .threads import fork_safe
 
@@ -142,6 +143,18 @@ def compact(tensor: Tensor) -> Tensor:
     if 0 not in tensor.stride():
         return tensor
     return tensor[tuple(slice(None) if stride else slice(1) for stride in tensor.stride())]
+
+
+def copy64(tensor: Tensor) -> Tensor:
+    """A detached float64 copy. Apple GPUs hold no float64, so their tensors move first."""
+    check_cells(tensor.numel())
+    if tensor.is_meta or tensor.is_complex() or tensor.layout != torch.strided:
+        raise TypeError("parameters must be dense real tensors that hold data.")
+    small = compact(tensor.detach())
+    if small.dtype == torch.int64 and not torch.equal(small.cpu().double().long(), small.cpu()):
+        raise ValueError("whole numbers beyond 2^53 would be rounded. Subtract an offset first.")
+    small = (small.cpu() if small.is_mps else small).to(torch.float64, copy=True)
+    return small if small.shape == tensor.shape else small.expand(tensor.shape)
 
 
 def _trimmed(tensor: Tensor) -> Tensor:

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -12,9 +14,11 @@ from torch import distributions as td
 
 from ..core.joint import seeded
 from . import plans
+from .computation import SCALES, Computation, witness
 from .measures import NoDensityError
 from .plans import Call, Plan
 
+KEPT = 2**14  # entries of each value that a step is known by
 # The steps that their fingerprints alone describe.
 PLAIN = {
     cls.__name__: Call(cls)
@@ -29,15 +33,14 @@ PLAIN = {
 @dataclass(frozen=True, eq=False)
 class Bijection:
     plan: Plan = None  # None once a file or a pickle has lost it
-    witness: tuple[Tensor, Tensor] | None = None  # the user's own code gave this for that
+    witness: Callable[[], bool] | None = None  # whether the user's own code still does the same
 
     @classmethod
     def of(cls, plan: Plan, shape: tuple[int, ...], device: torch.device) -> Bijection:
-        if plans.runs_own_code(plan):
-            with suppress(Exception):  # then it fails again, and is refused, if it is ever needed
-                x = torch.linspace(0.1, 0.9, torch.Size(shape).numel(), device=device).double()
-                return cls(plan, (x.reshape(shape), _applied(plan, x.reshape(shape))))
-        return cls(plan)
+        if not plans.runs_own_code(plan):
+            return cls(plan)
+        then = _behaviour(plan, shape, device)
+        return cls(plan, lambda: _is_alike(then, _behaviour(plan, shape, device)))
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Bijection, (None if plans.runs_own_code(self.plan) else self.plan,)
@@ -46,10 +49,8 @@ class Bijection:
         return self
 
     def checked(self) -> Plan:
-        if self.witness is not None:
-            x, y = self.witness
-            if not torch.allclose(_applied(self.plan, x), y, 1e-12, 0, equal_nan=True):
-                raise NoDensityError(CHANGED)
+        if self.witness is not None and not self.witness():
+            raise NoDensityError(CHANGED)
         return self.plan
 
 
@@ -59,6 +60,27 @@ CHANGED = (
 )
 
 
-def _applied(plan: Plan, x: Tensor) -> Tensor:
-    with seeded(0, x.device), plans.in_float64():
-        return plans.build(plan)(x.clone())
+class _Behaviour(NamedTuple):
+    constants: bytes | None
+    values: list[Tensor]  # which show what Python or numpy computes
+
+
+def _behaviour(plan: Plan, shape: tuple[int, ...], device: torch.device) -> _Behaviour:
+    """What fails here fails again, and is refused, if the step is ever needed."""
+    constants, values = None, []
+    with suppress(Exception), seeded(0, device), plans.in_float64():
+        step = plans.build(plan)
+        x = torch.linspace(0.1, 0.9, math.prod(shape), device=device).reshape(shape)
+        constants = witness(step, x)
+        is_followed = constants is not None and not Computation(step, x.clone()).escaped
+        for scale in (1.0,) if is_followed else SCALES:
+            with suppress(Exception):
+                values.append(step(x * scale).flatten()[:: x.numel() // KEPT + 1].clone())
+    return _Behaviour(constants, values)
+
+
+def _is_alike(a: _Behaviour, b: _Behaviour) -> bool:
+    if (a.constants, len(a.values)) != (b.constants, len(b.values)):
+        return False
+    pairs = zip(a.values, b.values, strict=True)
+    return all(x.shape == y.shape and x.allclose(y, 1e-12, 0, equal_nan=True) for x, y in pairs)

@@ -30,7 +30,8 @@ def near_misses(x: Tensor, atoms: Tensor) -> Tensor:
     ends = atoms.new_full((1,), math.inf)
     steps = atoms.diff(prepend=-ends, append=ends)
     spacing = torch.minimum(steps[:-1], steps[1:])
-    size = torch.minimum(atoms.abs().max(), spacing / (16 * SLACK))
+    size = (atoms.abs() + spacing / (256 * SLACK)).clamp(max=atoms.abs().max())
+    size = size.minimum(spacing / (16 * SLACK))
     return _is_near(x, atoms[beside], size[beside]).any(0)
 
 

@@ -18,12 +18,14 @@ from torch.overrides import TorchFunctionMode
 from ..core.errors import LimitError, check_cells
 from ..core.joint import COUNT, POINT, Score, seeded
 from . import measures, plans, scoring, stable
+from .computation import witness
 from .measures import NoDensityError
 from .plans import Call, Plan
 from .samplers import global_states, other_streams, singly
 from .scipy_laws import ScipyLaw
 
 TRIAL_DRAWS = 16
+WITNESSES, WITNESS_SECONDS = 4096, 0.02  # the most draws by which to know the user's code again
 NETWORKS = torch.nn.Linear, ConditionalAutoRegressiveNN  # the second keeps its masks too
 CANCELLED = 2.0**-48  # what a sum keeps of a large term's size, as rounding
 USUAL_COUNT = (
@@ -70,7 +72,10 @@ class Law:
             self._recorded = self.score(self._trial)
             if (self._recorded.low == -math.inf).all() and size:
                 raise NoDensityError(_unscored(plan, name))
-            if not self.is_steady():
+            count = min(2**16 // self.cells, int(WITNESS_SECONDS / self.cost), WITNESSES)
+            self._witnesses = self.draw(max(count, 2)) if self._streams is other_streams else None
+            self._constants = self._witness()
+            if not self._scores_alike():
                 raise NoDensityError(
                     f"{name} scores one value differently each time, as dropout and batch norm "
                     "do, so it has no density. Call .eval() on its modules."
@@ -119,6 +124,17 @@ class Law:
         return plans.equal(self.plan, other.plan) and all(torch.equal(*pair) for pair in pairs)
 
     def is_steady(self) -> bool:
+        """Whether its code reads the constants that it did, and scores as it did."""
+        return self._scores_alike() and (not self._constants or self._constants == self._witness())
+
+    def _witness(self) -> bytes | None:
+        def scores(x: Tensor) -> Tensor:
+            with seeded(0, self.device), self._running("score a value"):
+                return self._score(self._d, x).low
+
+        return None if self._witnesses is None else witness(scores, self._witnesses)
+
+    def _scores_alike(self) -> bool:
         """Whether some of its recorded draws score as they did among the others."""
         again = self.score(self._trial[::2])
         low, high = self._recorded.low[::2], self._recorded.high[::2]

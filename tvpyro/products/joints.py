@@ -37,7 +37,7 @@ def chain_of(site: Site) -> list[Plan]:
         plan = site.bijections[k].checked() if site.bijections else None
         if (plan := plan or PLAIN.get(name.split(steps.OR)[0])) is None:
             raise NoDensityError(
-                f"the saved copy of {site.family} holds only a fingerprint of its "
+                f"the saved or pickled {site.family} holds only a fingerprint of its "
                 f"{steps.named([name])}, so it can meet only its own family under the same "
                 "transform. Read it again from the distribution or guide, as with "
                 "snapshot(guide, params=...)."
@@ -63,18 +63,19 @@ def as_law(site: Site) -> Site:
     """A site of the kind "law" with the same distribution, and no transform."""
     if site.law is not None:
         return site
+    chain = chain_of(site)  # which also checks it
     if site not in _LAWS:
-        _LAWS[site] = _converted(site)
+        _LAWS[site] = _converted(site, chain)
     return _LAWS[site]
 
 
-def _converted(site: Site) -> Site:
+def _converted(site: Site, chain: list[Plan]) -> Site:
     family = family_of(site)
     plan = family.plan(_filled(site))
     if family.is_linked:  # its plan is of one flat vector
         step = Call(td.ReshapeTransform, [[site.size], list(site.shape)])
         plan = Call(td.TransformedDistribution, [plan, [step]])
-    if chain := chain_of(site):
+    if chain:
         plan = Call(td.TransformedDistribution, [plan, Call("flattened", [chain])])
     law = Law(plan, site.family)
     lead, mask = len(law.batch_shape), site.mask

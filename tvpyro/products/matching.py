@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import torch
 
-from ..core.errors import blaming, listing, site_label, warn
+from ..core.errors import blaming, listing, shapes_differ, site_label, warn
 from ..core.family import Family, family_of, shared_family
 from ..core.joint import COUNT, POINT
 from ..core.site import Matched, Site
@@ -92,8 +92,8 @@ def check(name: str, p: Site, q: Site, matched: Matched) -> None:
     p, q = as_values(name, p, q)
     if p.value_shape != q.value_shape:
         raise ValueError(
-            f"{label} has shape {list(p.value_shape)} in p and {list(q.value_shape)} in q. "
-            "Expand one to match, or use batched_tv_distance, which broadcasts."
+            f"{shapes_differ(label, p.value_shape, q.value_shape)} For one distance per batch "
+            "entry, use batched_tv_distance, which broadcasts."
         )
     if p.mask is not None or q.mask is not None:
         everything = torch.ones(p.value_shape, dtype=torch.bool, device="cpu")

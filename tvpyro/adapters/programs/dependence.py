@@ -15,7 +15,7 @@ from torch.overrides import TorchFunctionMode
 
 from ...core import internals
 from ...core.internals import unwrapped
-from ..computation import tensors_in
+from ...laws.computation import tensors_in
 from .streams import ENTROPY, Streams, noticing_entropy
 from .tripwires import Tripwires
 from .watcher import Watcher

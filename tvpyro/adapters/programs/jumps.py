@@ -11,7 +11,7 @@ from torch import Tensor
 
 from ...core import internals
 from ...core.joint import Score, Values
-from ..computation import tensors_in
+from ...laws.computation import tensors_in
 from .sandbox import Sandbox
 
 # These jump, yet give floats.

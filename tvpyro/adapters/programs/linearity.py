@@ -7,7 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from ..computation import tensors_in
+from ...laws.computation import tensors_in
 from .dependence import CURVED, Sources, Tracker
 
 LINEAR = frozenset(

@@ -17,10 +17,10 @@ from ...core import internals
 from ...core.errors import check_cells, listing
 from ...core.site import Site
 from ...families.law import site_of
+from ...laws.computation import as_bytes, tensors_in
 from ...laws.measures import NoDensityError, elementwise
 from ...laws.plans import Call, Plan, bypasses_sample, overrides
 from ...laws.samplers import as_called
-from ..computation import as_bytes, tensors_in
 from ..copying import plan_of
 from ..dispatch import adapt, read_site
 from ..widening import checked_law

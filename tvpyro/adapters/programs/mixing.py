@@ -17,7 +17,7 @@ from pyro.poutine.messenger import Messenger
 from torch import Tensor
 
 from ...core import internals
-from ..computation import tensors_in
+from ...laws.computation import tensors_in
 from . import messages
 from .dependence import RESIZED, Sources, Tracker
 from .images import runs_only_library_code

@@ -16,7 +16,7 @@ import torch
 from pyro.params.param_store import ParamStoreDict
 
 from ...core import internals
-from ..computation import as_bytes
+from ...laws.computation import as_bytes
 from .dependence import Tracker
 from .reach import is_library
 from .sandbox import Sandbox

@@ -11,7 +11,7 @@ from typing import Any
 from torch import Tensor
 
 from ...core import internals
-from ..computation import tensors_in
+from ...laws.computation import tensors_in
 
 SHOWING = Tensor.__format__, Tensor.__repr__, Tensor.__reduce_ex__  # these look at the class
 

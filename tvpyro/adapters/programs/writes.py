@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from ...core import internals
-from ..computation import tensors_in
+from ...laws.computation import tensors_in
 from .reach import reachable
 
 _PROBED: dict[str, list[int]] = {}  # by the form of a call, the places of the tensors it wrote to

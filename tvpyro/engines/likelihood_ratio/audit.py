@@ -2,21 +2,24 @@
 
 from __future__ import annotations
 
+import functools
 import itertools
 import math
+import operator
 from collections.abc import Mapping
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from ...core.errors import listing, site_label
+from ...core.errors import listing, shapes_differ, site_label
 from ...core.joint import COUNT, DENSITY, POINT, Joint, Score, Values
 from ...laws import lattices
 from ...laws.measures import LESS_VAGUE
 from ...laws.scoring import UNKNOWN
 
 FALSE_ALARM = 1e-12  # for each test, over a whole run
+FAINT = 12.0  # ln of a ratio of masses at which it hardly matters whether the two meet
 _STAKES = 0.75 * 0.5 ** np.arange(16)[:, None]
 _FIX = "Correct its log_prob or its sampler, or leave the site out of both sides."
 
@@ -42,10 +45,7 @@ def check_spaces(p: Joint, q: Joint) -> None:
                 "both."
             )
         if a.shape != b.shape:
-            raise ValueError(
-                f"{label} has shape {list(a.shape)} in p and {list(b.shape)} in q. "
-                "Expand one to match."
-            )
+            raise ValueError(shapes_differ(label, a.shape, b.shape))
 
 
 def _fault(values: Values, where: str, cause: str) -> ValueError:
@@ -103,20 +103,22 @@ def check_atoms(side: str, law: Joint, values: Values, sure: Tensor) -> None:
 
 
 def check_lattices(
-    law: Joint, values: Values, scores: Mapping[str, Score], own: slice, is_missed: Tensor
+    law: Joint, values: Values, own: slice, scores: Mapping[str, Score], rivals: Mapping[str, Score]
 ) -> None:
     """Atoms that only rounding parts would count as disjoint.
 
-    The rows `own` are draws of `law`, and `is_missed` marks those to which it may give no mass.
-    A transformed count shows a near miss in its score, and any other by the values that it repeats.
+    The rows `own` are draws of `law`, and `rivals` are the other law's scores. A transformed count
+    shows a near miss in its score, and any other by the values that it repeats.
     """
+    is_missed = functools.reduce(operator.or_, (x.low == -math.inf for x in scores.values()))
     for name, x in values.items() if is_missed.any() else ():
         if law.spaces[name].measure != COUNT or torch.equal(x, x.round()):
             continue
         atoms, repeats = x[own].unique(return_counts=True)
         missed, score = x[is_missed].reshape(int(is_missed.sum()), -1), scores[name].take(is_missed)
         is_near = lattices.near_misses(missed, atoms[repeats > 1]).any(1)
-        is_near |= (score.low == -math.inf) & (score.high.abs() < UNKNOWN / 2)
+        has_mass = (score.high > rivals[name].low[is_missed] - FAINT) & (score.high < UNKNOWN / 2)
+        is_near |= (score.low == -math.inf) & has_mass
         if is_near.sum() >= max(3, len(missed) / 50):
             raise ValueError(
                 f"{site_label(name)} takes values in p and q that differ only by rounding. "

@@ -152,14 +152,16 @@ def _signed(
     sides = [(p, from_p, seed), (q, from_q, seed + 1)]
     parts = [law.draw(count, stream % 2**32) for law, count, stream in sides if count]
     values = {name: torch.cat([part[name] for part in parts]) for name in p.spaces}
-    totals = []
-    for side, law, own in ("p", p, slice(from_p)), ("q", q, slice(from_p, None)):
-        scores = law.score(values)
+    totals, of_p, of_q = [], p.score(values), q.score(values)
+    for side, law, own, scores, rivals in (
+        ("p", p, slice(from_p), of_p, of_q),
+        ("q", q, slice(from_p, None), of_q, of_p),
+    ):
         audit.check_scores(side, scores, own, values)
         total = _total(scores)
         drawn = {name: x[own] for name, x in values.items()}
         audit.check_atoms(side, law, drawn, (total.high - total.low)[own] < 1)
-        audit.check_lattices(law, values, scores, own, total.low == -math.inf)
+        audit.check_lattices(law, values, own, scores, rivals)
         totals.append(total)
         is_left = total.high - total.low > 1
         for name, x in scores.items() if is_left.any() else ():  # each draw blames its first

@@ -6,7 +6,9 @@ keep those constants: in attributes, closures or globals.
 
 from __future__ import annotations
 
+import hashlib
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -15,9 +17,11 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..core import internals
-from .dispatch import copy64
+from ..core.site import copy64
 
 SHAPE_QUERIES = {"__get__", "__len__", "size", "dim", "numel", "nelement", "is_floating_point"}
+# Where a function that cannot be followed is tried: both signs, from 1e-9 to 1e9.
+SCALES = [sign * 4.0**k for k in range(-15, 16) for sign in (1, -1)]
 
 
 class Computation(TorchFunctionMode):
@@ -65,6 +69,18 @@ class Computation(TorchFunctionMode):
             yield from self._spelled(x.tolist())
         elif not isinstance(x, torch.device):
             yield repr(x).encode()
+
+
+def witness(function: Callable[[Tensor], Tensor], x: Tensor) -> bytes | None:
+    """A digest that changes with any constant that `function` reads, even one that `x` misses.
+
+    None if it fails, or changes by itself, as it does where code runs unseen on random numbers.
+    """
+    with suppress(Exception):
+        first, second = (Computation(function, x.clone()).steps for _ in range(2))
+        if first == second:
+            return hashlib.sha256(b"|".join(first)).digest()
+    return None
 
 
 def _new_axes(shape: torch.Size, old: torch.Size) -> bytes:
