@@ -668,6 +668,29 @@ def test_an_observed_table_that_is_edited_is_not_normalised_again(family, form):
     assert_both_calls_find(model, f64([0, 1, 2]))
 
 
+@pytest.mark.parametrize("is_cached", [False, True])
+@pytest.mark.parametrize(
+    "edit",
+    [
+        lambda x: x.mul_(2),
+        lambda x: x.mul_(torch.tensor([0, 1, 1])),
+        lambda x: x.mul_(torch.tensor([0, 1, 1])).div_(x.sum(-1, keepdim=True)),
+    ],
+)
+def test_edited_probs_count_as_in_pyros_log_joint(edit, is_cached):
+    def model():
+        z = pyro.sample("z", dist.Categorical(torch.ones(2)))
+        law = dist.Categorical(torch.tensor([[0.2, 0.2, 0.6], [0.1, 0.7, 0.2]])[z])
+        if is_cached:
+            law.entropy()
+        edit(law.probs)
+        pyro.sample("y", law, obs=torch.tensor(1))
+
+    runs = (poutine.trace(poutine.condition(model, {"z": z})) for z in torch.arange(2))
+    truth = torch.stack([run.get_trace().log_prob_sum() for run in runs]).double().softmax(0)
+    torch.testing.assert_close(tv.exact_posterior(model).marginals("z"), truth, rtol=1e-5, atol=0)
+
+
 def test_nor_is_a_latent_one():
     def model():
         z = pyro.sample("z", dist.Categorical(torch.ones(2)))

@@ -444,7 +444,7 @@ def test_a_scipy_count_may_be_shifted_by_a_fraction(family, own, other):
 
 
 def test_a_law_too_narrow_to_score_is_not_blamed_on_dropout():
-    with pytest.raises(ValueError, match="floating point can resolve its range"):
+    with pytest.raises(ValueError, match="cannot resolve its range"):
         tv.as_product(dist.Uniform(t(0.0), 1e-300))
     assert tv.tv_distance(dist.Uniform(t(0.0), 1e-9), dist.Exponential(1.0), seed=0).low > 0.9
 

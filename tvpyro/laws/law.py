@@ -227,10 +227,14 @@ def _unscored(plan: Plan, name: str) -> str:
     if any(isinstance(x, Tensor) and (x.isfinite() & (x > 1e18)).any() for x in nodes):
         return f"{name} has a parameter above 1e18, too large to draw with. {measures.LESS_VAGUE}"
     if any(isinstance(x, plans.State) and issubclass(x.cls, torch.nn.Module) for x in nodes):
-        advice = "Call .eval() on any dropout or batch norm, and give each flow an exact inverse."
-    else:
-        advice = "Check its log_prob, and that floating point can resolve its range."
-    return f"the draws and log_prob of {name} disagree, for it cannot score its own draws. {advice}"
+        return (
+            f"the draws and log_prob of {name} disagree, for it cannot score its own draws. Call "
+            ".eval() on any dropout or batch norm, and give each flow an exact inverse."
+        )
+    return (
+        f"{name} cannot score its own draws. Either its draws and log_prob disagree, or floating "
+        "point cannot resolve its range, and it needs other units."
+    )
 
 
 def _check_parameters(d: Any) -> None:

@@ -30,7 +30,7 @@ from ...laws import plans, scoring
 from ...laws.measures import NoDensityError
 from . import angles
 from .elimination import eliminate
-from .log_terms import Unexpanded, float64_log_prob, is_factor, log_total, padded, unwrapped
+from .log_terms import Unexpanded, as_edited, float64_log_prob, is_factor, padded, unwrapped
 
 PLATE = "tvpyro draws"
 MANY = 256  # draws, from which arithmetic costs more than Python does
@@ -261,8 +261,8 @@ class Factors(Messenger):
             if (unsure := found.high > scoring.UNKNOWN / 2).any():
                 is_nan = unsure & d.log_prob(self.shadows.wide(value)).isnan()
                 found = Score(found.low, found.high.where(~is_nan, math.nan))
-        if isinstance(total := log_total(base, self.shadows), Tensor):
-            found += Score(total, total)
+        if (low := as_edited(base, x, found.low, self.shadows)) is not found.low:
+            found = Score(low, as_edited(base, x, found.high, self.shadows))
         if value.dtype != torch.float64 and any(map(_is_factored, plans.nodes(plan))):
             # Its matrix is the law that was meant, and its rounded factor the one that SVI fits.
             fitted = float64_log_prob(base, value, self.shadows)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import math
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -229,19 +230,33 @@ def float64_log_prob(fn: Any, value: Tensor, shadows: Shadows) -> Tensor:
     return within_support(fn, value, terms)
 
 
-def log_total(fn: Any, shadows: Shadows) -> Tensor | float:
-    """torch normalises a table once, so `log_prob` takes a later edit, like a mask, as it is."""
+def as_edited(fn: Any, value: Tensor, terms: Tensor, shadows: Shadows) -> Tensor:
+    """`terms`, but for the rows of a table that were changed after it was built, as by a mask.
+
+    torch normalises once, and its `log_prob` reads the logits as they stand, even stale ones.
+    """
     if not _scores_as(fn, td.Categorical | td.OneHotCategorical):
-        return 0.0
+        return terms
     holder = fn if isinstance(fn, td.Categorical) else categorical_of(fn)
     ((key, own),) = probs_or_logits(holder, binary=False).items()
-    table = shadows.wide(own).detach()
-    total = table.logsumexp(-1) if key == "logits" else table.sum(-1).log()
-    if key == "probs" and "logits" in vars(holder):  # which are what it scores with
-        clamped = td.utils.clamp_probs(own.detach()).double().sum(-1).log()
-        total = total + vars(holder)["logits"].detach().double().logsumexp(-1) - clamped
-    is_edited = total.isfinite() & (total.abs() > 1e-5 + 4 * torch.finfo(own.dtype).eps)
-    return total.where(is_edited, 0.0) if is_edited.any() else 0.0
+    table, slack = shadows.wide(own).detach(), 1e-5 + 4 * torch.finfo(own.dtype).eps
+    table = table.log() if key == "probs" else table
+    is_edited = table.logsumexp(-1).abs() > slack
+    if key == "probs":
+        table, fresh = table.clamp(max=0), td.utils.probs_to_logits(own.detach())
+        logits = vars(holder).get("logits", fresh).detach()
+        is_stale = (logits - fresh).abs() > slack * (1 + fresh.abs())
+        table, is_edited = table.where(~is_stale, logits.double()), is_edited | is_stale.any(-1)
+    if not is_edited.any():
+        return terms
+    is_edited = is_edited & (fn.support.check(value) | (terms > -math.inf))
+    return terms.where(~is_edited, _picked(table, fn, value, terms.shape))
+
+
+def _picked(table: Tensor, fn: Any, value: Tensor, shape: torch.Size) -> Tensor:
+    index = value.argmax(-1) if isinstance(fn, td.OneHotCategorical) else value.long()
+    index = index.expand(shape).clamp(0, table.shape[-1] - 1)
+    return table.expand(*shape, -1).gather(-1, index[..., None])[..., 0]
 
 
 def _log_prob(fn: Any, value: Tensor, shadows: Shadows, is_observed: bool) -> Tensor:
@@ -260,10 +275,7 @@ def _log_prob(fn: Any, value: Tensor, shadows: Shadows, is_observed: bool) -> Te
     site = replace(site, params=site.params | {key: made.where(is_kept, wide)})
     if isinstance(fn, td.Categorical | td.OneHotCategorical):
         log = tables.law(stack([site])).log.log_softmax(1).reshape(*site.shape, -1)
-        index = value.argmax(-1) if isinstance(fn, td.OneHotCategorical) else value.long()
-        index = index.expand(own.shape).clamp(0, log.shape[-1] - 1)
-        terms = log.expand(*own.shape, -1).gather(-1, index[..., None])[..., 0]
-        return terms + log_total(fn, shadows)
+        return as_edited(fn, value, _picked(log, fn, value, own.shape), shadows)
     trials = fn.total_count if isinstance(fn, td.Binomial) else own.new_ones(())
     trials, k = (shadows.wide(_whole(x, shadows)).double() for x in (trials, value))
     if "logits" in site.params:
