@@ -489,3 +489,28 @@ def test_a_change_that_only_a_tail_reads_is_refused(base, in_numpy, was_used):
     slope.fill_(4.0)
     with pytest.raises(ValueError, match="has since changed"):
         tv.tv_distance(kept, other, seed=0)
+
+
+@pytest.mark.parametrize("is_vectorised", [True, False])
+def test_a_program_that_float32_saturates_in_a_tail_is_taken_as_it_runs(is_vectorised):
+    def naive(z):
+        return torch.log(1 - torch.sigmoid(8 * z) + 1e-12)
+
+    def stable(z):
+        return torch.log(torch.sigmoid(-8 * z) + 1e-12)
+
+    def model(link):
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        pyro.sample("x", dist.Normal(link(z if is_vectorised else z.reshape(())), 1.0))
+
+    z = torch.tensor(stats.norm.ppf((np.arange(10**5) + 0.5) / 10**5), dtype=torch.float32)
+    truth = (2 * stats.norm.cdf((naive(z) - stable(z)).abs() / 2) - 1).mean()
+    p, q = (tv.freeze(model, (link,)) for link in (naive, stable))
+    assert p.is_vectorised == is_vectorised
+    if is_vectorised:
+        found = tv.tv_distance(p, q, 0.1, seed=0)
+        assert found.low < truth < found.high
+    else:
+        draws = p.draw(256, seed=0)
+        assert (draws["z"] > 2.1).any()
+        assert (draws["x"] - naive(draws["z"].float())).abs().max() < 4.5

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager, suppress
@@ -20,7 +21,7 @@ from ...laws import plans
 from ...laws.measures import NoDensityError
 from ...laws.scoring import UNKNOWN
 from ..dispatch import adapt
-from .jumps import noticing_jumps, ordinary_rows
+from .jumps import noticing_jumps, ordinary_rows, outermost_rows
 from .memory import Memory
 from .mixing import gives_the_same_laws, mixes_draws, shuffled
 from .noise import run_watched
@@ -32,6 +33,7 @@ Scores = Mapping[str, Score]
 TRIAL_DRAWS = 7
 TRIAL_BATCH, TRIAL_CELLS = 512, 2**16
 FLIP = 1e-5  # the relative change of a score that is taken for more than float32's rounding
+GROSS = 1e-2  # the absolute change that is, if the program has no jump
 WITNESSES = 3  # of the trial draws, how many are scored on each use if that takes a run each
 CHANGED = (
     "the frozen program reads something that could not be copied and has changed since, for {}. "
@@ -120,7 +122,7 @@ class FrozenProgram(Joint):
     @property
     def cost(self) -> float:
         once = self._cost + (0 if self.is_vectorised else 1.5e-3 * len(self._form.shapes))
-        return once * (1 + self._has_jumps)
+        return once * (1 + (self._has_jumps or self._in_float64 and self.is_vectorised))
 
     @property
     def is_users_own(self) -> bool:
@@ -150,14 +152,17 @@ class FrozenProgram(Joint):
                 again = self._run(box, count, found.values)
                 if unsteady := _differing(found.scores, again.scores, _tolerance()):
                     raise NoDensityError(MASKED.format(listing(unsteady)))
-        if not (jumps and (wrong := self._flipped(found))):
+        if not (self._in_float64 and (wrong := self._flipped(found, bool(jumps)))):
             return found
         with self._open(natively=True) as box:
             box.streams.seed_sites(seed ^ 0x5DEECE66D, self.device)
             return self._run(box, count, values or _before(wrong, found.values))
 
-    def _flipped(self, found: Draws) -> list[str]:
-        """The sites whose law differs between the precisions, at values that both can hold."""
+    def _flipped(self, found: Draws, has_jumps: bool) -> list[str]:
+        """The sites whose law differs between the precisions, at values that both can hold.
+
+        Without a jump, only a gross difference counts, as where a sigmoid saturates in a tail.
+        """
 
         def rescored(values: Values, natively: bool) -> Scores:
             with self._open(natively) as box:
@@ -165,11 +170,14 @@ class FrozenProgram(Joint):
             return self._allowing(scores) if natively else scores
 
         rows = ordinary_rows(found.values, found.scores)
+        if not (has_jumps or self.is_vectorised):
+            rows = outermost_rows(found.values, rows)
+        differing = functools.partial(_differing, tolerance=FLIP, margin=0 if has_jumps else GROSS)
         with suppress(Exception):  # float32 may fail where float64 does not, as in a cholesky
             found = found[rows]
-            if len(rows) and _differing(rescored(found.values, True), found.scores, FLIP):
+            if len(rows) and differing(rescored(found.values, True), found.scores):
                 rounded = {name: x.float().double() for name, x in found.values.items()}
-                return _differing(rescored(rounded, True), rescored(rounded, False), FLIP)
+                return differing(rescored(rounded, True), rescored(rounded, False))
         return []
 
     def _allowing(self, scores: Scores) -> Scores:
@@ -347,12 +355,12 @@ def _joined(scores: Sequence[Score]) -> Score:
     return Score(torch.cat([x.low for x in scores]), torch.cat([x.high for x in scores]))
 
 
-def _differing(a: Scores, b: Scores, tolerance: float) -> list[str]:
+def _differing(a: Scores, b: Scores, tolerance: float, margin: float = 0.0) -> list[str]:
     """The sites whose bounds do not overlap. Those after an impossible value mean nothing."""
     differing, counts = [], torch.tensor(True, device="cpu")
     for name, x in a.items():
         y = b[name]
-        slack = tolerance * (1 + x.low.abs().nan_to_num(0.0, 0.0))
+        slack = margin + tolerance * (1 + x.low.abs().nan_to_num(0.0, 0.0))
         if (counts & ((x.low - slack > y.high) | (y.low - slack > x.high))).any():
             differing.append(name)
         counts = counts & (x.high > -math.inf)

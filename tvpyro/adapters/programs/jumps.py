@@ -75,3 +75,10 @@ def ordinary_rows(values: Values, scores: Mapping[str, Score]) -> Tensor:
     flags += [((x == 1) | (x.float() != 1)).all(1) for x in sizes]
     flags += [~(x.high - x.low > 1) for x in scores.values()]
     return torch.stack(flags).all(0).nonzero()[:, 0]
+
+
+def outermost_rows(values: Values, rows: Tensor) -> Tensor:
+    """Of `rows`, those with the least and the greatest value of each site."""
+    tables = [x[rows].reshape(len(rows), -1) for x in values.values() if x[rows].numel()]
+    ends = [end for x in tables for end in (x.amin(1).argmin(), x.amax(1).argmax())]
+    return rows[torch.stack(ends).unique()] if ends else rows[:0]
