@@ -1,6 +1,7 @@
 """`exact_posterior` against Bayes' rule."""
 
 import copy
+import functools
 import math
 import random
 
@@ -688,6 +689,18 @@ def test_edited_probs_count_as_in_pyros_log_joint(edit, is_cached):
 
     runs = (poutine.trace(poutine.condition(model, {"z": z})) for z in torch.arange(2))
     truth = torch.stack([run.get_trace().log_prob_sum() for run in runs]).double().softmax(0)
+    torch.testing.assert_close(tv.exact_posterior(model).marginals("z"), truth, rtol=1e-5, atol=0)
+
+
+@pytest.mark.parametrize("family", [dist.Bernoulli, functools.partial(dist.Binomial, 3)])
+def test_so_do_a_coins_logits_that_its_probs_have_left_behind(family):
+    def model():
+        law = family(probs=0.25 + pyro.sample("z", dist.Bernoulli(0.5)) / 2)
+        assert law.logits is not None
+        law.probs.sub_(0.125)
+        pyro.sample("y", law, obs=torch.tensor(1.0))
+
+    truth = family(probs=f64([0.25, 0.75])).log_prob(f64(1)).softmax(0)
     torch.testing.assert_close(tv.exact_posterior(model).marginals("z"), truth, rtol=1e-5, atol=0)
 
 

@@ -239,18 +239,34 @@ def as_edited(fn: Any, value: Tensor, terms: Tensor, shadows: Shadows) -> Tensor
         return terms
     holder = fn if isinstance(fn, td.Categorical) else categorical_of(fn)
     ((key, own),) = probs_or_logits(holder, binary=False).items()
-    table, slack = shadows.wide(own).detach(), 1e-5 + 4 * torch.finfo(own.dtype).eps
+    table = shadows.wide(own).detach()
     table = table.log() if key == "probs" else table
-    is_edited = table.logsumexp(-1).abs() > slack
+    is_edited = table.logsumexp(-1).abs() > _slack(own)
     if key == "probs":
         table, fresh = table.clamp(max=0), td.utils.probs_to_logits(own.detach())
         logits = vars(holder).get("logits", fresh).detach()
-        is_stale = (logits - fresh).abs() > slack * (1 + fresh.abs())
+        is_stale = _stale(logits, fresh)
         table, is_edited = table.where(~is_stale, logits.double()), is_edited | is_stale.any(-1)
     if not is_edited.any():
         return terms
     is_edited = is_edited & (fn.support.check(value) | (terms > -math.inf))
     return terms.where(~is_edited, _picked(table, fn, value, terms.shape))
+
+
+def _stale(logits: Tensor, fresh: Tensor) -> Tensor:
+    return (logits - fresh).abs() > _slack(fresh) * (1 + fresh.abs())
+
+
+def _slack(x: Tensor) -> float:
+    return 1e-5 + 4 * torch.finfo(x.dtype).eps
+
+
+def _has_stale_logits(fn: Any) -> bool:
+    """Whether a coin or a Binomial still scores with logits from before its `probs` changed."""
+    if not (isinstance(fn, td.Bernoulli | td.Binomial) and {"probs", "logits"} <= vars(fn).keys()):
+        return False
+    fresh = td.utils.probs_to_logits(fn.probs.detach(), is_binary=True)
+    return "probs" in probs_or_logits(fn) and bool(_stale(fn.logits.detach(), fresh).any())
 
 
 def _picked(table: Tensor, fn: Any, value: Tensor, shape: torch.Size) -> Tensor:
@@ -261,7 +277,7 @@ def _picked(table: Tensor, fn: Any, value: Tensor, shape: torch.Size) -> Tensor:
 
 def _log_prob(fn: Any, value: Tensor, shadows: Shadows, is_observed: bool) -> Tensor:
     """Finite families are read from their own parameters, since torch's `log_prob` clamps them."""
-    if not _scores_as(fn, FINITE[:4]):
+    if not _scores_as(fn, FINITE[:4]) or is_observed and _has_stale_logits(fn):
         return float64_log_prob(fn, value, shadows)
     own = fn.log_prob(value).double()  # this validates the value, and gives the shape
     if not own.numel():
