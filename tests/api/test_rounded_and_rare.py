@@ -514,3 +514,51 @@ def test_a_program_that_float32_saturates_in_a_tail_is_taken_as_it_runs(is_vecto
         draws = p.draw(256, seed=0)
         assert (draws["z"] > 2.1).any()
         assert (draws["x"] - naive(draws["z"].float())).abs().max() < 4.5
+
+
+def hinge(x: torch.Tensor, slope: float):
+    return slope * (x - 1.0).relu()
+
+
+def through_a_buffer(x, slope):
+    buffer = torch.zeros(2, *x.shape, dtype=x.dtype)
+    buffer[0][...] = x
+    return hinge(buffer[0], slope)
+
+
+class Kink(T.Transform):
+    domain = codomain = dist.constraints.real
+    bijective, sign = True, 1
+    bend = staticmethod(hinge)
+
+    def __init__(self, slope):
+        super().__init__()
+        self.slope = slope
+
+    def _call(self, x):
+        return x + self.bend(x, self.slope)
+
+    def _inverse(self, y):
+        return torch.where(y > 1, 1 + (y - 1) / (1 + self.slope), y)
+
+    def log_abs_det_jacobian(self, x, y):
+        return (x > 1) * math.log1p(self.slope) + 0 * x
+
+
+@pytest.mark.filterwarnings("ignore:.*jit.script")
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: torch.jit.script(hinge),
+        lambda: through_a_buffer,
+        lambda: lambda x, slope: hinge(torch.nn.Parameter(x, False), slope),
+    ],
+)
+def test_transforms_that_read_their_input_unseen_are_told_apart(make, monkeypatch):
+    monkeypatch.setattr(Kink, "bend", staticmethod(bend := make()))
+    for _ in range(5):  # TorchScript optimises after a few runs
+        bend(torch.ones(()), 1.0)
+    p, q, twin = (Transformed(dist.Normal(2.0, 1.0), [Kink(x)]) for x in (0.0, 9.0, 9.0))
+    found = tv.tv_distance(p, q, seed=0)
+    assert found.low < 0.7379 < found.high
+    assert tv.tv_distance(q, twin).high == 0

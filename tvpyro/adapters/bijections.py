@@ -90,7 +90,7 @@ def _fingerprint(step: transforms.Transform, shape: torch.Size) -> str:
         return _digest(step, _attributes(step, as_new=True))
     points = _points(step, parts, shape)
     first, second = (Computation(step, x) for x in (points.clone(), points / 2))
-    # TorchScript and extensions run unseen, so their results show as constants that change.
+    # An extension may run unseen, and its results then show as constants that change.
     if not first.escaped and first.steps == second.steps:
         return _digest(step, first.steps)
     content = [*_attributes(step, as_new=True), *_outside_data(parts)]

@@ -24,18 +24,53 @@ SHAPE_QUERIES = {"__get__", "__len__", "size", "dim", "numel", "nelement", "is_f
 SCALES = [sign * 4.0**k for k in range(-15, 16) for sign in (1, -1)]
 
 
+class _Memory(internals.OperationMode):
+    """The memory that holds what depends on `x`, and whether it was read behind Python's back.
+
+    TorchScript does that, and so does a second tensor on that memory, as `nn.Parameter(x)` is.
+    """
+
+    def __init__(self, x: Tensor) -> None:
+        super().__init__()
+        self.held = {_memory(x): x}
+        self.is_recorded = self.was_read = False
+
+    def hold(self, outputs: list[Tensor], inputs: list[Tensor]) -> None:
+        """A view of a constant stays one."""
+        old = set(map(_memory, inputs))
+        self.held |= {_memory(x): x for x in outputs if _memory(x) not in old}
+
+    def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        operation, kwargs = internals.operation(func), kwargs or {}
+        with internals.unwatched():
+            if not self.is_recorded:
+                inputs = tensors_in((*args, *kwargs.values()))
+                self.was_read |= any(_memory(x) in self.held for x in inputs)
+            elif operation.writes:
+                self.hold(tensors_in(operation.written(args, kwargs)), [])
+            return operation.run(*args, **kwargs)
+
+
+def _memory(x: Tensor) -> int:
+    with internals.unwatched():
+        return internals.memory_of(internals.unwrapped(x))
+
+
 class Computation(TorchFunctionMode):
     """The operations that depend on `x`. What is computed without it counts as a constant."""
 
     def __init__(self, function: Callable[[Tensor], Tensor], x: Tensor) -> None:
         super().__init__()
         self.steps: list[bytes] = []
-        self.escaped = False  # Python saw a value, so another `x` may run other operations
+        self.escaped = False  # Python or unseen code read a value, so `steps` are not all
         self.shape = x.shape
         self.variables = {id(x): (0, x)}  # holding each tensor keeps its id from being reused
-        with internals.watched(), self:
-            self.result = function(x)
-        self.steps += self._spelled(self.result)
+        self._memory = _Memory(x)
+        with self._memory:
+            with internals.watched(), self:
+                self.result = function(x)
+            self.steps += self._spelled(self.result)
+        self.escaped |= self._memory.was_read
 
     def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         name, inputs = getattr(func, "__name__", ""), (args, sorted((kwargs or {}).items()))
@@ -43,8 +78,13 @@ class Computation(TorchFunctionMode):
         if "empty" not in name and not any(id(x) in self.variables for x in tensors_in(inputs)):
             return func(*args, **(kwargs or {}))
         step = [name.encode(), *self._spelled(inputs)]
-        result = func(*args, **(kwargs or {}))
+        self._memory.is_recorded = True
+        try:
+            result = func(*args, **(kwargs or {}))
+        finally:
+            self._memory.is_recorded = False
         outputs = tensors_in([args[0] if result is None else result])
+        self._memory.hold(outputs, tensors_in(inputs))
         if outputs or name not in SHAPE_QUERIES:
             self.escaped |= not outputs
             self.steps += [func.__self__.__name__.encode()] if name == "__get__" else []

@@ -56,7 +56,7 @@ def _about_live(parameters: Parameters, created: list[str]) -> Iterator[str]:
     if created:
         yield (
             f"The parameters {listing(dict.fromkeys(created))} were not in the param store, so "
-            "these are initial values and not a fit. Fit the guide first, or pass params=."
+            "these may be initial values and not a fit. Fit the guide first, or pass params=."
         )
     elif parameters.keeper.blank and parameters.asked:
         yield (
