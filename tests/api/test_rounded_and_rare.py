@@ -562,3 +562,16 @@ def test_transforms_that_read_their_input_unseen_are_told_apart(make, monkeypatc
     found = tv.tv_distance(p, q, seed=0)
     assert found.low < 0.7379 < found.high
     assert tv.tv_distance(q, twin).high == 0
+
+
+def test_a_large_float32_mean_is_told_to_centre_or_widen():
+    def found(centre, number=float):
+        def model(shift):
+            a = pyro.sample("a", dist.Normal(number(centre + shift), 1.0))
+            pyro.sample("b", dist.Normal(a, 0.1))
+
+        return tv.tv_distance(lambda: model(0.0), lambda: model(1.0), seed=0)
+
+    assert "centre it or use float64" in str(found(1e5))
+    for result in found(0.0), found(1e5, t):
+        assert 0.34 < result.low < 2 * stats.norm.cdf(0.5) - 1 < result.high < 0.42

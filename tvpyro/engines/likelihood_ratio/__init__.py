@@ -21,7 +21,8 @@ REMARKS = {
     "budget": "the draws ran out before eps was met",
     "edge": "floating point cannot score the draws{} that lie at an edge or near infinity, as with "
     "a vague prior or a tiny concentration: compare the sites that have no parents with "
-    "snapshot(fn, sites=[...]) and the rest with freeze(fn, given={{...}}), or narrow the prior",
+    "snapshot(fn, sites=[...]) and the rest with freeze(fn, given={{...}}), or narrow the prior; "
+    "if instead a float32 mean is large beside its scale, centre it or use float64",
     "agree": "the two agree on every draw",
     "decided": "stopped once the verdict was sure",
 }
