@@ -34,6 +34,7 @@ class _Memory(internals.OperationMode):
         super().__init__()
         self.held = {_memory(x): x}
         self.is_recorded = self.was_read = False
+        self.is_pointwise = True  # of all operations in the step that is being recorded
 
     def hold(self, outputs: list[Tensor], inputs: list[Tensor]) -> None:
         """A view of a constant stays one."""
@@ -46,8 +47,10 @@ class _Memory(internals.OperationMode):
             if not self.is_recorded:
                 inputs = tensors_in((*args, *kwargs.values()))
                 self.was_read |= any(_memory(x) in self.held for x in inputs)
-            elif operation.writes:
+            else:
                 self.hold(tensors_in(operation.written(args, kwargs)), [])
+                is_cast = operation.name == "_to_copy"
+                self.is_pointwise &= is_cast or torch.Tag.pointwise in func.tags
             return operation.run(*args, **kwargs)
 
 
@@ -78,7 +81,7 @@ class Computation(TorchFunctionMode):
         if "empty" not in name and not any(id(x) in self.variables for x in tensors_in(inputs)):
             return func(*args, **(kwargs or {}))
         step = [name.encode(), *self._spelled(inputs)]
-        self._memory.is_recorded = True
+        self._memory.is_recorded = self._memory.is_pointwise = True
         try:
             result = func(*args, **(kwargs or {}))
         finally:
@@ -89,6 +92,9 @@ class Computation(TorchFunctionMode):
             self.escaped |= not outputs
             self.steps += [func.__self__.__name__.encode()] if name == "__get__" else []
             self.steps += step
+            if not self._memory.is_pointwise:  # a kernel of three equal entries is not one of five
+                constants = (x for x in tensors_in(inputs) if id(x) not in self.variables)
+                self.steps += [b"%a" % list(x.shape) for x in constants if _is_spelled_short(x)]
             for output in outputs:
                 self.steps.append(_new_axes(output.shape, self.shape))
                 self.variables.setdefault(id(output), (len(self.variables), output))
@@ -107,6 +113,8 @@ class Computation(TorchFunctionMode):
                 yield from self._spelled(item)
         elif hasattr(x, "tolist"):  # numpy's repr is rounded
             yield from self._spelled(x.tolist())
+        elif callable(x) and not isinstance(x, type):  # as `apply_` takes
+            self.escaped = True
         elif not isinstance(x, torch.device):
             yield repr(x).encode()
 
@@ -121,6 +129,10 @@ def witness(function: Callable[[Tensor], Tensor], x: Tensor) -> bytes | None:
         if first == second:
             return hashlib.sha256(b"|".join(first)).digest()
     return None
+
+
+def _is_spelled_short(x: Tensor) -> bool:
+    return x.is_complex() or as_numbers(x).numel() != x.numel()
 
 
 def _new_axes(shape: torch.Size, old: torch.Size) -> bytes:
