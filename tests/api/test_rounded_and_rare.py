@@ -551,6 +551,7 @@ class Kink(T.Transform):
     [
         lambda: torch.jit.script(hinge),
         lambda: through_a_buffer,
+        lambda: lambda x, slope: x.clone().apply_(lambda v: slope * max(v - 1, 0)),
         lambda: lambda x, slope: hinge(torch.nn.Parameter(x, False), slope),
     ],
 )
@@ -575,3 +576,61 @@ def test_a_large_float32_mean_is_told_to_centre_or_widen():
     assert "centre it or use float64" in str(found(1e5))
     for result in found(0.0), found(1e5, t):
         assert 0.34 < result.low < 2 * stats.norm.cdf(0.5) - 1 < result.high < 0.42
+
+
+class Smoothing(T.Transform):
+    domain = codomain = dist.constraints.real_vector
+    bijective = True
+
+    def __init__(self, width):
+        super().__init__()
+        self.kernel = torch.full((1, 1, width), 0.3)
+
+    def _call(self, x):
+        rows = x.reshape(-1, 1, x.shape[-1])
+        return x + torch.conv1d(rows, self.kernel, padding="same").reshape(x.shape)
+
+    def matrix(self):
+        return self._call(torch.eye(6, dtype=self.kernel.dtype))
+
+    def _inverse(self, y):
+        return y @ self.matrix().inverse()
+
+    def log_abs_det_jacobian(self, x, y):
+        return self.matrix().logdet().expand(x.shape[:-1])
+
+
+def test_kernels_of_equal_entries_are_told_apart_by_their_width():
+    base = dist.Normal(torch.zeros(6), 1.0).to_event(1)
+    p, q, twin = (Transformed(base, [Smoothing(width)]) for width in (3, 5, 5))
+    a, b = (Smoothing(width).matrix().double().numpy() for width in (3, 5))
+    a, b = (stats.multivariate_normal(cov=x.T @ x) for x in (a, b))
+    x = a.rvs(200_000, random_state=0)
+    truth = np.maximum(1 - np.exp(b.logpdf(x) - a.logpdf(x)), 0).mean()
+    found = tv.tv_distance(p, q, seed=0)
+    assert found.low < truth < found.high
+    assert tv.tv_distance(q, twin).high == 0
+
+
+def test_an_autoguide_that_clamps_a_rare_latent_is_refused():
+    class Clamped(pyro.infer.autoguide.AutoDiagonalNormal):
+        def sample_latent(self):
+            return super().sample_latent().clamp(-2.8, 2.8)
+
+    guide = Clamped(lambda: pyro.sample("z", dist.Normal(0.0, 1.0)), init_scale=1.0)
+    guide()
+    guide.loc.data.zero_()
+    with pytest.raises(ValueError, match="'z'.*latent"):
+        tv.tv_distance(guide, {"z": dist.Normal(0.0, 1.0)}, seed=0, max_samples=3000)
+
+
+def test_so_is_a_handler_that_clamps_a_rare_draw_afterwards():
+    class Clamping(pyro.poutine.messenger.Messenger):
+        def _pyro_post_sample(self, msg):
+            msg["value"] = msg["value"].clamp(-3.5, 3.5)
+
+    def chain():
+        pyro.sample("y", dist.Normal(pyro.sample("z", dist.Normal(0.0, 1.0)), 1.0))
+
+    with pytest.raises(ValueError, match="handler"):
+        tv.tv_distance(Clamping()(chain), chain, seed=0, max_samples=3000)

@@ -241,6 +241,23 @@ def prototypes_behind(guide: Module, name: str) -> dict[str, Any]:
     return {base: guide.prototype_trace.nodes[base]} if base in guide._event_dims else {}
 
 
+def group_being_drawn() -> dict[str, Any]:
+    """The sites of the `EasyGuide` group whose `sample` is running, each with its own `plates`.
+
+    Its auxiliary site has any name that the user likes, so only the call stack ties the two.
+    """
+    module, frame = sys.modules.get("pyro.contrib.easyguide.easyguide"), inspect.currentframe()
+    while module and frame:
+        if frame.f_code is module.Group.sample.__code__:
+            group = frame.f_locals["self"]
+            sites = {site["name"]: site for site in group.prototype_sites}
+            return {
+                k: {"fn": x["fn"], "plates": group._site_batch_shapes[k]} for k, x in sites.items()
+            }
+        frame = frame.f_back
+    return {}
+
+
 # Distributions and transforms
 
 COSINE_CACHE = "_weight_cache"  # None until a DiscreteCosineTransform has run

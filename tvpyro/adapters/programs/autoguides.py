@@ -21,12 +21,15 @@ from ...laws.scoring import pulled_back
 from ..torch_families import transformed
 
 
-def stands_for(name: str, modules: Iterable[Any]) -> dict[str, Any]:
-    """The model's sites, as Pyro's prototypes, for which the auxiliary site `name` is drawn."""
+def stands_for(name: str, modules: Iterable[Any], in_groups: bool = False) -> dict[str, Any]:
+    """The model's sites, as Pyro's prototypes, for which the auxiliary site `name` is drawn.
+
+    `in_groups` adds those of an `EasyGuide`, which `split` cannot take.
+    """
     for guide in reversed(list(modules)):
         if prototypes := internals.prototypes_behind(guide, name):
             return prototypes
-    return {}
+    return internals.group_being_drawn() if in_groups else {}
 
 
 def split(name: str, latent: Site, prototypes: dict[str, Any]) -> dict[str, Site]:
@@ -55,7 +58,14 @@ def values(
             return bijection(latent)
         return bijection(latent[start : start + math.prod(shape)].reshape(shape))
 
+    if _is_group(prototypes):
+        pieces = Parts(name, latent.shape, prototypes).of
+        return {key: partial(lambda key: pieces(latent[None])[key][0], key) for key in prototypes}
     return {key: partial(value, *place) for key, *place in _layout(prototypes)}
+
+
+def _is_group(prototypes: dict[str, Any]) -> bool:
+    return all("plates" in x for x in prototypes.values())
 
 
 def _layout(prototypes: dict[str, Any]) -> Iterator[tuple[str, Any, Any, Any]]:
@@ -84,20 +94,29 @@ class Parts:
     """Takes draws of an auxiliary site to the model's sites, and back."""
 
     def __init__(self, name: str, shape: tuple[int, ...], prototypes: dict[str, Any]) -> None:
-        layout = list(_layout(prototypes))
-        self.bijections = {key: bijection for key, bijection, _, _ in layout}
-        # The prototype of an AutoNormal may be that of a minibatch.
-        self.shapes = [shape] if internals.is_unconstrained(name) else [x[3] for x in layout]
+        self.bijections = {key: biject_to(x["fn"].support) for key, x in prototypes.items()}
+        self.rows = 1  # the latent has a vector of all sites for each
+        if _is_group(prototypes):
+            self.rows = max(math.prod(shape[:-1]), 1)
+            self.shapes = [
+                (*torch.broadcast_shapes(shape[:-1], x["plates"]), *x["fn"].event_shape)
+                for x in prototypes.values()
+            ]
+        elif internals.is_unconstrained(name):  # whose prototype may be that of a minibatch
+            self.shapes = [shape]
+        else:
+            self.shapes = [x[3] for x in _layout(prototypes)]
 
     def of(self, latent: Tensor) -> dict[str, Tensor]:
-        pieces = latent.reshape(len(latent), -1).split([math.prod(x) for x in self.shapes], 1)
+        sizes = [math.prod(x) // self.rows for x in self.shapes]
+        pieces = latent.reshape(len(latent), self.rows, -1).split(sizes, 2)
         places = zip(self.bijections.items(), pieces, self.shapes, strict=True)
         return {key: step(x.reshape(len(x), *shape)) for (key, step), x, shape in places}
 
     def behind(self, values: Values) -> tuple[Tensor, Callable[[Score], Score]]:
         """The flat latent, and what turns its score into that of `values`."""
         back = [pulled_back([step], values[key]) for key, step in self.bijections.items()]
-        latent = torch.cat([x.reshape(len(x), -1) for x, _ in back], 1)
+        latent = torch.cat([x.reshape(len(x), self.rows, -1) for x, _ in back], 2).flatten(1)
 
         def carry(score: Score) -> Score:
             for _, through_one in back:

@@ -32,7 +32,8 @@ AUXILIARY = "auxiliary"  # the label of their draws. All other randomness is NOI
 NO_NORMAL = (
     "{} is a Delta computed from auxiliary sites, and {}. Those sites may hold none of the fit, so "
     "its distribution cannot be read. Sample it from its distribution directly, as in "
-    "pyro.sample(name, Normal(loc, scale)), or fit AutoNormal or AutoMultivariateNormal."
+    "pyro.sample(name, Normal(loc, scale)), or fit AutoNormal or AutoMultivariateNormal. Keep an "
+    "EasyGuide with tvpyro.freeze(guide, args)."
 )
 
 

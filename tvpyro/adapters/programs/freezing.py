@@ -73,7 +73,7 @@ def frozen_program(
     with unadvanced(fn, args, kwargs, always=True), sandbox(fn, args, kwargs, params) as box:
         first = first_call(box, fixed)
         with Tracker() as tracker:
-            reading = Recorder(box, None, fixed, tracker).run()
+            reading = _Reading(box, None, fixed, tracker).run()
         messages.check_given(fixed, reading.latent)
         _check_density(reading, tracker)
         for force in "first", "last":  # other branches may read other tensors and modules
@@ -94,6 +94,10 @@ def frozen_program(
     for note in left_out(reading):
         warn(note)
     return program
+
+
+class _Reading(Recorder):
+    in_groups = True
 
 
 def _check_density(reading: Recorder, tracker: Tracker) -> None:

@@ -273,6 +273,7 @@ class FrozenProgram(Joint):
             self._depth = None
 
     def _run(self, box: Sandbox, count: int, values: Values | None = None) -> Draws:
+        are_own = values is None
         if self._depth is not None and count > 1:
             run = Scorer(box, self._given, self._form, values)
             found = Draws(run.values, run.scores)  # as far as the run gets
@@ -280,7 +281,7 @@ class FrozenProgram(Joint):
                 if self._keeps_draws_apart(run.run_under_plate(count, self._depth)):
                     return found
             values = values or self._sound_part(box, count, found)
-        return self._one_by_one(box, count, values, run_watched)
+        return self._one_by_one(box, count, values, run_watched, are_own)
 
     def _keeps_draws_apart(self, run: Scorer) -> bool:
         """Whether a whole batch scores alike when shuffled, and its rarest draw in a plain run."""
@@ -322,9 +323,10 @@ class FrozenProgram(Joint):
         count: int,
         values: Values | None = None,
         run: Callable[[Scorer], Scorer] = Scorer.run,
+        are_own: bool = False,
     ) -> Draws:
         each = (values and rows_of(values, slice(i, i + 1)) for i in range(count))
-        return _gathered([run(Scorer(box, self._given, self._form, x)) for x in each])
+        return _gathered([run(Scorer(box, self._given, self._form, x, are_own)) for x in each])
 
 
 @adapt.register(FrozenProgram)

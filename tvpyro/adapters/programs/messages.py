@@ -90,7 +90,8 @@ def is_point_at(msg: Any, value: Tensor) -> bool:
     """Whether the site takes this value for certain."""
     if not is_point(msg["fn"]):
         return False
-    return same_value(msg["fn"].sample() if msg["value"] is None else msg["value"], value)
+    shown = msg["fn"].sample() if msg["value"] is None else msg["value"]
+    return same_value(shown, value) and shown.numel() == value.numel()
 
 
 def stands_for_its_law(msg: Any) -> bool:

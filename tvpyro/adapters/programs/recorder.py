@@ -53,6 +53,8 @@ class Recorder(Messenger):
     `has_failed`. A law is taken over from the run `like` if nothing in it differs.
     """
 
+    in_groups = False  # whether the latent of an `EasyGuide` group stands for the model's sites
+
     def __init__(
         self,
         box: Sandbox,
@@ -127,7 +129,8 @@ class Recorder(Messenger):
                 self._copy([name], msg, value)
         else:
             if msg["infer"].get("is_auxiliary"):
-                prototypes = autoguides.stands_for(name, self.box.parameters.modules.values())
+                modules = self.box.parameters.modules.values()
+                prototypes = autoguides.stands_for(name, modules, self.in_groups)
             names = list(prototypes or [name])
             self._record(name, msg, names, prototypes)
         if msg["is_observed"]:

@@ -24,7 +24,7 @@ from ..copying import plan_of
 from . import autoguides, messages
 from .dependence import held_by
 from .images import runs_only_library_code
-from .recorder import OVERWRITTEN, UNLIKE_ITS_LATENT
+from .recorder import OVERWRITTEN, REPLACED, UNLIKE_ITS_LATENT
 from .sandbox import Sandbox
 
 VARYING = (
@@ -45,7 +45,7 @@ class Scorer(Messenger):
     """Values and scores have a first axis of draws. It has length 1 in a plain run.
 
     With `like`, a plain run, it checks that this run has the same sites, shapes, masks and
-    measures. Sites that `values` lacks are drawn.
+    measures. Sites that `values` lacks are drawn. `are_own` says that the program drew those too.
     """
 
     def __init__(
@@ -54,8 +54,10 @@ class Scorer(Messenger):
         given: Mapping[str, Tensor],
         like: Form | None = None,
         values: Values | None = None,
+        are_own: bool = False,
     ) -> None:
         super().__init__()
+        self.are_own = are_own or values is None
         self.box, self.given, self.like, self.wanted = box, given, like, values
         self.count, self.depth = 1, 0
         self.values: dict[str, Tensor] = {}
@@ -67,9 +69,11 @@ class Scorer(Messenger):
         self.derived: set[str] = set()  # what an autoguide has yet to show
         self.taken: dict[str, Tensor] = {}  # the value that each sample statement returned
         self._returned: dict[str, Tensor] = {}  # those very tensors, which the program may write to
+        self._messages: dict[str, Any] = {}  # whose values an inner handler may yet replace
         self.parameters: dict[str, list[Tensor] | None] = {}  # of its law, if they are all of it
         self._parts: list[Any] = [self.values, self.scores, self.entries, self.shapes, self.masks]
         self._parts += [self.measures, self.derived, self.taken, self._returned, self.parameters]
+        self._parts += [self._messages]
 
     def run(self) -> Scorer:
         return self._run(lambda: self)
@@ -119,6 +123,8 @@ class Scorer(Messenger):
             for name, x in self._returned.items():
                 if not messages.same_value(x.flatten(), self.taken[name].flatten()):
                     raise NoDensityError(OVERWRITTEN.format(repr(name)))
+            for name, msg in self._messages.items():
+                self._check_value(name, msg)
         return self
 
     def _pyro_sample(self, msg: Any) -> None:
@@ -130,15 +136,17 @@ class Scorer(Messenger):
             is_wide = value.is_floating_point() and torch.get_default_dtype() == torch.float64
             messages.fix(msg, value.double() if is_wide else value)
         elif name in self.derived:
-            self._check_derived(name, msg)
+            self.derived.remove(name)
+            self._messages[name] = msg
         else:
             is_auxiliary = msg["infer"].get("is_auxiliary")
             modules = self.box.parameters.modules.values()
-            prototypes = autoguides.stands_for(name, modules) if is_auxiliary else {}
+            prototypes = autoguides.stands_for(name, modules, True) if is_auxiliary else {}
             is_plain = runs_only_library_code(msg["fn"])
             self.parameters[name] = list(held_by(msg["fn"], set())) if is_plain else None
             self._take(name, msg, prototypes)
             self._returned[name], self.taken[name] = msg["value"], msg["value"].clone()
+            self._messages[name] = msg
 
     def _take(self, name: str, msg: Any, prototypes: dict[str, Any]) -> None:
         # The user's own sampler may use numpy's stream, which the program can seed too.
@@ -226,10 +234,12 @@ class Scorer(Messenger):
         if mask is None or plain is None or (mask.reshape(self.count, -1) != plain.flatten()).any():
             raise NoDensityError(VARYING.format(site_label(name)))
 
-    def _check_derived(self, name: str, msg: Any) -> None:
-        self.derived.remove(name)
-        if self.wanted is None:
-            shown, value = msg["fn"].sample().double(), self.values[name]
+    def _check_value(self, name: str, msg: Any) -> None:
+        if name in self._returned:
+            if not messages.same_value(msg["value"], self._returned[name]):
+                raise NoDensityError(REPLACED.format(repr(name)))
+        elif self.are_own:  # another law's values may be too extreme to come back
+            shown, value = msg["value"].double(), self.values[name]
             is_close = shown.numel() == value.numel() and torch.allclose(
                 shown.reshape(value.shape), value, 1e-3, 1e-3, equal_nan=True
             )
