@@ -104,11 +104,12 @@ class Computation(TorchFunctionMode):
         if id(x) in self.variables:
             yield b"variable %d" % self.variables[id(x)][0]
         elif isinstance(x, Tensor | Real):
-            yield as_bytes(torch.view_as_real(x) if torch.is_tensor(x) and x.is_complex() else x)
+            yield from _constant(x)
         elif isinstance(x, slice):
             yield from self._spelled((x.start, x.stop, x.step))
         elif isinstance(x, list | tuple):
-            yield b"[%d]" % len(x)
+            is_mask = len(x) and all(type(item) is bool for item in x)
+            yield b"[%d]" % len(x) + b"mask" * is_mask
             for item in x:
                 yield from self._spelled(item)
         elif hasattr(x, "tolist"):  # numpy's repr is rounded
@@ -129,6 +130,18 @@ def witness(function: Callable[[Tensor], Tensor], x: Tensor) -> bytes | None:
         if first == second:
             return hashlib.sha256(b"|".join(first)).digest()
     return None
+
+
+def _constant(x: Any) -> Iterator[bytes]:
+    """Its numbers, and what they omit: a mask is no index, and `copysign` sees a zero's sign."""
+    if not isinstance(x, Tensor):
+        x = torch.tensor(x, dtype=torch.float64, device="cpu")
+    x = torch.view_as_real(x) if x.is_complex() else x
+    yield as_bytes(x)
+    if x.dtype in (torch.bool, torch.uint8):
+        yield b"mask"
+    elif (is_signed := (x == 0) & x.signbit()).any():
+        yield as_bytes(is_signed)
 
 
 def _is_spelled_short(x: Tensor) -> bool:
