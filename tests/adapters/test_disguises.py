@@ -168,3 +168,15 @@ def test_given_fixes_a_site_only_where_the_others_do_not_depend_on_it():
     shake(guide := GUIDES["structured"]())
     with pytest.raises(tv.NotProductError, match="given= cannot fix 'a'"):
         tv.snapshot(guide, given={"a": 1.0})
+
+
+@pytest.mark.parametrize("write", [lambda x: x.add_(1), lambda x: x.data.clamp_(min=-3.0)])
+@pytest.mark.parametrize("read", [tv.snapshot, lambda g: tv.tv_distance(g, g, seed=0)])
+def test_a_delta_that_is_written_to_afterwards_is_refused(write, read):
+    @easy_guide(model)
+    def guide(self):
+        law = dist.Normal(torch.zeros(3), 1.0).to_event(1)
+        write(self.group(match="a|b").sample("joint", law)[1]["b"])
+
+    with pytest.raises(ValueError, match="writes to the value|latent draw"):
+        read(guide)

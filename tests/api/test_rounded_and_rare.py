@@ -16,6 +16,7 @@ import tvpyro as tv
 from tvpyro.adapters.copying import plan_of
 from tvpyro.adapters.widening import checked_law
 from tvpyro.laws import encoding
+from tvpyro.laws.computation import Computation
 
 Transformed = dist.TransformedDistribution
 
@@ -634,3 +635,30 @@ def test_so_is_a_handler_that_clamps_a_rare_draw_afterwards():
 
     with pytest.raises(ValueError, match="handler"):
         tv.tv_distance(Clamping()(chain), chain, seed=0, max_samples=3000)
+
+
+def test_so_is_a_clamp_that_is_slight_beside_the_mean():
+    class Clamped(pyro.infer.autoguide.AutoDiagonalNormal):
+        def sample_latent(self):
+            return super().sample_latent().clamp(max=1000.15)
+
+    guide = Clamped(lambda: pyro.sample("z", dist.Normal(1000.0, 1.0)))
+    guide()
+    guide.loc.data.fill_(1000.0)
+    with pytest.raises(ValueError, match="'z'.*latent"):
+        tv.tv_distance(guide, {"z": dist.Normal(1000.0, 0.1)}, seed=0, max_samples=3000)
+
+
+@pytest.mark.parametrize(
+    "step, a, b",
+    [
+        (lambda x, c: x[..., c], torch.tensor([1, 1]), torch.tensor([True, True])),
+        (lambda x, c: x[..., c], [1, 1], [True, True]),
+        (torch.copysign, 0.0, -0.0),
+    ],
+)
+def test_constants_that_are_equal_as_numbers_may_act_differently(step, a, b):
+    x = torch.tensor([1.0, 2.0])
+    first, second, again = (Computation(lambda x, c=c: step(x, c), x) for c in (a, b, b))
+    assert not torch.equal(first.result, second.result)
+    assert first.steps != second.steps == again.steps

@@ -17,6 +17,7 @@ from ...core.errors import NotProductError
 from ...core.family import family_of
 from ...core.joint import Score, Values
 from ...core.site import Site
+from ...laws.measures import flattened
 from ...laws.scoring import pulled_back
 from ..torch_families import transformed
 
@@ -36,7 +37,8 @@ def split(name: str, latent: Site, prototypes: dict[str, Any]) -> dict[str, Site
     """The law of each model site, from that of the auxiliary site."""
     if latent.transform or latent.law:
         raise NotProductError(
-            "a normalising flow is no product. Keep it with tvpyro.freeze(guide, args)."
+            "a normalising flow, or a latent of another family, is not read as a product. Keep it "
+            "with tvpyro.freeze(guide, args)."
         )
     sites = {}
     for key, bijection, start, shape in _layout(prototypes):
@@ -112,6 +114,18 @@ class Parts:
         pieces = latent.reshape(len(latent), self.rows, -1).split(sizes, 2)
         places = zip(self.bijections.items(), pieces, self.shapes, strict=True)
         return {key: step(x.reshape(len(x), *shape)) for (key, step), x, shape in places}
+
+    def gives(self, latent: Tensor, key: str, shown: Tensor, dtype: torch.dtype) -> bool:
+        """Whether a program that got `latent` in `dtype` may have rounded the site to `shown`."""
+        eps = max(torch.finfo(dtype).eps, torch.finfo(shown.dtype).eps)
+        value, moved = (self.of(latent + k * eps * (1 + latent.abs()))[key] for k in (0, 16))
+        if shown.numel() != value.numel():
+            return False
+        step = self.bijections[key]
+        mixes = any(part.domain.event_dim for part in flattened([step]))  # and may take a root
+        slack = (moved - value).abs() + (4 * eps**0.5 if mixes else 16 * eps) * (1 + value.abs())
+        shown = shown.reshape(value.shape)
+        return not ((shown - value).abs() > slack).any() and shown.isnan().equal(value.isnan())
 
     def behind(self, values: Values) -> tuple[Tensor, Callable[[Score], Score]]:
         """The flat latent, and what turns its score into that of `values`."""

@@ -91,7 +91,8 @@ def snapshot(
                 notes = left_out(
                     _tracked_run(record, lambda: others.append(record(like=reading).run()))
                 )
-            others += [_tried(record(force=force, like=reading)) for force in _forces(reading)]
+            forces = _forces(reading, bool(known))
+            others += [_tried(record(force=force, like=reading)) for force in forces]
             if reading is first and any(_changed(first, other) for other in others):
                 reading = record().run()  # the first run may have set something up
             elif reading is first:
@@ -172,11 +173,11 @@ def left_out(run: Recorder) -> list[str]:
     return [] if run.is_guide_over_model else notes
 
 
-def _forces(reading: Recorder) -> list[str]:
+def _forces(reading: Recorder, has_disguises: bool) -> list[str]:
     """How the further runs choose their values."""
     random = [msg for _, msg, _ in reading.drawn if not messages.is_point(msg["fn"])]
     is_lone = len(reading.drawn) == 1 and not reading.drawn[0][1]["infer"].get("is_auxiliary")
-    if is_lone or not random or not reading.sites:
+    if is_lone or not random or not (reading.sites or has_disguises):
         return ["last"]  # no law can follow from a draw, so only hidden changes are left to find
     return ["first", "last"] + ["uniform"] * reading.has_discrete_draws
 

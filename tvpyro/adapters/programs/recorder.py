@@ -75,6 +75,7 @@ class Recorder(Messenger):
         self.images: dict[str, Any] = {}
         self.examples: dict[str, Tensor] = {}  # draws, whose shape and dtype a forced run needs
         self.chosen: dict[str, bool] = {}  # the sites to be read, and whether each is a Delta
+        self.disguised: set[str] = set()  # the Deltas among the `known` sites
         self.parents: dict[str, Sources] = {}
         self.fixed: dict[str, Tensor] = {}
         self.latent: dict[str, None] = {}
@@ -176,7 +177,7 @@ class Recorder(Messenger):
         return bool(self.tracker and self.tracker.reaching(x) - {NOISE})
 
     def _refuse_if_read(self, names: list[str], cause: str) -> None:
-        if read := [name for name in names if name in self.chosen]:
+        if read := [name for name in names if name in self.chosen or name in self.disguised]:
             self.is_misread = self.has_failed = True
             if not self.defers_errors:
                 raise NotProductError(cause.format(listing(read)))
@@ -190,6 +191,8 @@ class Recorder(Messenger):
             chosen = [] if msg["is_observed"] else [key for key in names if key not in self.given]
         else:
             chosen = [key for key in names if key in self.wanted]
+        if name in self.known and messages.is_point(msg["fn"]):
+            self.disguised.update(chosen)
         if not chosen or name in self.known:
             return
         self.chosen.update(dict.fromkeys(chosen, messages.is_point(msg["fn"])))

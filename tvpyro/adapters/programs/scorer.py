@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
@@ -71,6 +72,7 @@ class Scorer(Messenger):
         self._returned: dict[str, Tensor] = {}  # those very tensors, which the program may write to
         self._messages: dict[str, Any] = {}  # whose values an inner handler may yet replace
         self.parameters: dict[str, list[Tensor] | None] = {}  # of its law, if they are all of it
+        self._fits: dict[str, Callable[[Tensor], bool]] = {}  # for what an autoguide shows
         self._parts: list[Any] = [self.values, self.scores, self.entries, self.shapes, self.masks]
         self._parts += [self.measures, self.derived, self.taken, self._returned, self.parameters]
         self._parts += [self._messages]
@@ -194,6 +196,10 @@ class Scorer(Messenger):
                 self.scores[names[0]] = carry(Score(*ends))
         self.values.update(values)
         self.derived.update(prototypes)
+        if parts:
+            latent = _where(mask, x, own).reshape(self.count, *shape)
+            for key in names:
+                self._fits[key] = functools.partial(parts.gives, latent, key, dtype=own.dtype)
         msg["value"], msg["done"] = _where(is_possible, x.to(own.dtype), own), True
         self.met(msg, names, plan, mask, parts)
 
@@ -238,13 +244,9 @@ class Scorer(Messenger):
         if name in self._returned:
             if not messages.same_value(msg["value"], self._returned[name]):
                 raise NoDensityError(REPLACED.format(repr(name)))
-        elif self.are_own:  # another law's values may be too extreme to come back
-            shown, value = msg["value"].double(), self.values[name]
-            is_close = shown.numel() == value.numel() and torch.allclose(
-                shown.reshape(value.shape), value, 1e-3, 1e-3, equal_nan=True
-            )
-            if not (messages.is_point(msg["fn"]) and is_close):
-                raise NoDensityError(UNLIKE_ITS_LATENT.format(repr(name)))
+        # Another law's values may be too extreme to come back.
+        elif self.are_own and not (messages.is_point(msg["fn"]) and self._fits[name](msg["value"])):
+            raise NoDensityError(UNLIKE_ITS_LATENT.format(repr(name)))
 
 
 class Replay(Scorer):
