@@ -72,3 +72,20 @@ def test_a_group_that_a_plate_repeats_has_no_density():
     guide()
     with pytest.raises(ValueError, match="scale"):
         tv.freeze(guide)
+
+
+@pytest.mark.parametrize("link", [lambda z: z, lambda z: (z - 2).relu()])
+def test_a_given_site_fixes_the_latent_that_later_groups_read(link):
+    def pair():
+        pyro.sample("a", dist.HalfNormal(1.0))
+        pyro.sample("b", dist.Normal(0.0, 1.0))
+
+    @easy_guide(pair)
+    def guide(self):
+        z, _ = self.group("a").sample("first", dist.Normal(torch.zeros(1), 1.0).to_event(1))
+        self.group("b").sample("second", dist.Laplace(link(z), 1.0).to_event(1))
+
+    guide()
+    frozen = tv.freeze(guide, given={"a": math.exp(4)})
+    truth = {"b": dist.Laplace(link(torch.tensor(4.0)), 1.0)}
+    assert tv.tv_distance(frozen, truth, seed=0).high < 1e-3

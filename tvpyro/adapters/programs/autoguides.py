@@ -20,17 +20,20 @@ from ...core.site import Site
 from ...laws.measures import flattened
 from ...laws.scoring import pulled_back
 from ..torch_families import transformed
+from .messages import is_point
 
 
-def stands_for(name: str, modules: Iterable[Any], in_groups: bool = False) -> dict[str, Any]:
-    """The model's sites, as Pyro's prototypes, for which the auxiliary site `name` is drawn.
+def stands_for(msg: Any, modules: Iterable[Any], in_groups: bool = False) -> dict[str, Any]:
+    """The model's sites, as Pyro's prototypes, for which this one is drawn if it is auxiliary.
 
     `in_groups` adds those of an `EasyGuide`, which `split` cannot take.
     """
+    if not msg["infer"].get("is_auxiliary"):
+        return {}
     for guide in reversed(list(modules)):
-        if prototypes := internals.prototypes_behind(guide, name):
+        if prototypes := internals.prototypes_behind(guide, msg["name"]):
             return prototypes
-    return internals.group_being_drawn() if in_groups else {}
+    return internals.group_being_drawn() if in_groups and not is_point(msg["fn"]) else {}
 
 
 def split(name: str, latent: Site, prototypes: dict[str, Any]) -> dict[str, Site]:
@@ -64,6 +67,15 @@ def values(
         pieces = Parts(name, latent.shape, prototypes).of
         return {key: partial(lambda key: pieces(latent[None])[key][0], key) for key in prototypes}
     return {key: partial(value, *place) for key, *place in _layout(prototypes)}
+
+
+def latent_at(given: Values, name: str, like: Tensor, prototypes: dict[str, Any]) -> Tensor:
+    """The value of the auxiliary site that gives these of the model's. Later sites may read it."""
+    parts, fixed = Parts(name, like.shape, prototypes), {}
+    for (key, step), shape in zip(parts.bijections.items(), parts.shapes, strict=True):
+        fixed[key] = given[key].to(like.device).double().expand(step.forward_shape(shape))[None]
+    latent = parts.behind(fixed)[0][0].to(like)
+    return latent.reshape(like.shape) if latent.numel() == like.numel() else latent.expand_as(like)
 
 
 def _is_group(prototypes: dict[str, Any]) -> bool:

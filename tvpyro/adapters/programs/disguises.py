@@ -188,7 +188,7 @@ class _Run(Messenger):
                     self.shown[name] = self._look_behind(msg)
             elif msg["value"] is None and name not in self.given:
                 is_noise = msg["infer"].get("is_auxiliary")
-                self._draw(msg, is_noise and not autoguides.stands_for(name, modules))
+                self._draw(msg, is_noise and not autoguides.stands_for(msg, modules))
             if name in self.given:
                 messages.fix(msg, self.given[name])
 

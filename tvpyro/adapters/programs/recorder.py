@@ -129,9 +129,8 @@ class Recorder(Messenger):
                     self._refuse_if_read([name], UNLIKE_ITS_LATENT)
                 self._copy([name], msg, value)
         else:
-            if msg["infer"].get("is_auxiliary"):
-                modules = self.box.parameters.modules.values()
-                prototypes = autoguides.stands_for(name, modules, self.in_groups)
+            modules = self.box.parameters.modules.values()
+            prototypes = autoguides.stands_for(msg, modules, self.in_groups)
             names = list(prototypes or [name])
             self._record(name, msg, names, prototypes)
         if msg["is_observed"]:

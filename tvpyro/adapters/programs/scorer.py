@@ -141,9 +141,7 @@ class Scorer(Messenger):
             self.derived.remove(name)
             self._messages[name] = msg
         else:
-            is_auxiliary = msg["infer"].get("is_auxiliary")
-            modules = self.box.parameters.modules.values()
-            prototypes = autoguides.stands_for(name, modules, True) if is_auxiliary else {}
+            prototypes = autoguides.stands_for(msg, self.box.parameters.modules.values(), True)
             is_plain = runs_only_library_code(msg["fn"])
             self.parameters[name] = list(held_by(msg["fn"], set())) if is_plain else None
             self._take(name, msg, prototypes)
@@ -156,7 +154,9 @@ class Scorer(Messenger):
         with self.box.streams.at_site(), others:
             own = msg["fn"](*msg["args"], **msg["kwargs"])
             if prototypes and prototypes.keys() <= self.given.keys():
-                msg["value"], msg["done"] = own, True
+                with self.box.parameters.keeper.paused(), plans.in_float64():
+                    latent = autoguides.latent_at(self.given, name, own, prototypes)
+                msg["value"], msg["done"] = latent, True
             else:
                 with self.box.parameters.keeper.paused():
                     self._visit(name, msg, prototypes, own)
