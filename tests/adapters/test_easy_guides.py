@@ -89,3 +89,5 @@ def test_a_given_site_fixes_the_latent_that_later_groups_read(link):
     frozen = tv.freeze(guide, given={"a": math.exp(4)})
     truth = {"b": dist.Laplace(link(torch.tensor(4.0)), 1.0)}
     assert tv.tv_distance(frozen, truth, seed=0).high < 1e-3
+    with pytest.warns(UserWarning, match="not a value that the site can take"):
+        tv.freeze(guide, given={"a": -1.0})

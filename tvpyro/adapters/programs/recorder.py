@@ -86,6 +86,7 @@ class Recorder(Messenger):
         self.drawn: list[tuple[list[str], Any, Any]] = []  # names, message, and the value it got
         self.copies: list[tuple[list[str], Any, Tensor]] = []  # likewise, in the runs that check
         self.derived: dict[str, Callable[[], Tensor]] = {}  # what an autoguide has yet to show
+        self.priors: dict[str, Any] = {}  # the model's laws for those, whose supports it keeps
         self.is_misread = False  # a value did not follow the law recorded for it
         self.is_inside = False  # after an error: it came from here, not from the program
 
@@ -146,13 +147,15 @@ class Recorder(Messenger):
                 self._draw(msg, names)
         elif name in self.given:
             self.fixed[name] = messages.fix(msg, self.given[name])
-            if messages.is_impossible(msg):
-                self.box.notes[IMPOSSIBLE.format(name, msg["fn"].support)] = None
+            fn = self.priors.get(name, msg["fn"])
+            if messages.is_impossible({**msg, "fn": fn}):
+                self.box.notes[IMPOSSIBLE.format(name, fn.support)] = None
         elif names:
             if msg["value"] is not None and not messages.stands_for_its_law(msg):
                 self._refuse_if_read(names, REPLACED)
             self._draw(msg, names)
         if prototypes:
+            self.priors.update((key, x["fn"]) for key, x in prototypes.items())
             self.derived.update(autoguides.values(name, msg["value"].clone(), prototypes))
 
     @property
