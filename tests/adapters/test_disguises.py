@@ -180,3 +180,18 @@ def test_a_delta_that_is_written_to_afterwards_is_refused(write, read):
 
     with pytest.raises(ValueError, match="writes to the value|latent draw"):
         read(guide)
+
+
+def test_an_autoguide_with_a_covariance_is_told_to_give_its_factor():
+    class Guide(autoguide.AutoMultivariateNormal):
+        form = "covariance_matrix"
+
+        def get_posterior(self):
+            return dist.MultivariateNormal(torch.zeros(3), **{self.form: torch.eye(3)})
+
+    (guide := Guide(model))()
+    with pytest.raises(TypeError, match="scale_tril"):
+        tv.snapshot(guide)
+    guide.form = "scale_tril"
+    truth = {"a": dist.LogNormal(0.0, 1.0), "b": dist.Normal(torch.zeros(2), 1.0)}
+    assert tv.tv_distance(guide, truth).high < 1e-6

@@ -527,6 +527,25 @@ def through_a_buffer(x, slope):
     return hinge(buffer[0], slope)
 
 
+def if_any_is_selected(x, slope):
+    return hinge(x, slope) if len(x[x > 1]) else 0 * x
+
+
+def unless_torch_raises(x, slope):
+    try:
+        return hinge(x, slope + 0 * x[x > 1].max())
+    except RuntimeError:
+        return 0 * x
+
+
+def if_torch_raises(x, slope):
+    try:
+        torch.linalg.cholesky((1 - x)[..., None, None])
+    except RuntimeError:
+        return hinge(x, slope)
+    return 0 * x
+
+
 class Kink(T.Transform):
     domain = codomain = dist.constraints.real
     bijective, sign = True, 1
@@ -552,6 +571,9 @@ class Kink(T.Transform):
     [
         lambda: torch.jit.script(hinge),
         lambda: through_a_buffer,
+        lambda: if_any_is_selected,
+        lambda: unless_torch_raises,
+        lambda: if_torch_raises,
         lambda: lambda x, slope: x.clone().apply_(lambda v: slope * max(v - 1, 0)),
         lambda: lambda x, slope: hinge(torch.nn.Parameter(x, False), slope),
     ],

@@ -89,15 +89,24 @@ def _fingerprint(step: transforms.Transform, shape: torch.Size) -> str:
     if not any(map(_runs_own_code, parts)):
         return _digest(step, _attributes(step, as_new=True))
     points = _points(step, parts, shape)
-    first, second = (Computation(step, x) for x in (points.clone(), points / 2))
-    # An extension may run unseen, and its results then show as constants that change.
-    if not first.escaped and first.steps == second.steps:
+    first = Computation(step, points.clone())
+    if not first.escaped and all(_repeats(first, step, points * k) for k in (0.5, *SCALES[-2:])):
         return _digest(step, first.steps)
-    content = [*_attributes(step, as_new=True), *_outside_data(parts)]
+    content = [*_attributes(step, as_new=True), *_outside_data(parts), *first.steps]
     for scale in SCALES:
         with suppress(Exception), np.errstate(all="ignore"):  # it may be outside the domain
             content.append(as_bytes(step(points * scale).nan_to_num()))
     return _digest(step, content)
+
+
+def _repeats(first: Computation, step: transforms.Transform, x: Tensor) -> bool:
+    """An extension that runs unseen shows as constants that change, and a caught error as steps."""
+    try:
+        with np.errstate(all="ignore"):
+            other = Computation(step, x)
+    except Exception:  # it is outside the domain
+        return True
+    return not other.escaped and other.steps == first.steps
 
 
 def _version_1(step: transforms.Transform, shape: torch.Size) -> str:

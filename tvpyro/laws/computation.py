@@ -20,6 +20,8 @@ from ..core import internals
 from ..core.site import copy64
 
 SHAPE_QUERIES = {"__get__", "__len__", "size", "dim", "numel", "nelement", "is_floating_point"}
+MASKS = torch.bool, torch.uint8
+DATA_TAGS = {torch.Tag.dynamic_output_shape, torch.Tag.data_dependent_output}
 # Where a function that cannot be followed is tried: both signs, from 1e-9 to 1e9.
 SCALES = [sign * 4.0**k for k in range(-15, 16) for sign in (1, -1)]
 
@@ -34,12 +36,19 @@ class _Memory(internals.OperationMode):
         super().__init__()
         self.held = {_memory(x): x}
         self.is_recorded = self.was_read = False
+        self.has_shaped = False  # whether values may have decided a shape, as in `x[x > 0]`
         self.is_pointwise = True  # of all operations in the step that is being recorded
 
     def hold(self, outputs: list[Tensor], inputs: list[Tensor]) -> None:
         """A view of a constant stays one."""
         old = set(map(_memory, inputs))
         self.held |= {_memory(x): x for x in outputs if _memory(x) not in old}
+
+    def _shapes(self, func: Any, name: str, args: Any) -> bool:
+        if name == "index":  # whose tag is only for masks
+            args = [x for x in tensors_in(args[1]) if x.dtype in MASKS]
+        is_tagged = not DATA_TAGS.isdisjoint(func.tags)
+        return is_tagged and any(_memory(x) in self.held for x in tensors_in(args))
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         operation, kwargs = internals.operation(func), kwargs or {}
@@ -49,6 +58,7 @@ class _Memory(internals.OperationMode):
                 self.was_read |= any(_memory(x) in self.held for x in inputs)
             else:
                 self.hold(tensors_in(operation.written(args, kwargs)), [])
+                self.has_shaped |= self._shapes(func, operation.name, args)
                 is_cast = operation.name == "_to_copy"
                 self.is_pointwise &= is_cast or torch.Tag.pointwise in func.tags
             return operation.run(*args, **kwargs)
@@ -84,10 +94,14 @@ class Computation(TorchFunctionMode):
         self._memory.is_recorded = self._memory.is_pointwise = True
         try:
             result = func(*args, **(kwargs or {}))
+        except Exception:
+            self.escaped = True  # if the function catches it, that is a branch
+            raise
         finally:
             self._memory.is_recorded = False
         outputs = tensors_in([args[0] if result is None else result])
         self._memory.hold(outputs, tensors_in(inputs))
+        self.escaped |= self._memory.has_shaped and len(outputs) != 1
         if outputs or name not in SHAPE_QUERIES:
             self.escaped |= not outputs
             self.steps += [func.__self__.__name__.encode()] if name == "__get__" else []
@@ -138,8 +152,8 @@ def _constant(x: Any) -> Iterator[bytes]:
         x = torch.tensor(x, dtype=torch.float64, device="cpu")
     x = torch.view_as_real(x) if x.is_complex() else x
     yield as_bytes(x)
-    if x.dtype in (torch.bool, torch.uint8):
-        yield b"mask"
+    if not x.is_floating_point() and x.dtype != torch.int64:
+        yield str(x.dtype).encode()
     elif (is_signed := (x == 0) & x.signbit()).any():
         yield as_bytes(is_signed)
 

@@ -94,7 +94,10 @@ def _layout(prototypes: dict[str, Any]) -> Iterator[tuple[str, Any, Any, Any]]:
 
 def _piece(name: str, latent: Site, start: int, shape: tuple[int, ...], batch_dims: int) -> Site:
     if len(latent.value_shape) != 1 or latent.params.keys() & {"covariance", "precision"}:
-        raise TypeError("the autoguide's latent vector has an unknown form. Snapshot it unbatched.")
+        raise TypeError(
+            "the autoguide's latent vector has an unknown form. Snapshot it unbatched, and build "
+            "a MultivariateNormal from its scale_tril."
+        )
     stop = start + math.prod(shape)
     params = {k: x[start:stop].reshape(shape + x.shape[1:]) for k, x in latent.params.items()}
     if not family_of(latent).is_independent:
