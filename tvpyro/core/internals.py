@@ -267,7 +267,7 @@ REBOUND = "_call", "_inverse"
 # What a new transform has for its last call and its inverse, and what a copy can do without.
 EMPTY_CACHES = {"_cache_size": 0, "_cached_x_y": (None, None), "_inv": None}
 NOT_COPIED = {*EMPTY_CACHES, "_validate_args", "_is_full_backward_hook"}
-INVERSE = "_inv"
+INVERSE, INVERSE_CALL = "_inv", "_inv_call"
 _INCIDENTAL = {INVERSE, "_event_dim", "_validate_args", "_pyro_context", "_pyro_name"}
 _INCIDENTAL |= vars(Module()).keys() - {"_parameters", "_buffers", "_modules"}
 
@@ -559,6 +559,12 @@ def watched() -> AbstractContextManager[Any]:
 
 
 _is_wrapped = torch._C._functorch.is_functorch_wrapped_tensor
+
+
+def memory_behind(tensor: Tensor) -> int:
+    """`memory_of`, also under `vmap` or a mode."""
+    with unwatched():
+        return memory_of(unwrapped(tensor))
 
 
 def unwrapped(tensor: Tensor) -> Tensor:

@@ -17,11 +17,10 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from ..core import internals
+from ..core.internals import memory_behind
 from ..core.site import copy64
 
 SHAPE_QUERIES = {"__get__", "__len__", "size", "dim", "numel", "nelement", "is_floating_point"}
-MASKS = torch.bool, torch.uint8
-DATA_TAGS = {torch.Tag.dynamic_output_shape, torch.Tag.data_dependent_output}
 # Where a function that cannot be followed is tried: both signs, from 1e-9 to 1e9.
 SCALES = [sign * 4.0**k for k in range(-15, 16) for sign in (1, -1)]
 
@@ -34,39 +33,36 @@ class _Memory(internals.OperationMode):
 
     def __init__(self, x: Tensor) -> None:
         super().__init__()
-        self.held = {_memory(x): x}
+        self.held = {memory_behind(x): x}
         self.is_recorded = self.was_read = False
         self.has_shaped = False  # whether values may have decided a shape, as in `x[x > 0]`
         self.is_pointwise = True  # of all operations in the step that is being recorded
 
     def hold(self, outputs: list[Tensor], inputs: list[Tensor]) -> None:
         """A view of a constant stays one."""
-        old = set(map(_memory, inputs))
-        self.held |= {_memory(x): x for x in outputs if _memory(x) not in old}
+        old = set(map(memory_behind, inputs))
+        self.held |= {memory_behind(x): x for x in outputs if memory_behind(x) not in old}
 
     def _shapes(self, func: Any, name: str, args: Any) -> bool:
-        if name == "index":  # whose tag is only for masks
-            args = [x for x in tensors_in(args[1]) if x.dtype in MASKS]
-        is_tagged = not DATA_TAGS.isdisjoint(func.tags)
-        return is_tagged and any(_memory(x) in self.held for x in tensors_in(args))
+        """Not every operation that takes a size or a mask from a tensor says so."""
+        held = [x for x in tensors_in(args) if memory_behind(x) in self.held]
+        if torch.Tag.pointwise not in func.tags and not all(map(torch.is_floating_point, held)):
+            return True
+        is_tagged = torch.Tag.dynamic_output_shape in func.tags and name != "index"
+        return torch.Tag.data_dependent_output in func.tags or is_tagged or "sparse" in name
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         operation, kwargs = internals.operation(func), kwargs or {}
         with internals.unwatched():
             if not self.is_recorded:
                 inputs = tensors_in((*args, *kwargs.values()))
-                self.was_read |= any(_memory(x) in self.held for x in inputs)
+                self.was_read |= any(memory_behind(x) in self.held for x in inputs)
             else:
                 self.hold(tensors_in(operation.written(args, kwargs)), [])
                 self.has_shaped |= self._shapes(func, operation.name, args)
                 is_cast = operation.name == "_to_copy"
                 self.is_pointwise &= is_cast or torch.Tag.pointwise in func.tags
             return operation.run(*args, **kwargs)
-
-
-def _memory(x: Tensor) -> int:
-    with internals.unwatched():
-        return internals.memory_of(internals.unwrapped(x))
 
 
 class Computation(TorchFunctionMode):
