@@ -17,6 +17,7 @@ from ...core import internals
 from ...core.internals import unwrapped
 from ...laws.computation import tensors_in
 from .streams import ENTROPY, Streams, noticing_entropy
+from .touches import Touches
 from .tripwires import Tripwires
 from .watcher import Watcher
 from .writes import written_by
@@ -80,6 +81,7 @@ class Tracker(TorchFunctionMode):
         self.states: Counter[int] = Counter()  # of torch's stream, before each draw that moved it
         self.drew_unseen = False  # from torch, on another thread
         self.moved: set[int] = set()  # generators whose draws carry no label, by key in `Streams`
+        self.touches = Touches()
         self.operations = Operations(self)
         self.tripwires = Tripwires(self._used_elsewhere)
 
@@ -147,6 +149,8 @@ class Tracker(TorchFunctionMode):
         if self.draws != draws:
             sources |= {NOISE}
         if sources:
+            if name == "clone":
+                self.touches.on_image(inputs[0], result)
             self._propagate(name, args, kwargs or {}, inputs, result, sources)
             if len(self.written) > start:  # besides its result, as batch norm does
                 own = {id(_memory(unwrapped(x))) for x in tensors_in([result])}
@@ -258,6 +262,8 @@ class Operations(internals.OperationMode):
                 sources, before = sources | {NOISE}, self._check_stream()
             written = written_by(operation, args, kwargs)
             result = self._call(func, args, kwargs)
+            for x in written if torch.Tag.inplace_view not in func.tags else ():
+                tracker.touches.on_write(x)
             if is_random:
                 self._note_draw(before, (*args, *kwargs.values()))
             if not is_followed:

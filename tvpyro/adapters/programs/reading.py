@@ -24,6 +24,7 @@ from .disguises import Unmasked, unmask
 from .picks import draws_noise
 from .recorder import Recorder
 from .sandbox import sandbox
+from .touches import TOUCHED
 
 FIRST_RUN = (
     "The program's first run differs from its later ones at {}, and the later ones were read. If "
@@ -88,9 +89,10 @@ def snapshot(
         if not assume_independent:
             others: list[Recorder] = []
             with internals.validating(False):  # the tracker would only be slowed by the checks
-                notes = left_out(
-                    _tracked_run(record, lambda: others.append(record(like=reading).run()))
-                )
+                tracked = _tracked_run(record, lambda: others.append(record(like=reading).run()))
+                notes = left_out(tracked)
+            if touched := tracked.touched:
+                notes.append(TOUCHED.format(listing(touched)))
             forces = _forces(reading, bool(known))
             others += [_tried(record(force=force, like=reading)) for force in forces]
             if reading is first and any(_changed(first, other) for other in others):

@@ -87,12 +87,14 @@ class Recorder(Messenger):
         self.copies: list[tuple[list[str], Any, Tensor]] = []  # likewise, in the runs that check
         self.derived: dict[str, Callable[[], Tensor]] = {}  # what an autoguide has yet to show
         self.priors: dict[str, Any] = {}  # the model's laws for those, whose supports it keeps
+        self.latents: dict[str, Tensor] = {}  # the draws that they come from
         self.is_misread = False  # a value did not follow the law recorded for it
         self.is_inside = False  # after an error: it came from here, not from the program
 
     def run(self) -> Recorder:
         try:
-            self.box.run(self)
+            with self.tracker.touches.following_transforms() if self.tracker else nullcontext():
+                self.box.run(self)
         except (AssertionError, RuntimeError, IndexError) as error:
             if self.is_inside or not self.unenumerated:
                 raise
@@ -129,6 +131,8 @@ class Recorder(Messenger):
                 if not messages.is_point_at(msg, value := expected()):
                     self._refuse_if_read([name], UNLIKE_ITS_LATENT)
                 self._copy([name], msg, value)
+                if self.tracker:
+                    self.tracker.touches.expect_image(name, msg, self.latents[name])
         else:
             modules = self.box.parameters.modules.values()
             prototypes = autoguides.stands_for(msg, modules, self.in_groups)
@@ -155,12 +159,19 @@ class Recorder(Messenger):
                 self._refuse_if_read(names, REPLACED)
             self._draw(msg, names)
         if prototypes:
+            self.latents.update(dict.fromkeys(prototypes, msg["value"]))
             self.priors.update((key, x["fn"]) for key, x in prototypes.items())
             self.derived.update(autoguides.values(name, msg["value"].clone(), prototypes))
 
     @property
     def has_discrete_draws(self) -> bool:
         return any(messages.is_discrete(msg["fn"]) for _, msg, _ in self.drawn)
+
+    @property
+    def touched(self) -> list[str]:
+        """The sites that are read, and whose draws the program may have changed."""
+        names = self.tracker.touches.names() if self.tracker else []
+        return [name for name in names if name in self.chosen or name in self.disguised]
 
     @property
     def has_unexplained_noise(self) -> bool:
@@ -242,7 +253,10 @@ class Recorder(Messenger):
             if msg["infer"].get("enumerate") == "parallel":
                 self.unenumerated[msg["name"]] = None
         if self.tracker and isinstance(msg["value"], Tensor):
+            self.tracker.touches.guard([x for x in names if x in self.disguised], msg["value"])
             msg["value"] = msg["value"].clone()
+            if not msg["is_observed"]:
+                self.tracker.touches.expect(names, msg, msg["value"])
             if messages.is_point(msg["fn"]):  # as random as its argument, and no more
                 self.tracker.label(msg["value"], self.tracker.reaching(msg["fn"]))
             else:

@@ -1,0 +1,85 @@
+"""Whether a program may have changed a draw, even though none of those that were tried differs.
+
+`z.clamp_(min=1)` leaves most draws alone, and so does an autoguide that sorts its latent.
+"""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
+from typing import Any
+
+from torch import Tensor
+from torch import distributions as td
+
+from ...core import internals
+from ...core.internals import memory_behind
+from ...laws.plans import is_library
+
+TOUCHED = (
+    "The program works on the value of {} after drawing it: in place, in a handler, or in an "
+    "autoguide's own method. That changed none of the few draws that were tried. If it changes "
+    "others, the site does not follow the distribution that was read. Leave the draw as it is, and "
+    "compute a new tensor from it, as in y = z.clamp(min=1)."
+)
+
+
+class Touches:
+    """For one tracked run. It holds each tensor, so that no other can take its memory."""
+
+    def __init__(self) -> None:
+        self._guarded: dict[int, tuple[Tensor, list[str]]] = {}
+        self._inputs: dict[int, tuple[Tensor, Tensor]] = {}  # of copies and transforms, by result
+        self._sites: list[tuple[list[str], Any, Tensor]] = []
+        self._names: list[str] = []
+
+    @contextmanager
+    def following_transforms(self) -> Iterator[None]:
+        def call(original: Any, step: td.Transform, x: Tensor) -> Tensor:
+            y = original(step, x)
+            if is_library(type(step)) and isinstance(x, Tensor):
+                self.on_image(x, y)
+            return y
+
+        with ExitStack() as hooks:
+            for method in "__call__", internals.INVERSE_CALL:
+                hooks.enter_context(internals.intercepted(td.Transform, method, call))
+            yield
+
+    def guard(self, names: list[str], value: Any) -> None:
+        if isinstance(value, Tensor) and value.numel():
+            self._guarded.setdefault(memory_behind(value), (value, []))[1].extend(names)
+
+    def expect(self, names: list[str], msg: Any, value: Any) -> None:
+        """The sample statement should return `value`, and nothing should write to it."""
+        self.guard(names, value)
+        if isinstance(value, Tensor) and value.numel():
+            self._sites.append((names, msg, value))
+
+    def expect_image(self, name: str, msg: Any, latent: Tensor) -> None:
+        """And that should be a view of `latent`, but for copies and stock transforms."""
+        x = msg["fn"].sample() if msg["value"] is None else msg["value"]
+        self.expect([name], msg, x)
+        if x.numel() and not self._comes_from(x, latent):
+            self._names.append(name)
+
+    def on_image(self, x: Tensor, y: Tensor) -> None:
+        if memory_behind(x) != memory_behind(y):
+            self._inputs.setdefault(memory_behind(y), (x, y))
+
+    def on_write(self, tensor: Tensor) -> None:
+        self._inputs.pop(memory := memory_behind(tensor), None)
+        if found := self._guarded.get(memory):
+            self._names += found[1]
+
+    def _comes_from(self, x: Any, source: Tensor) -> bool:
+        seen = set()  # a cached inverse leads back
+        while isinstance(x, Tensor) and (memory := memory_behind(x)) not in seen:
+            seen.add(memory)
+            x = self._inputs.get(memory, [None])[0]
+        return memory_behind(source) in seen
+
+    def names(self) -> list[str]:
+        sites = (names for names, msg, x in self._sites if not self._comes_from(msg["value"], x))
+        return list(dict.fromkeys(itertools.chain(self._names, *sites)))
