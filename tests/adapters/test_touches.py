@@ -22,7 +22,15 @@ def thinned(x):
 
 
 @pytest.mark.parametrize(
-    "write", [lambda z: z.clamp_(max=30), lambda z: z.data.clamp_(max=30), lambda z: z[...].abs_()]
+    "write",
+    [
+        lambda z: z.clamp_(max=30),
+        lambda z: z.data.clamp_(max=30),
+        lambda z: z[...].abs_(),
+        lambda z: setattr(z, "data", z.data.clamp(max=30)),
+        lambda z: z.set_(z.clamp(max=30)),
+        lambda z: z.apply_(abs),
+    ],
 )
 def test_a_write_in_place(write):
     with pytest.warns(UserWarning, match=TOUCHED):

@@ -53,6 +53,7 @@ SIZED_BY_THE_REST = _names(
     new_ones new_zeros"""
 )
 MAY_RESIZE = RESIZING | SIZED_BY_THE_REST | {"__getitem__", "where", "one_hot"}
+BY_CALLBACK = _names("apply_ map_ map2_")  # which write with no operation
 BLIND = _names("ones_like zeros_like empty_like new_ones new_zeros new_empty")
 FIRST_ONLY = _names("to type_as expand_as view_as reshape_as")
 ALL_BUT_FIRST = _names("new_tensor new_full full_like")
@@ -175,6 +176,8 @@ class Tracker(TorchFunctionMode):
             targets = [kwargs["out"] if kwargs.get("out") is not None else (args or inputs)[0]]
             if name in ("resize_", "as_strided_"):
                 sources |= {RESIZED}
+            if name in BY_CALLBACK:
+                self.touches.on_write(args[0])
             self.label_written(tensors_in(targets), sources)
         elif name == "broadcast_tensors" and not resized:
             for before, after in zip(inputs, result, strict=True):

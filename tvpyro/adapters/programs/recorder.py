@@ -170,7 +170,8 @@ class Recorder(Messenger):
     @property
     def touched(self) -> list[str]:
         """The sites that are read, and whose draws the program may have changed."""
-        names = self.tracker.touches.names() if self.tracker else []
+        set_aside = self.box.parameters.keeper.set_aside
+        names = self.tracker.touches.names(set_aside) if self.tracker else []
         return [name for name in names if name in self.chosen or name in self.disguised]
 
     @property

@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -55,7 +55,7 @@ class Touches:
         """The sample statement should return `value`, and nothing should write to it."""
         self.guard(names, value)
         if isinstance(value, Tensor) and value.numel():
-            self._sites.append((names, msg, value))
+            self._sites.append((names, msg, value.detach()))  # which `.data = ...` leaves behind
 
     def expect_image(self, name: str, msg: Any, latent: Tensor) -> None:
         """And that should be a view of `latent`, but for copies and stock transforms."""
@@ -80,6 +80,11 @@ class Touches:
             x = self._inputs.get(memory, [None])[0]
         return memory_behind(source) in seen
 
-    def names(self) -> list[str]:
-        sites = (names for names, msg, x in self._sites if not self._comes_from(msg["value"], x))
+    def names(self, set_aside: Container[int]) -> list[str]:
+        """The sandbox itself sets aside the memory of a draw that becomes a module's parameter."""
+        sites = (
+            names
+            for names, msg, x in self._sites
+            if not (self._comes_from(msg["value"], x) or memory_behind(x) in set_aside)
+        )
         return list(dict.fromkeys(itertools.chain(self._names, *sites)))
