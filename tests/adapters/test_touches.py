@@ -75,6 +75,11 @@ def test_an_autoguides_own_method(change):
         tv.snapshot(guide)
 
 
+def test_a_stock_flow_that_leaves_most_draws_alone():
+    flow = dist.transforms.spline(2, bound=1e-3)
+    test_an_autoguides_own_method(flow)
+
+
 @pytest.mark.parametrize("kind", [autoguide.AutoNormal, autoguide.AutoMultivariateNormal])
 def test_the_stock_bijections_are_no_change(kind):
     def constrained():

@@ -202,9 +202,9 @@ def _changed(reading: Recorder, other: Recorder) -> list[str]:
 def _check_unchanged(reading: Recorder, other: Recorder) -> None:
     if changed := _changed(reading, other):
         earlier = [name for name in other.latent if name not in changed]
+        parents = f"the value of an earlier site ({listing(earlier)}) or with " * bool(earlier)
         _refuse(
-            f"{listing(changed)} changes from run to run, with the value of an earlier site "
-            f"({listing(earlier)}) or with hidden randomness"
+            f"{listing(changed)} changes from run to run, with {parents}hidden randomness or state"
         )
 
 

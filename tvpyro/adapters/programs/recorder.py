@@ -132,7 +132,8 @@ class Recorder(Messenger):
                     self._refuse_if_read([name], UNLIKE_ITS_LATENT)
                 self._copy([name], msg, value)
                 if self.tracker:
-                    self.tracker.touches.expect_image(name, msg, self.latents[name])
+                    bijection = biject_to(self.priors[name].support)
+                    self.tracker.touches.expect_image(name, msg, self.latents[name], bijection)
         else:
             modules = self.box.parameters.modules.values()
             prototypes = autoguides.stands_for(msg, modules, self.in_groups)

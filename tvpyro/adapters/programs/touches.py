@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 import itertools
-from collections.abc import Container, Iterator
+from collections.abc import Collection, Container, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
@@ -15,7 +15,7 @@ from torch import distributions as td
 
 from ...core import internals
 from ...core.internals import memory_behind
-from ...laws.plans import is_library
+from ...laws.measures import flattened
 
 TOUCHED = (
     "The program works on the value of {} after drawing it: in place, in a handler, or in an "
@@ -30,7 +30,7 @@ class Touches:
 
     def __init__(self) -> None:
         self._guarded: dict[int, tuple[Tensor, list[str]]] = {}
-        self._inputs: dict[int, tuple[Tensor, Tensor]] = {}  # of copies and transforms, by result
+        self._inputs: dict[int, tuple[Any, Any, type | None]] = {}  # see `on_image`
         self._sites: list[tuple[list[str], Any, Tensor]] = []
         self._names: list[str] = []
 
@@ -38,8 +38,8 @@ class Touches:
     def following_transforms(self) -> Iterator[None]:
         def call(original: Any, step: td.Transform, x: Tensor) -> Tensor:
             y = original(step, x)
-            if is_library(type(step)) and isinstance(x, Tensor):
-                self.on_image(x, y)
+            if isinstance(x, Tensor) and isinstance(y, Tensor):
+                self.on_image(x, y, type(step))
             return y
 
         with ExitStack() as hooks:
@@ -57,27 +57,33 @@ class Touches:
         if isinstance(value, Tensor) and value.numel():
             self._sites.append((names, msg, value.detach()))  # which `.data = ...` leaves behind
 
-    def expect_image(self, name: str, msg: Any, latent: Tensor) -> None:
-        """And that should be a view of `latent`, but for copies and stock transforms."""
+    def expect_image(self, name: str, msg: Any, latent: Tensor, bijection: td.Transform) -> None:
+        """And that should be a view of `latent`, but for copies and the steps of `bijection`."""
         x = msg["fn"].sample() if msg["value"] is None else msg["value"]
         self.expect([name], msg, x)
-        if x.numel() and not self._comes_from(x, latent):
+        steps = (
+            step.inv if internals.is_inverse(step) else step for step in flattened([bijection])
+        )
+        if x.numel() and not self._comes_from(x, latent, set(map(type, steps))):
             self._names.append(name)
 
-    def on_image(self, x: Tensor, y: Tensor) -> None:
+    def on_image(self, x: Tensor, y: Tensor, step: type | None = None) -> None:
+        """Without a `step`, `y` is a copy."""
         if memory_behind(x) != memory_behind(y):
-            self._inputs.setdefault(memory_behind(y), (x, y))
+            self._inputs.setdefault(memory_behind(y), (x, y, step))
 
     def on_write(self, tensor: Tensor) -> None:
         self._inputs.pop(memory := memory_behind(tensor), None)
         if found := self._guarded.get(memory):
             self._names += found[1]
 
-    def _comes_from(self, x: Any, source: Tensor) -> bool:
+    def _comes_from(self, x: Any, source: Tensor, steps: Collection[type] = ()) -> bool:
         seen = set()  # a cached inverse leads back
         while isinstance(x, Tensor) and (memory := memory_behind(x)) not in seen:
             seen.add(memory)
-            x = self._inputs.get(memory, [None])[0]
+            x, _, step = self._inputs.get(memory, (None, None, None))
+            if step is not None and step not in steps:
+                break
         return memory_behind(source) in seen
 
     def names(self, set_aside: Container[int]) -> list[str]:
