@@ -90,3 +90,27 @@ def test_the_stock_bijections_are_no_change(kind):
 
     (guide := kind(constrained))()
     assert len(tv.snapshot(guide).sites) == 4
+
+
+def test_a_selected_draw_that_a_branch_changes_is_refused():
+    def program(step):
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        if z.abs() < 0.1:
+            step(z)
+
+    with pytest.raises(tv.NotProductError, match="writes to the value of 'z'"):
+        tv.snapshot(program, (lambda z: z.add_(0.2),), sites="z")
+    read = tv.snapshot(program, (lambda z: z + 0.2,), sites="z")
+    assert tv.tv_distance(read, dist.Normal(0.0, 1.0)).high == 0
+
+
+def test_a_replayed_set_of_particles_is_no_draw_from_the_prior():
+    def particles():
+        infer = {"enumerate": "parallel", "num_samples": 10}
+        pyro.sample("z", dist.Normal(torch.full((2,), 5.0), 1.0).to_event(1), infer=infer)
+
+    enumerated = pyro.poutine.enum(particles, first_available_dim=-1)
+    assert tv.snapshot(enumerated).marginals("z")["loc"].tolist() == [5, 5]
+    replayed = pyro.poutine.replay(model, pyro.poutine.trace(enumerated).get_trace())
+    with pytest.raises(tv.NotProductError, match="set by a handler"):
+        tv.snapshot(replayed)

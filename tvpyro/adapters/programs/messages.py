@@ -9,6 +9,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pyro.distributions as pd
 import torch
+from pyro.poutine.replay_messenger import ReplayMessenger
 from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 from torch import distributions as td
@@ -101,7 +102,10 @@ def stands_for_its_law(msg: Any) -> bool:
         return same_value(fn.sample(), value)
     if (dim := internals.enumerated_dim(msg)) is None:
         return False
-    # replay copies `infer` along with the value, so only the value's own shape can tell.
+    # replay copies `infer` along with the value. A whole support is the same whoever laid it out.
+    replays = (x for x in internals.handler_stacks()[0] if isinstance(x, ReplayMessenger))
+    if infer.get("num_samples") and any(msg["name"] in (x.trace or ()) for x in replays):
+        return False
     axis = dim - len(fn.event_shape)
     count = infer.get("num_samples") or len(fn.enumerate_support(expand=False))
     return value.dim() >= -axis and value.shape[axis] == count

@@ -26,6 +26,7 @@ from .recorder import Recorder
 from .sandbox import sandbox
 from .touches import TOUCHED
 
+BRANCH_RUNS = 96  # these miss a branch that 5% of the draws take once in 140 times
 FIRST_RUN = (
     "The program's first run differs from its later ones at {}, and the later ones were read. If "
     "it uses up an iterator, pass a list. If its first call sets it up, call it once beforehand."
@@ -93,6 +94,9 @@ def snapshot(
                 notes = left_out(tracked)
             if touched := tracked.touched:
                 notes.append(TOUCHED.format(listing(touched)))
+            if tracked.tracker and tracked.tracker.escaped:  # a branch may yet change a draw
+                for _ in range(BRANCH_RUNS):
+                    _tried(record(like=reading))
             forces = _forces(reading, bool(known))
             others += [_tried(record(force=force, like=reading)) for force in forces]
             if reading is first and any(_changed(first, other) for other in others):

@@ -219,7 +219,7 @@ class Recorder(Messenger):
         image = image_of((chosen, msg["fn"], msg["mask"], messages.sample_shape(msg), shape))
         if image is not None and self.like and self.like.images.get(name) == image:
             self.sites.update((key, self.like.sites[key]) for key in chosen)
-            if name in self.like.examples and _has_few_values(msg["fn"]):
+            if self.force and name in self.like.examples and _has_few_values(msg["fn"]):
                 self.examples[name] = self.like.examples[name]
             return
         try:
@@ -268,7 +268,7 @@ class Recorder(Messenger):
             self._copy(names, msg, msg["value"])
 
     def _copy(self, names: list[str], msg: Any, value: Any) -> None:
-        if (self.tracker or self.force) and isinstance(value, Tensor):
+        if (self.tracker or self.force or self.like) and isinstance(value, Tensor):
             self.copies.append((names, msg, value.flatten().clone()))
 
 
