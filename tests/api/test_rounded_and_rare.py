@@ -684,3 +684,9 @@ def test_constants_that_are_equal_as_numbers_may_act_differently(step, a, b):
     first, second, again = (Computation(lambda x, c=c: step(x, c), x) for c in (a, b, b))
     assert not torch.equal(first.result, second.result)
     assert first.steps != second.steps == again.steps
+
+
+@pytest.mark.parametrize("family, truth", [(dist.Logistic, math.tanh(0.5)), (dist.Cauchy, 0.5)])
+def test_mass_beyond_the_largest_value_that_is_scored_counts_as_unknown(family, truth):
+    found = tv.tv_distance(*(family(t(k * 1e300), t(1e300)) for k in (-1, 1)), seed=0)
+    assert found.low < truth < found.high

@@ -30,6 +30,7 @@ ROUNDING = 2.0**-34  # relative, of one log_prob: far above float64's own, for i
 UNKNOWN = 1e9  # added to an upper bound that does not hold. With inf, a sum could be nan
 NEGLIGIBLE = -25.0  # ln of a mass that no run is long enough to meet
 TINY, HUGE, EDGE = 1e-300, 1e300, 2.0**-42
+BEYOND_HUGE = 1e308  # the width of all that a value there stands for
 
 
 def score(d: Any, x: Tensor, keep: int | None = None) -> Score:
@@ -114,7 +115,8 @@ def _off_the_edge(x: Tensor, support: Any) -> tuple[Tensor, Tensor | None]:
         on_edge = (x.clamp(-HUGE, HUGE) - end).abs() <= sliver
         if on_edge.any():
             x = torch.where(on_edge, end + inward * sliver, x)
-            width = torch.where(on_edge, sliver, math.inf if width is None else width)
+            span = sliver.where(end.abs() < HUGE, BEYOND_HUGE)
+            width = torch.where(on_edge, span, math.inf if width is None else width)
     return x, width
 
 
