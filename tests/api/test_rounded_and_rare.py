@@ -690,3 +690,11 @@ def test_constants_that_are_equal_as_numbers_may_act_differently(step, a, b):
 def test_mass_beyond_the_largest_value_that_is_scored_counts_as_unknown(family, truth):
     found = tv.tv_distance(*(family(t(k * 1e300), t(1e300)) for k in (-1, 1)), seed=0)
     assert found.low < truth < found.high
+
+
+@pytest.mark.parametrize("weight", [0.5, 0.005])
+def test_a_component_far_beyond_float64_is_refused(weight):
+    weights = dist.Categorical(t([1 - weight, weight]))
+    p, q = (dist.MixtureSameFamily(weights, dist.LogNormal(t([0, x]), 1.0)) for x in (3200, 3250))
+    with pytest.raises(ValueError, match="too extreme"):
+        tv.tv_distance(p, q, seed=0)

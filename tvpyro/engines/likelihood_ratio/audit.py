@@ -16,7 +16,7 @@ from ...core.errors import listing, shapes_differ, site_label
 from ...core.joint import COUNT, DENSITY, POINT, Joint, Score, Values
 from ...laws import lattices
 from ...laws.measures import LESS_VAGUE
-from ...laws.scoring import UNKNOWN
+from ...laws.scoring import HUGE, UNKNOWN
 
 FALSE_ALARM = 1e-12  # for each test, over a whole run
 FAINT = 12.0  # ln of a ratio of masses at which it hardly matters whether the two meet
@@ -82,6 +82,11 @@ def check_atoms(side: str, law: Joint, values: Values, sure: Tensor) -> None:
 
     `sure` marks the draws that were scored closely. The others already count as unknown.
     """
+    for name, x in values.items():  # the density at the edge says nothing of mass far beyond it
+        if law.spaces[name].measure == DENSITY and x.numel() and max(x.max(), -x.min()) > HUGE:
+            beyond = sure & (x.abs() > HUGE).reshape(len(x), -1).any(1)
+            if beyond.any():
+                raise _fault({name: x[beyond]}, site_label(name), f"{side} overflows")
     # A few draws of several columns, and all those of the first.
     looks = [sure[:count].nonzero()[:, 0] for count in {min(512, len(sure)), len(sure)}]
     for rows, (name, space) in itertools.product(looks, law.spaces.items()):
@@ -92,7 +97,7 @@ def check_atoms(side: str, law: Joint, values: Values, sure: Tensor) -> None:
         for k in np.flatnonzero((ordered[4:] == ordered[:-4]).any(0)):
             distinct, repeats = np.unique(ordered[:, k], return_counts=True)
             value = distinct[repeats.argmax()]
-            if np.isclose(distinct, value, 2**-16, 0).sum() == 1 and np.isfinite(value):
+            if np.isclose(distinct, value, 2**-16, 0).sum() == 1:
                 repeated = rows[columns[rows, k] == value]
                 raise _fault(
                     {key: x[repeated] for key, x in values.items()},
