@@ -67,7 +67,7 @@ class Shadows(internals.OperationMode):
     def follow(self, x: Tensor, exact: Tensor | None = None) -> Tensor:
         """`exact` is what `x` was rounded from. Then `x` must have its memory to itself."""
         memory = _memory(x)
-        if exact is None or not x.is_floating_point() or x.layout is not torch.strided:
+        if exact is None or not x.is_floating_point() or _is_sparse(x):
             self._followed.setdefault(memory, None)
             return x
         if exact.stride() != x.stride() or exact.storage_offset() or x.storage_offset():

@@ -31,10 +31,14 @@ def probs_or_logits(d: td.Distribution, binary: bool = True) -> dict[str, Tensor
         names = [_source(stored["probs"], stored["logits"], binary)]
     elif len(names) == 2 and _was_edited(stored[names[0]], stored[names[1]]):
         probs, logits = stored["probs"].detach(), stored["logits"].detach()
-        slack = 1e-5 + 4 * torch.finfo(probs.dtype).eps
-        if ((logits_to_probs(logits, binary) - probs).abs() > slack).any():
+        if ((logits_to_probs(logits, binary) - probs).abs() > edit_slack(probs)).any():
             raise ValueError(DISAGREE)
     return {names[0]: stored[names[0]]}
+
+
+def edit_slack(x: Tensor) -> float:
+    """The largest change in a law's `probs` or `logits` that is taken for rounding."""
+    return 1e-5 + 4 * torch.finfo(x.dtype).eps
 
 
 def _was_edited(original: Tensor, derived: Any) -> bool:

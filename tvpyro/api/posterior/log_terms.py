@@ -20,7 +20,7 @@ from ...adapters.programs import messages
 from ...adapters.programs.images import runs_only_library_code
 from ...adapters.shadows import Shadows
 from ...adapters.straying import UNCLAMPED
-from ...adapters.torch_parameters import probs_or_logits
+from ...adapters.torch_parameters import edit_slack, probs_or_logits
 from ...core.internals import (
     INVERSE,
     categorical_of,
@@ -241,7 +241,7 @@ def as_edited(fn: Any, value: Tensor, terms: Tensor, shadows: Shadows) -> Tensor
     ((key, own),) = probs_or_logits(holder, binary=False).items()
     table = shadows.wide(own).detach()
     table = table.log() if key == "probs" else table
-    is_edited = table.logsumexp(-1).abs() > _slack(own)
+    is_edited = table.logsumexp(-1).abs() > edit_slack(own)
     if key == "probs":
         table, fresh = table.clamp(max=0), td.utils.probs_to_logits(own.detach())
         logits = vars(holder).get("logits", fresh).detach()
@@ -254,11 +254,7 @@ def as_edited(fn: Any, value: Tensor, terms: Tensor, shadows: Shadows) -> Tensor
 
 
 def _stale(logits: Tensor, fresh: Tensor) -> Tensor:
-    return (logits - fresh).abs() > _slack(fresh) * (1 + fresh.abs())
-
-
-def _slack(x: Tensor) -> float:
-    return 1e-5 + 4 * torch.finfo(x.dtype).eps
+    return (logits - fresh).abs() > edit_slack(fresh) * (1 + fresh.abs())
 
 
 def _has_stale_logits(fn: Any) -> bool:
