@@ -118,6 +118,27 @@ def test_a_parameter_that_nothing_names_is_refused_until_the_guide_registers_it(
     assert tv.tv_distance(then, tv.snapshot(registering, params=saved)).high == 0
 
 
+@pytest.mark.parametrize(
+    "value, use",
+    [(value, lambda x: torch.tensor([x])) for value in (0.0, 0, False)]
+    + [
+        (0.0, lambda x: torch.Tensor([x])),
+        (0j, lambda x: torch.tensor([x]).real),
+        (0.0, lambda x: torch.tensor(np.from_dlpack(x))),
+    ],
+)
+def test_a_buffer_that_is_read_with_no_operation_is_named(value, use):
+    network = nn.Module()
+    network.register_buffer("shift", torch.tensor(value))
+
+    def guide():
+        normal(pyro.param("loc", torch.zeros(1)) + use(network.shift))
+
+    guide()
+    with pytest.warns(UserWarning, match="could not restore 'Module.shift'"):
+        tv.snapshot(guide, params=state())
+
+
 def test_a_parameter_that_goes_straight_into_a_likelihood_is_noticed():
     loc = nn.Parameter(torch.zeros(()))
 

@@ -196,9 +196,10 @@ def sandbox(
 @contextmanager
 def reopened(call: Callable[[], Any]) -> Iterator[Sandbox]:
     """For a program that has been watched and reviewed in a sandbox before."""
-    with _isolated(call, None) as box, _hooked(box):
+    with _isolated(call, None) as box:
         box.is_watched = False
-        yield box
+        with _hooked(box):
+            yield box
 
 
 @contextmanager
@@ -224,7 +225,8 @@ def _isolated(call: Callable[[], Any], params: Any) -> Iterator[Sandbox]:
 
 
 def _hooked(box: Sandbox) -> internals.Hooks:
-    return internals.Hooks(*module_hooks(box), *statement_hooks(box), *box.watcher.hooks())
+    reads = box.watcher.read_hooks() if box.is_watched else ()
+    return internals.Hooks(*module_hooks(box), *statement_hooks(box), *box.watcher.hooks(), *reads)
 
 
 def live_parameters() -> AbstractContextManager[dict[Tensor, str]]:

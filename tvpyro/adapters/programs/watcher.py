@@ -36,12 +36,18 @@ class Watcher(internals.OperationMode):
         self.is_running = self.is_lifted = False
         self._aside = _Aside(self)
 
-    def hooks(self) -> Iterator[AbstractContextManager[None]]:
-        """For the ways to read or change a tensor that take no operation, and one for speed."""
+    def read_hooks(self) -> Iterator[AbstractContextManager[None]]:
+        """For the ways to read a tensor that show no operation, as `torch.tensor([x])` does."""
 
-        def tolist(original: Any, tensor: Tensor) -> Any:
+        def read(original: Any, tensor: Tensor, /, *args: Any, **kwargs: Any) -> Any:
             self.count([tensor])
-            return original(tensor)
+            return original(tensor, *args, **kwargs)
+
+        for name in "tolist", "__float__", "__index__", "__complex__", "__dlpack__":
+            yield internals.intercepted(Tensor, name, read)
+
+    def hooks(self) -> Iterator[AbstractContextManager[None]]:
+        """For the ways to change a tensor that take no operation, and one for speed."""
 
         def numpy(original: Any, tensor: Tensor, **options: Any) -> Any:
             self._before_change(tensor, in_memory=True)
@@ -79,7 +85,6 @@ class Watcher(internals.OperationMode):
                 self.lower()
 
         yield internals.intercepted(Distribution, "__init__", validate)
-        yield internals.intercepted(Tensor, "tolist", tolist)
         yield internals.intercepted(Tensor, "numpy", numpy)
         yield internals.intercepted(torch.autograd, "backward", backward)
         yield internals.intercepted(Tensor, "requires_grad_", set_flag)
