@@ -13,6 +13,7 @@ from pyro.nn import PyroModule, PyroParam
 from scipy import stats
 from torch import tensor as t
 
+import tvpyro as tv
 from tvpyro.adapters import scipy_plans
 from tvpyro.adapters.copying import plan_of
 from tvpyro.core.joint import seeded
@@ -153,3 +154,14 @@ def test_a_plan_survives_json():
 def test_a_file_can_name_nothing_but_distributions(data):
     with pytest.raises((KeyError, ValueError, TypeError)):
         plans.build(encoding.decode(data, None))
+
+
+def test_a_file_cannot_name_the_class_that_compiles_its_sampler():
+    with pytest.raises(KeyError):
+        encoding.decode({"call": "pyro.SpanningTree", "args": [], "kwargs": {}}, None)
+
+
+def test_a_law_past_the_limit_is_refused_before_it_is_drawn(monkeypatch):
+    monkeypatch.setattr(dist.Multinomial, "sample", lambda *args: pytest.fail("drawn"))
+    with pytest.raises(ValueError, match="exceed the limit"):
+        tv.as_product(dist.Multinomial(10**10, torch.ones(2)))

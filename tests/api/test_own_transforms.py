@@ -1,0 +1,182 @@
+"""Transforms of the user's own, which may differ in ways that few inputs show."""
+
+import math
+
+import numpy as np
+import pyro.distributions as dist
+import pyro.distributions.transforms as T
+import pytest
+import torch
+from scipy import stats
+
+import tvpyro as tv
+from tvpyro.laws.computation import Computation
+
+Transformed = dist.TransformedDistribution
+
+
+def test_reshaped_normals_stay_independent_of_each_other():
+    def side(shift):
+        base = dist.MultivariateNormal(torch.zeros(4), scale_tril=torch.eye(4))
+        steps = [T.ReshapeTransform((4,), (2, 2)), T.AffineTransform(shift, 1.0)]
+        return {str(k): Transformed(base, steps) for k in range(60)}
+
+    result = tv.tv_distance(side(0.0), side(0.125), seed=0)
+    assert result.low <= math.erf(0.125 * (240 / 8) ** 0.5) <= result.high
+
+
+def stretching(slope, in_numpy=False):
+    """A transform that reads its slope from a closure, and uses it only below -3."""
+
+    def bend(x, by):
+        if in_numpy:
+            return torch.as_tensor(np.where(x.numpy() < -3, (x.numpy() + 3) * float(by) - 3, x))
+        return torch.where(x < -3, (x + 3) * by - 3, x)
+
+    class Stretch(T.Transform):
+        domain = codomain = dist.constraints.real
+        bijective, sign = True, 1
+
+        def _call(self, x):
+            return bend(x, slope)
+
+        def _inverse(self, y):
+            return bend(y, 1 / slope)
+
+        def log_abs_det_jacobian(self, x, y):
+            return torch.where(x < -3, slope.log(), 0.0)
+
+    return Stretch()
+
+
+@pytest.mark.parametrize("was_used", [False, True])
+@pytest.mark.parametrize("in_numpy", [False, True])
+@pytest.mark.parametrize("base", [dist.Normal(0.0, 1.0), dist.Laplace(1.0, 1.0)])
+def test_a_change_that_only_a_tail_reads_is_refused(base, in_numpy, was_used):
+    slope = torch.tensor(1.0)
+    kept, other = tv.as_product(Transformed(base, [stretching(slope, in_numpy)])), dist.Cauchy(0, 1)
+    if was_used:
+        assert tv.tv_distance(kept, base, seed=0).high < 1e-3
+    slope.fill_(4.0)
+    with pytest.raises(ValueError, match="has since changed"):
+        tv.tv_distance(kept, other, seed=0)
+
+
+def hinge(x: torch.Tensor, slope: float):
+    return slope * (x - 1.0).relu()
+
+
+def through_a_buffer(x, slope):
+    buffer = torch.zeros(2, *x.shape, dtype=x.dtype)
+    buffer[0][...] = x
+    return hinge(buffer[0], slope)
+
+
+def if_any_is_selected(x, slope):
+    return hinge(x, slope) if len(x[x > 1]) else 0 * x
+
+
+def unless_torch_raises(x, slope):
+    try:
+        return hinge(x, slope + 0 * x[x > 1].max())
+    except RuntimeError:
+        return 0 * x
+
+
+def if_torch_raises(x, slope):
+    try:
+        torch.linalg.cholesky((1 - x)[..., None, None])
+    except RuntimeError:
+        return hinge(x, slope)
+    return 0 * x
+
+
+class Kink(T.Transform):
+    domain = codomain = dist.constraints.real
+    bijective, sign = True, 1
+    bend = staticmethod(hinge)
+
+    def __init__(self, slope):
+        super().__init__()
+        self.slope = slope
+
+    def _call(self, x):
+        return x + self.bend(x, self.slope)
+
+    def _inverse(self, y):
+        return torch.where(y > 1, 1 + (y - 1) / (1 + self.slope), y)
+
+    def log_abs_det_jacobian(self, x, y):
+        return (x > 1) * math.log1p(self.slope) + 0 * x
+
+
+@pytest.mark.filterwarnings("ignore:.*jit.script")
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda: torch.jit.script(hinge),
+        lambda: through_a_buffer,
+        lambda: if_any_is_selected,
+        lambda: unless_torch_raises,
+        lambda: if_torch_raises,
+        lambda: lambda x, slope: x.clone().apply_(lambda v: slope * max(v - 1, 0)),
+        lambda: lambda x, slope: hinge(torch.nn.Parameter(x, False), slope),
+    ],
+)
+def test_transforms_that_read_their_input_unseen_are_told_apart(make, monkeypatch):
+    monkeypatch.setattr(Kink, "bend", staticmethod(bend := make()))
+    for _ in range(5):  # TorchScript optimises after a few runs
+        bend(torch.ones(()), 1.0)
+    p, q, twin = (Transformed(dist.Normal(2.0, 1.0), [Kink(x)]) for x in (0.0, 9.0, 9.0))
+    found = tv.tv_distance(p, q, seed=0)
+    assert found.low < 0.7379 < found.high
+    assert tv.tv_distance(q, twin).high == 0
+
+
+class Smoothing(T.Transform):
+    domain = codomain = dist.constraints.real_vector
+    bijective = True
+
+    def __init__(self, width):
+        super().__init__()
+        self.kernel = torch.full((1, 1, width), 0.3)
+
+    def _call(self, x):
+        rows = x.reshape(-1, 1, x.shape[-1])
+        return x + torch.conv1d(rows, self.kernel, padding="same").reshape(x.shape)
+
+    def matrix(self):
+        return self._call(torch.eye(6, dtype=self.kernel.dtype))
+
+    def _inverse(self, y):
+        return y @ self.matrix().inverse()
+
+    def log_abs_det_jacobian(self, x, y):
+        return self.matrix().logdet().expand(x.shape[:-1])
+
+
+def test_kernels_of_equal_entries_are_told_apart_by_their_width():
+    base = dist.Normal(torch.zeros(6), 1.0).to_event(1)
+    p, q, twin = (Transformed(base, [Smoothing(width)]) for width in (3, 5, 5))
+    a, b = (Smoothing(width).matrix().double().numpy() for width in (3, 5))
+    a, b = (stats.multivariate_normal(cov=x.T @ x) for x in (a, b))
+    x = a.rvs(200_000, random_state=0)
+    truth = np.maximum(1 - np.exp(b.logpdf(x) - a.logpdf(x)), 0).mean()
+    found = tv.tv_distance(p, q, seed=0)
+    assert found.low < truth < found.high
+    assert tv.tv_distance(q, twin).high == 0
+
+
+@pytest.mark.parametrize(
+    "step, a, b",
+    [
+        (lambda x, c: x[..., c], torch.tensor([1, 1]), torch.tensor([True, True])),
+        (lambda x, c: x[..., c], [1, 1], [True, True]),
+        (torch.copysign, 0.0, -0.0),
+    ],
+)
+def test_constants_that_are_equal_as_numbers_may_act_differently(step, a, b):
+    x = torch.tensor([1.0, 2.0])
+    first, second, again = (Computation(lambda x, c=c: step(x, c), x) for c in (a, b, b))
+    assert not torch.equal(first.result, second.result)
+    assert first.steps != second.steps == again.steps
