@@ -180,3 +180,27 @@ def test_constants_that_are_equal_as_numbers_may_act_differently(step, a, b):
     first, second, again = (Computation(lambda x, c=c: step(x, c), x) for c in (a, b, b))
     assert not torch.equal(first.result, second.result)
     assert first.steps != second.steps == again.steps
+
+
+@pytest.mark.parametrize("base", [dist.Normal(0.0, 1.0), dist.Laplace(0.0, 1.0)])
+@pytest.mark.parametrize(
+    "wrap", [lambda x: x, lambda x: x.inv, lambda x: T.ComposeTransform([x, T.ExpTransform()])]
+)
+def test_a_transform_with_a_replaced_method_is_refused_until_it_is_a_subclass(base, wrap):
+    class Moved(T.AffineTransform):
+        def _call(self, x):
+            return x + 1
+
+        def _inverse(self, y):
+            return y - 1
+
+    def found(step):
+        steps = step, T.AffineTransform(0.0, 1.0)
+        return tv.tv_distance(*(Transformed(base, wrap(x)) for x in steps), seed=0)
+
+    patched = T.AffineTransform(0.0, 1.0)
+    patched._call, patched._inverse = (lambda x: x + 1), (lambda y: y - 1)
+    with pytest.raises(TypeError, match="_call replaced.*subclass of AffineTransform"):
+        found(patched)
+    result = found(Moved(0.0, 1.0))
+    assert result.low < 2 * base.cdf(torch.tensor(0.5)) - 1 < result.high

@@ -104,6 +104,8 @@ class _Copier:
     def _object(self, x: Any) -> Plan:
         if type(x).__name__ == "TransformedDistribution" or not is_library(type(x)):
             _check_injective(x)
+        if isinstance(x, td.Transform):
+            injectivity.check_unpatched(x)
         was_derived, arguments = self.is_derived, _arguments(x)
         if arguments is not None or isinstance(x, td.Transform | torch.nn.Module):
             self.is_derived = False

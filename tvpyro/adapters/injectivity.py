@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import inspect
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from numbers import Real
@@ -12,9 +13,11 @@ from pyro.distributions.transforms import GeneralizedChannelPermute, LowerCholes
 from torch import Tensor, nn
 from torch.distributions import constraints, transforms
 
+from ..core import internals
 from ..core.internals import is_inverse
 from ..laws import measures
 from ..laws.computation import as_numbers
+from ..laws.plans import is_library
 
 Span = tuple[float, float]  # holds every entry of a value
 
@@ -22,9 +25,22 @@ Span = tuple[float, float]  # holds every entry of a value
 def flattened(chain: Sequence[transforms.Transform]) -> Iterator[transforms.Transform]:
     """The steps that do something."""
     for step in measures.flattened(chain):
+        check_unpatched(step.inv if is_inverse(step) else step)
         is_affine = type(step) is transforms.AffineTransform
         if not is_affine or as_numbers(step.loc).any() or (as_numbers(step.scale) != 1).any():  # type: ignore[attr-defined]
             yield step
+
+
+def check_unpatched(step: transforms.Transform) -> None:
+    """A plain transform of a library's is known by its class, and is rebuilt from its arguments."""
+    cls = type(step)
+    if is_library(cls) and not isinstance(step, torch.nn.Module):
+        for name, x in vars(step).items():
+            if inspect.isfunction(getattr(cls, name, None)) and not internals.is_rebound(step, x):
+                raise TypeError(
+                    f"its {cls.__name__} has had its method {name} replaced. Define that method "
+                    f"in a subclass of {cls.__name__}."
+                )
 
 
 def check(chain: Sequence[transforms.Transform], support: Any) -> None:

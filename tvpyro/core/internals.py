@@ -272,6 +272,11 @@ _INCIDENTAL = {INVERSE, "_event_dim", "_validate_args", "_pyro_context", "_pyro_
 _INCIDENTAL |= vars(Module()).keys() - {"_parameters", "_buffers", "_modules"}
 
 
+def is_rebound(transform: Any, x: Any) -> bool:
+    """Whether `x` is a method that one of Pyro's flows has put in the place of another."""
+    return getattr(x, "__self__", None) is transform and x.__name__ in FLOW_METHODS
+
+
 def is_incidental(attribute: str) -> bool:
     """A cache or a piece of bookkeeping, which does not change what a transform computes."""
     return attribute in _INCIDENTAL or is_cache(attribute)
