@@ -2,6 +2,7 @@
 
 import copy
 import math
+import pickle
 
 import numpy as np
 import pyro
@@ -65,6 +66,12 @@ def copied_inside():
     return lambda: normal(copy.deepcopy(pyro.module("network", network))(X))
 
 
+def with_tied_weights():
+    network = nn.Sequential(nn.Linear(2, 2), nn.Linear(2, 2))
+    network[1].weight = network[0].weight
+    return lambda: normal(pyro.module("network", network, update_module_params=True)(X))
+
+
 def blocked():
     return poutine.block(autoguide.AutoDiagonalNormal(model), hide=["AutoDiagonalNormal.loc"])
 
@@ -75,7 +82,7 @@ def scripted():
 
 @pytest.mark.parametrize(
     "make, cleared",
-    [(registered_in_the_model, False), (copied_inside, True)]
+    [(registered_in_the_model, False), (copied_inside, True), (with_tied_weights, False)]
     + [(make, x) for make in (with_unused_parts, built_inside, blocked, scripted) for x in (0, 1)],
 )
 def test_an_earlier_fit_comes_back_in_silence(make, cleared):
@@ -125,6 +132,7 @@ def test_a_parameter_that_nothing_names_is_refused_until_the_guide_registers_it(
         (0.0, lambda x: torch.Tensor([x])),
         (0j, lambda x: torch.tensor([x]).real),
         (0.0, lambda x: torch.tensor(np.from_dlpack(x))),
+        (0.0, lambda x: pickle.loads(pickle.dumps(x))),
     ],
 )
 def test_a_buffer_that_is_read_with_no_operation_is_named(value, use):
@@ -137,6 +145,31 @@ def test_a_buffer_that_is_read_with_no_operation_is_named(value, use):
     guide()
     with pytest.warns(UserWarning, match="could not restore 'Module.shift'"):
         tv.snapshot(guide, params=state())
+
+
+@pytest.mark.parametrize("view", [lambda x: x[0], lambda x: x.data, lambda x: x.numpy()])
+def test_a_buffer_that_is_read_through_an_earlier_view_is_named(view):
+    network = nn.Linear(2, 1)
+    network.register_buffer("shifts", torch.zeros(2, 1))
+    held = view(network.shifts)
+
+    def guide():
+        normal(pyro.module("network", network)(X) + torch.as_tensor(held))
+
+    guide()
+    with pytest.warns(UserWarning, match="could not restore 'Linear.shifts',"):
+        tv.snapshot(guide, params=state())
+
+
+def test_weights_that_were_saved_apart_are_not_tied():
+    fitted = with_tied_weights()
+    fitted()
+    resumed = with_tied_weights()  # Pyro replaces one of its weights, and then registers the other
+    resumed(), resumed()
+    assert "network$$$1.weight" in STORE
+    then, saved = tv.snapshot(resumed), state()
+    STORE.clear()
+    assert tv.tv_distance(then, tv.snapshot(with_tied_weights(), params=saved)).high == 0
 
 
 def test_a_parameter_that_goes_straight_into_a_likelihood_is_noticed():

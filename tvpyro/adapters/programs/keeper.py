@@ -35,6 +35,7 @@ class Keeper:
         self.lent: dict[int, tuple[Tensor, Tensor]] = {}
         self.set_aside: dict[int, Tensor] = {}
         self.data: dict[int, Tensor] = {}  # what was set aside, by its tensor
+        self.buffers: dict[int, Tensor] = {}  # by the memory that earlier views still show
         self.blank: list[Module] = []  # autoguides that have no parameters yet
         self.lazy: list[Tensor] = []
         self.is_paused = False
@@ -167,6 +168,7 @@ class Keeper:
             if is_lazy(buffer):
                 self.keep_tensor(buffer)
             else:  # a write to the buffer itself would spoil a backward pass that is under way
+                self.buffers[internals.memory_of(buffer)] = buffer
                 self.undo.callback(internals.set_buffer, module, name, buffer)
                 internals.set_buffer(module, name, twin := buffer.clone())
                 self.lend(twin, twin)

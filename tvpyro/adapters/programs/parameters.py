@@ -65,6 +65,9 @@ class Parameters:
         assert self.saved is not None
         value, rule = self.saved.copy_of(name, like)
         self.restored[internals.memory_of(value)] = value.requires_grad_()
+        self._put_in_store(name, value, rule)
+
+    def _put_in_store(self, name: str, value: Tensor, rule: Constraint) -> None:
         self.store.set_state({"params": {name: value}, "constraints": {name: rule}})
 
     def _restore(self, saved: SavedParams, name: str, parameter: Tensor) -> None:
@@ -93,12 +96,17 @@ class Parameters:
         """Before each `pyro.module` statement, which passes over frozen parameters."""
         for module in network.modules():
             self.keeper.keep_module(module)
-        for key, parameter in network.named_parameters() if self.saved else ():
-            full = param_with_module_name(name, key)
+        places: dict[Tensor, list[str]] = {}
+        for key, x in network.named_parameters(remove_duplicate=False) if self.saved else ():
+            places.setdefault(x, []).append(param_with_module_name(name, key))
+        for parameter, (full, *ties) in places.items():
             if full in self.known and id(parameter) in self.keeper.tensors:
-                if not (full in self.asked or internals.are_params_local()):
+                is_first = not (full in self.asked or internals.are_params_local())
+                if is_first:
                     self._load(full, parameter)  # the store's may replace the network's own
                 self._bind_plain(full, parameter)
+                if is_first and ties and self.known.isdisjoint(ties):  # which would undo the tie
+                    self._put_in_store(full, parameter, constraints.real)
 
     def on_attribute(self, module: PyroModule, attribute: str) -> None:
         """Before a `PyroModule` looks up a parameter or a part, and registers it if running."""
@@ -126,7 +134,7 @@ class Parameters:
             rule = self.saved.constraint_of(self.names[id(parameter)], parameter)
             internals.set_constraint(module, attribute, rule)
         if name is not None and not internals.are_params_local():  # or Pyro swaps in the store's
-            self.store.set_state({"params": {name: parameter}, "constraints": {name: rule}})
+            self._put_in_store(name, parameter, rule)
 
     def before_assignment(self, module: PyroModule, attribute: str, value: Any) -> None:
         """A running `PyroModule` that makes a parameter takes the store's, of whatever shape."""

@@ -55,7 +55,7 @@ def _about_live(parameters: Parameters, created: list[str]) -> Iterator[str]:
     created += [str(parameters.label(x)) for x in parameters.keeper.lazy if not is_lazy(x)]
     if created:
         yield (
-            f"The parameters {listing(dict.fromkeys(created))} were not in the param store, so "
+            f"The parameters {listing(created)} were not in the param store, so "
             "these may be initial values and not a fit. Fit the guide first, or pass params=."
         )
     elif parameters.keeper.blank and parameters.asked:
@@ -90,11 +90,10 @@ def _about_unrestored(parameters: Parameters, read: Collection[Tensor]) -> Itera
     ]
     trainable, fixed, is_set_up_afresh = [], [], False
     assert parameters.leftovers is not None
+    # A view that was taken beforehand still shows the memory of the parameter or buffer itself.
+    owners = parameters.keeper.buffers | parameters.keeper.set_aside
     for tensor in unrestored:
-        # A view that was taken beforehand still shows the parameter's own memory.
-        label = parameters.label(
-            parameters.keeper.set_aside.get(internals.memory_of(tensor), tensor)
-        )
+        label = parameters.label(owners.get(internals.memory_of(tensor), tensor))
         if label is None and not (tensor.requires_grad or isinstance(tensor, Parameter)):
             is_set_up_afresh |= internals.memory_of(tensor) in parameters.leftovers.unsure
             continue  # or it is data
@@ -116,9 +115,11 @@ def _about_unrestored(parameters: Parameters, read: Collection[Tensor]) -> Itera
             "not hold that, so this may not be the guide that was fitted. Pass the fitted guide, "
             "or keep each fit with snapshot(guide).save(path)."
         )
-    if fixed:
+    # What an array shows is read where nothing can see it.
+    shown = filter(internals.may_be_aliased, parameters.keeper.buffers.values())
+    if fixed := fixed + [parameters.keeper.labels[id(x)] for x in shown]:
         yield (
-            f"params could not restore {listing(dict.fromkeys(fixed))}, so the current values "
+            f"params could not restore {listing(fixed)}, so the current values "
             "were used. A param store holds no buffers, running statistics, frozen layers or "
             "derived tensors. If these have changed, keep each fit with snapshot(guide).save(path)."
         )

@@ -43,7 +43,14 @@ class Watcher(internals.OperationMode):
             self.count([tensor])
             return original(tensor, *args, **kwargs)
 
-        for name in "tolist", "__float__", "__index__", "__complex__", "__dlpack__":
+        for name in (
+            "tolist",
+            "__float__",
+            "__index__",
+            "__complex__",
+            "__dlpack__",
+            "__reduce_ex__",
+        ):
             yield internals.intercepted(Tensor, name, read)
 
     def hooks(self) -> Iterator[AbstractContextManager[None]]:
