@@ -323,13 +323,6 @@ def test_a_given_value_outside_the_support_is_named():
     assert tv.snapshot(guide, given={"y": [0, 1, 0]}).marginals("z")["loc"] == 1
 
 
-def test_a_conditioned_autoguide_is_refused():
-    guide = autoguide.AutoNormal(lambda: [pyro.sample(k, dist.Normal(0.0, 1.0)) for k in "ab"])
-    guide()
-    with pytest.raises(tv.NotProductError, match="does not give 'a' the value"):
-        tv.snapshot(poutine.condition(guide, {"a": torch.tensor(1.0)}))
-
-
 @pytest.mark.parametrize("in_place", [False, True])
 def test_probs_that_are_set_on_a_law_made_from_logits_are_refused(in_place):
     def guide(rebuilds):

@@ -1,6 +1,7 @@
 """Odd but fair input is read, and the advice in an error leads to the right number."""
 
 import ast
+import math
 import re
 from html import escape
 from pathlib import Path
@@ -10,6 +11,7 @@ import pyro
 import pyro.distributions as dist
 import pytest
 import torch
+from pyro.infer.autoguide import AutoNormal
 
 import tvpyro as tv
 
@@ -93,3 +95,133 @@ def test_no_message_points_to_a_file_that_is_not_installed():
         for node in ast.walk(ast.parse(path.read_text())):
             if isinstance(node, ast.Call):
                 assert not re.search(r"\.md\b", ast.unparse(node)), path
+
+
+def t(x):
+    return torch.tensor(x, dtype=torch.float64)
+
+
+@pytest.mark.parametrize("unit", [1e-200, 1e200])
+def test_a_covariance_beyond_float64_is_not_called_singular(unit):
+    def pair(unit):
+        roots = (torch.diag(t([1.0, k])) * unit for k in (1, 2))
+        return (dist.MultivariateNormal(t([0.0, 0.0]), scale_tril=x) for x in roots)
+
+    with pytest.raises(tv.LimitError, match="nearer to 1"):
+        tv.tv_distance(*pair(unit))
+    assert (found := tv.tv_distance(*pair(1.0))).low < 0.32267457 < found.high
+
+
+def test_a_law_at_the_end_of_float64_takes_other_units():
+    def pair(unit):
+        return (dist.Laplace(t(1e5 * unit), k * unit) for k in (1, 2))
+
+    with pytest.raises(ValueError, match="use other units"):
+        tv.tv_distance(*pair(1e300), seed=0)
+    assert (found := tv.tv_distance(*pair(1.0), seed=0)).low < 0.25 < found.high
+
+
+def test_laws_that_a_sigmoid_saturates_are_compared_before_it():
+    weights = dist.Categorical(torch.ones(2))
+    pair = [dist.MixtureSameFamily(weights, dist.Normal(t([0, x]), 1.0)) for x in (50, 52)]
+    squashed = (dist.TransformedDistribution(x, dist.transforms.SigmoidTransform()) for x in pair)
+    with pytest.raises(ValueError, match="compare the laws before it"):
+        tv.tv_distance(*squashed, seed=0)
+    assert (found := tv.tv_distance(*pair, seed=0)).low < math.erf(0.5**0.5) / 2 < found.high
+
+
+def test_a_conditioned_autoguide_is_told_of_given():
+    def model():
+        pyro.sample("a", dist.Normal(0.0, 1.0))
+        pyro.sample("b", dist.Normal(0.0, 1.0))
+
+    guide, values = AutoNormal(model, init_scale=1.0), {"a": torch.tensor(0.5)}
+    guide()
+    with pytest.raises(tv.NotProductError, match="'a' is set by a handler.*given="):
+        tv.snapshot(pyro.condition(guide, values))
+    found = tv.tv_distance(tv.snapshot(guide, given=values), {"b": dist.Normal(2.0, 1.0)})
+    assert found.estimate == pytest.approx(math.erf(0.5**0.5), rel=1e-5)
+
+
+def test_a_summed_factor_goes_into_the_plate():
+    def model(is_summed):
+        with pyro.plate("rows", 3):
+            z = pyro.sample("z", dist.Bernoulli(0.5))
+            if not is_summed:
+                pyro.factor("bonus", z * weights)
+        if is_summed:
+            pyro.factor("bonus", (z * weights).sum())
+
+    weights = t([0.5, 1.0, 2.0])
+    with pytest.raises(tv.NotProductError, match="in their plate and drop the sum"):
+        tv.exact_posterior(model, (True,))
+    assert torch.allclose(
+        tv.exact_posterior(model, (False,)).marginals("z")[:, 1], weights.sigmoid()
+    )
+
+
+def test_a_coupled_posterior_is_left_to_tv_to_posterior():
+    def guide():
+        return pyro.sample("z", dist.Bernoulli(0.5).expand([2]).to_event(1))
+
+    def model():
+        pyro.factor("agreement", math.log(3) * (guide().sum(-1) != 1))
+
+    with pytest.raises(tv.NotProductError, match="tv_to_posterior"):
+        tv.exact_posterior(model)
+    found = tv.tv_to_posterior(model, guide, seed=0)
+    assert found.estimate == pytest.approx(0.25, rel=0.02)
+
+
+class Shear(dist.TransformModule):
+    domain = codomain = dist.constraints.real_vector
+    bijective = True
+
+    def __init__(self, shift, wrap):
+        super().__init__()
+        self.net = wrap(torch.nn.Linear(2, 2))
+        self.net.weight.data.zero_()
+        self.net.bias.data = torch.tensor([shift, 0.0])
+
+    def _call(self, x):
+        return x + self.net(x)
+
+    def _inverse(self, y):
+        return y - self.net(y)
+
+    def log_abs_det_jacobian(self, x, y):
+        return x.new_zeros(x.shape[:-1])
+
+
+@pytest.mark.filterwarnings("ignore:.*torch.jit:DeprecationWarning")
+def test_a_scripted_flow_is_unscripted_or_widened():
+    def found(wrap, dtype=torch.float32):
+        base = dist.Normal(torch.zeros(2, dtype=dtype), 1.0).to_event(1)
+        flows = (dist.TransformedDistribution(base, Shear(x, wrap).to(dtype)) for x in (0.0, 1.0))
+        return tv.tv_distance(*flows, seed=0)
+
+    with pytest.raises(ValueError, match=r"before torch.jit, or convert it all with .double"):
+        found(torch.jit.script)
+    for result in found(lambda x: x), found(torch.jit.script, torch.float64):
+        assert result.low < math.erf(0.125**0.5) < result.high
+
+
+def test_a_transform_that_needs_a_batch_is_compared_by_draws():
+    class Batched(Shear):
+        def _call(self, x):
+            return x + torch.mm(torch.ones_like(x[..., :1]), self.net.bias[None])
+
+    base = dist.Normal(torch.zeros(2), 1.0).to_event(1)
+    found = tv.tv_distance(
+        dist.TransformedDistribution(base, Batched(1.0, lambda x: x)), base, seed=0
+    )
+    assert found.low < math.erf(0.125**0.5) < found.high
+
+
+def test_several_names_keep_a_message_grammatical():
+    def guide():
+        for name in "ab":
+            pyro.sample(name, dist.Bernoulli(0.5))
+
+    with pytest.raises(ValueError, match=re.escape("'a' (like 'b') is in both")):
+        tv.snapshot(guide, sites=["a", "b"], given={"a": t(1.0), "b": t(1.0)})

@@ -153,12 +153,15 @@ def test_an_ill_conditioned_covariance_widens_the_interval(closeness):
 
 
 @pytest.mark.parametrize(
-    "root",
-    [f64([[1, 0, 0], [0.9, 1, 0], [-0.8, -1.2, 1e-12]]), torch.eye(3).double() * 3e-162],
+    "root, cause",
+    [
+        (f64([[1, 0, 0], [0.9, 1, 0], [-0.8, -1.2, 1e-12]]), "singular in float64"),
+        (torch.eye(3).double() * 3e-162, "overflow float64"),
+    ],
 )
-def test_a_covariance_that_float64_cannot_hold_is_refused(root):
+def test_a_covariance_that_float64_cannot_hold_is_refused(root, cause):
     p, q = (FORMS["scale_tril"](loc, root) for loc in (0 * root[:, 2], root[:, 2]))
-    with pytest.raises(ValueError, match="singular in float64"):
+    with pytest.raises(ValueError, match=cause):
         tv.tv_distance(p, q)
 
 

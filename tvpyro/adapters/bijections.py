@@ -89,7 +89,10 @@ def _fingerprint(step: transforms.Transform, shape: torch.Size) -> str:
     if not any(map(_runs_own_code, parts)):
         return _digest(step, _attributes(step, as_new=True))
     points = _points(step, parts, shape)
-    first = Computation(step, points.clone())
+    try:
+        first = Computation(step, points.clone())
+    except RuntimeError as error:
+        raise Unreadable("its transform fails on a single value, without a batch.") from error
     if not first.escaped and all(_repeats(first, step, points * k) for k in (0.5, *SCALES[-2:])):
         return _digest(step, first.steps)
     content = [*_attributes(step, as_new=True), *_outside_data(parts), *first.steps]

@@ -13,7 +13,7 @@ from ..adapters.programs.views import View
 from ..adapters.samples import Samples
 from ..adapters.sides import as_side
 from ..core.caveats import Caveats, notes
-from ..core.errors import blaming, listing
+from ..core.errors import blaming, subject
 from ..core.joint import Values
 from ..core.request import Request
 from ..core.results import TVResult
@@ -100,7 +100,7 @@ def _beside(
     """The samples and the law's own draws in one form, with the law's masks."""
     if law.points:
         raise ValueError(
-            f"{listing(law.points)} is a point mass, which is at distance 1 from any spread of "
+            f"{subject(law.points)} is a point mass, which is at distance 1 from any spread of "
             "draws. Fit AutoNormal, or use laplace_approximation()."
         )
     is_nameless = list(law.spaces) == [""] and len(samples.sites) == 1

@@ -44,9 +44,15 @@ def check_cells(cells: float, limit: int = MAX_CELLS) -> None:
 
 def listing(names: Iterable[object], most: int = 6) -> str:
     """Quote a few names and count the rest."""
-    names = list(names)
-    shown = ", ".join(map(repr, names[:most])) or "none"
-    return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+    quoted = list(dict.fromkeys(map(repr, names)))
+    shown = ", ".join(quoted[:most]) or "none"
+    return shown if len(quoted) <= most else f"{shown} and {len(quoted) - most:,} more"
+
+
+def subject(names: Iterable[object], most: int = 6) -> str:
+    """A `listing` for a verb in the singular."""
+    first, *others = dict.fromkeys(names)
+    return f"{first!r} (like {listing(others, most - 1)})" if others else repr(first)
 
 
 def site_label(name: str) -> str:

@@ -212,6 +212,11 @@ def explained(name: str, task: str) -> Iterator[None]:
     except (NoDensityError, LimitError, MemoryError):
         raise
     except Exception as error:
+        if "TorchScript interpreter" in str(error):
+            raise NoDensityError(
+                f"{name} cannot {task} in float64, to which a scripted module cannot be widened. "
+                "Pass the network as it was before torch.jit, or convert it all with .double()."
+            ) from error
         said = " ".join(str(error).split())[:200].strip("'\".") or "it is not implemented"
         if isinstance(error, KeyError) and "cache" in said:
             said = "its flow has no inverse, so it scores only its own last draw"

@@ -28,7 +28,7 @@ SURFACES = {
 }
 LESS_VAGUE = (
     "Use a less vague prior, such as HalfNormal or LogNormal, or fix its site with "
-    "freeze(fn, given={...})."
+    "freeze(fn, given={...}). If a parameter itself is that extreme, use other units on both sides."
 )
 RESEEDS = (
     "{} sets a seed in its own sample method, so its draws repeat and are not independent. Take "

@@ -16,7 +16,7 @@ from torch import Tensor
 from torch import distributions as td
 
 from ...core import internals
-from ...core.errors import NotProductError, listing
+from ...core.errors import NotProductError, listing, subject
 from ...core.site import Site
 from ...families.gaussian import MAX_DIMENSION
 from ...laws.plans import is_library
@@ -65,7 +65,7 @@ def unmask(
         def require(holds: Any, otherwise: str) -> None:
             if not holds:
                 culprits = [name for name in names if name not in shown] or shown
-                raise NotProductError(NO_NORMAL.format(listing(culprits), otherwise))
+                raise NotProductError(NO_NORMAL.format(subject(culprits), otherwise))
 
         require(len(shown) == len(names), "is no fixed bijection of an affine function of them")
         require(trusts_python or not run.tracker.escaped, "their values reach Python")

@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import Any
 
 from ...core.caveats import Caveats
-from ...core.errors import NotProductError, listing, warn
+from ...core.errors import NotProductError, subject, warn
 from ...core.threads import fork_safe
 from ...laws.measures import NoDensityError
 from ...products.product import Product
@@ -106,7 +106,7 @@ def _check_density(reading: Recorder, tracker: Tracker) -> None:
     refuse_noise(noisy, reading.chosen, box, tracker, lambda: Recorder(box, (), given).run())
     if points := [name for name in reading.parents if reading.chosen[name]]:
         raise NoDensityError(
-            f"{listing(points)} is a Delta computed from other sites, so there is no density. "
+            f"{subject(points)} is a Delta computed from other sites, so there is no density. "
             "Sample it from its distribution directly, as in pyro.sample(name, Normal(loc, "
             "scale)), or record it with pyro.deterministic."
         )

@@ -10,7 +10,7 @@ import torch
 
 from ...core import internals
 from ...core.caveats import Caveats
-from ...core.errors import NotProductError, listing, warn
+from ...core.errors import NotProductError, listing, subject, warn
 from ...core.site import Site
 from ...core.threads import fork_safe
 from ...products import steps
@@ -73,7 +73,7 @@ def snapshot(
     fixed = messages.given_values(given)
     wanted = None if sites is None else dict.fromkeys([sites] if isinstance(sites, str) else sites)
     if both := [name for name in wanted or () if name in fixed]:
-        raise ValueError(f"{listing(both)} is in both sites= and given=. Keep it in one.")
+        raise ValueError(f"{subject(both)} is in both sites= and given=. Keep it in one.")
     with sandbox(fn, args, kwargs, params, lists_reads=False) as box:
         start = torch.get_rng_state()
         # The first run also creates lazy parameters, and shows which modules need saved ones.
@@ -144,7 +144,7 @@ def _tracked_run(record: Callable[..., Recorder], rerun: Callable[[], Any]) -> R
         if all(reading.chosen[name] for name in reading.parents):
             # Leaving these out would compare only the noise, which may be the same in every fit.
             raise NotProductError(
-                f"{listing(reading.parents)} is a Delta computed from {', '.join(causes[:6])}, so "
+                f"{subject(reading.parents)} is a Delta computed from {', '.join(causes[:6])}, so "
                 "its distribution cannot be read, and the other sites may hold none of the fit. "
                 "Sample it from its distribution directly, as in pyro.sample(name, Normal(loc, "
                 "scale)), or fit AutoNormal or AutoMultivariateNormal."
@@ -166,14 +166,14 @@ def left_out(run: Recorder) -> list[str]:
     notes = []
     if run.factors:
         notes.append(
-            f"pyro.factor {listing(run.factors)} weights the latent sites, but a snapshot holds "
+            f"pyro.factor {subject(run.factors)} weights the latent sites, but a snapshot holds "
             "their distributions without it. To include it, use tvpyro.exact_posterior(model). To "
             f"leave it out on purpose, pass poutine.block(model, hide={list(run.factors)[:6]})."
         )
     if run.reparameterised:
         notes.append(
-            f"{listing(run.reparameterised)} is computed from other sites, as poutine.reparam "
-            f"does, and is left out. Only {listing(run.chosen)} is read, which may be the same in "
+            f"{subject(run.reparameterised)} is computed from other sites, as poutine.reparam "
+            f"does, and is left out. That leaves {listing(run.chosen)}, which may be the same in "
             "two programs that differ. Pass the program without poutine.reparam."
         )
     return [] if run.is_guide_over_model else notes
@@ -208,7 +208,7 @@ def _check_unchanged(reading: Recorder, other: Recorder) -> None:
         earlier = [name for name in other.latent if name not in changed]
         parents = f"the value of an earlier site ({listing(earlier)}) or with " * bool(earlier)
         _refuse(
-            f"{listing(changed)} changes from run to run, with {parents}hidden randomness or state"
+            f"{subject(changed)} changes from run to run, with {parents}hidden randomness or state"
         )
 
 

@@ -129,7 +129,8 @@ class Recorder(Messenger):
             expected = self.derived.pop(name)
             if name in self.chosen:
                 if not messages.is_point_at(msg, value := expected()):
-                    self._refuse_if_read([name], UNLIKE_ITS_LATENT)
+                    is_set = msg["value"] is not None
+                    self._refuse_if_read([name], REPLACED if is_set else UNLIKE_ITS_LATENT)
                 self._copy([name], msg, value)
                 if self.tracker:
                     bijection = biject_to(self.priors[name].support)

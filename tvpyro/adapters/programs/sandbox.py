@@ -14,7 +14,7 @@ from torch import Tensor, nn
 
 from ...core import internals
 from ...core.borrowing import GLOBAL_STATE
-from ...core.errors import LimitError, listing, warn
+from ...core.errors import LimitError, listing, subject, warn
 from ...laws.measures import NoDensityError
 from .dependence import Operations, held_by
 from .holdings import refill
@@ -144,7 +144,7 @@ class _Respite(Messenger):
 class MinibatchError(ValueError):
     def __init__(self, plates: Any, cause: str) -> None:
         super().__init__(
-            f"The plate {listing(plates)} is subsampled, and a minibatch would understate the "
+            f"The plate {subject(plates)} is subsampled, and a minibatch would understate the "
             f"distance, but {cause}. Pass all the data without subsampling, to a guide that has "
             "parameters for every row. Index them with what the plate gives: with pyro.plate(...) "
             "as rows."

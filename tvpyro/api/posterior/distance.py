@@ -12,7 +12,7 @@ import numpy as np
 import torch
 
 from ...adapters.samples import Samples, from_samples
-from ...core.errors import listing, warn
+from ...core.errors import listing, subject, warn
 from ...core.request import Request
 from ...core.results import PosteriorResult, TVResult, interval_text
 from ...core.threads import fork_safe
@@ -94,7 +94,7 @@ def tv_to_posterior(
     notes = fit.notes
     if tempered := [name for name in fit.joint.summed if name in fit.joint.scaled]:
         warn(
-            f"The enumerated {listing(tempered, 3)} is scaled. The log joint, like NUTS, scales it "
+            f"The enumerated {subject(tempered, 3)} is scaled. The log joint, like NUTS, scales it "
             "before summing it out, but TraceEnum_ELBO does so after, so SVI aims at another "
             "posterior. Pass the model without the scale, with all the data."
         )

@@ -27,7 +27,15 @@ from ...adapters.programs.sandbox import Sandbox, sandbox
 from ...adapters.shadows import SLIGHT, Shadows
 from ...core import internals
 from ...core.caveats import Caveats
-from ...core.errors import LimitError, NotProductError, blaming, check_cells, listing, site_label
+from ...core.errors import (
+    LimitError,
+    NotProductError,
+    blaming,
+    check_cells,
+    listing,
+    site_label,
+    subject,
+)
 from ...core.site import Site
 from ...core.threads import fork_safe
 from ...products.product import Product, product_of
@@ -281,7 +289,10 @@ def _logits(joint: _Joint) -> Tensor:
     for choice in _trials(joint.sizes, logits) if count else ():
         predicted = table.gather(0, choice[owner][None])[0]
         if (wrong := _differ(joint(choice), predicted)).any():
-            _refuse(f"{listing(joint.names_of(wrong))} ties together several latent values")
+            _refuse(
+                f"{subject(joint.names_of(wrong))} ties together several latent values",
+                " If it only adds up one term for each, put those in their plate and drop the sum.",
+            )
     if (impossible := ~varies & table[0].isinf()).any():
         raise ValueError(
             f"{listing(joint.names_of(impossible))} has probability 0 under the model."
@@ -361,8 +372,8 @@ def _refuse_noise(cause: str) -> NoReturn:
     )
 
 
-def _refuse(cause: str) -> NoReturn:
+def _refuse(cause: str, fix: str = "") -> NoReturn:
     raise NotProductError(
-        f"The latents are not independent under the posterior: {cause}. Hold some of them at "
-        "chosen values with given={...}."
+        f"The latents are not independent under the posterior: {cause}.{fix} Hold some sites at "
+        "chosen values with given={...}, or check a guide with tvpyro.tv_to_posterior."
     )

@@ -22,6 +22,7 @@ FALSE_ALARM = 1e-12  # for each test, over a whole run
 FAINT = 12.0  # ln of a ratio of masses at which it hardly matters whether the two meet
 _STAKES = 0.75 * 0.5 ** np.arange(16)[:, None]
 _FIX = "Correct its log_prob or its sampler, or leave the site out of both sides."
+_SATURATED = "If a transform has rounded many values to that one, compare the laws before it."
 
 
 def check_spaces(p: Joint, q: Joint) -> None:
@@ -48,7 +49,7 @@ def check_spaces(p: Joint, q: Joint) -> None:
             raise ValueError(shapes_differ(label, a.shape, b.shape))
 
 
-def _fault(values: Values, where: str, cause: str) -> ValueError:
+def _fault(values: Values, where: str, cause: str, fix: str = _FIX) -> ValueError:
     """Where draws come near the ends of float64, that is likelier than a fault in the law."""
     for name, x in values.items():
         size = x.abs()
@@ -57,7 +58,7 @@ def _fault(values: Values, where: str, cause: str) -> ValueError:
                 f"{site_label(name)} has draws such as {x[is_extreme][0]:.0e}, too extreme for "
                 f"floating point to score them and what depends on them. {LESS_VAGUE}"
             )
-    return ValueError(f"{where}: {cause}. {_FIX}")
+    return ValueError(f"{where}: {cause}. {fix}")
 
 
 def check_scores(
@@ -104,6 +105,7 @@ def check_atoms(side: str, law: Joint, values: Values, sure: Tensor) -> None:
                     site_label(name),
                     f"the draws and log_prob of {side} disagree, for the value {value:g} is drawn "
                     "again and again, so it has no density",
+                    f"{_FIX} {_SATURATED}",
                 )
 
 

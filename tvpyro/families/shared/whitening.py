@@ -108,6 +108,9 @@ def _factor(x: Moments, strict: bool = True) -> tuple[Tensor, Tensor, Tensor]:
     # Rounding can make a singular covariance factorise, so success alone proves nothing.
     unit = torch.where(failed == 0, unit, math.inf)
     if strict and (singular := ~(unit < MAX_ROUNDING)).any():
+        variances = x.covariance[singular].diagonal(dim1=1, dim2=2)
+        if not ((variances > 1e-300) & variances.isfinite()).all():
+            raise LimitError(BEYOND_FLOAT64)
         raise ValueError(
             f"the covariance at index {singular.nonzero()[0].item()} is singular in float64. "
             "Add to its diagonal, or keep the other sites with as_product(x).select([...])."
