@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -53,11 +53,22 @@ def split(name: str, latent: Site, prototypes: dict[str, Any]) -> dict[str, Site
     return sites
 
 
-def values(
+class Derived(NamedTuple):
+    """A model's site that an autoguide computes from its `latent` draw."""
+
+    latent: Tensor
+    prior: Any  # the model's law, whose support the guide keeps
+    value: Callable[[], Tensor]  # what it must get, if `split` gave its true law
+
+
+def derived_from(name: str, latent: Tensor, prototypes: dict[str, Any]) -> dict[str, Derived]:
+    values = _values(name, latent.clone(), prototypes)
+    return {key: Derived(latent, prototypes[key]["fn"], value) for key, value in values.items()}
+
+
+def _values(
     name: str, latent: Tensor, prototypes: dict[str, Any]
 ) -> dict[str, Callable[[], Tensor]]:
-    """The value that each model site must get from a draw, if `split` gave its true law."""
-
     def value(bijection: Transform, start: int, shape: tuple[int, ...]) -> Tensor:
         if internals.is_unconstrained(name):
             return bijection(latent)

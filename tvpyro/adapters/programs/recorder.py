@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection
+from collections.abc import Collection
 from contextlib import nullcontext, suppress
 from typing import Any
 
@@ -85,9 +85,7 @@ class Recorder(Messenger):
         self.unenumerated: dict[str, None] = {}  # marked for enumeration, and drawn once
         self.drawn: list[tuple[list[str], Any, Any]] = []  # names, message, and the value it got
         self.copies: list[tuple[list[str], Any, Tensor]] = []  # likewise, in the runs that check
-        self.derived: dict[str, Callable[[], Tensor]] = {}  # what an autoguide has yet to show
-        self.priors: dict[str, Any] = {}  # the model's laws for those, whose supports it keeps
-        self.latents: dict[str, Tensor] = {}  # the draws that they come from
+        self.derived: dict[str, autoguides.Derived] = {}  # what an autoguide has yet to show
         self.is_misread = False  # a value did not follow the law recorded for it
         self.is_inside = False  # after an error: it came from here, not from the program
 
@@ -125,16 +123,9 @@ class Recorder(Messenger):
 
     def _visit(self, name: str, msg: Any) -> None:
         prototypes, names = {}, []
-        if name in self.derived:
-            expected = self.derived.pop(name)
+        if derived := self.derived.pop(name, None):
             if name in self.chosen:
-                if not messages.is_point_at(msg, value := expected()):
-                    is_set = msg["value"] is not None
-                    self._refuse_if_read([name], REPLACED if is_set else UNLIKE_ITS_LATENT)
-                self._copy([name], msg, value)
-                if self.tracker:
-                    bijection = biject_to(self.priors[name].support)
-                    self.tracker.touches.expect_image(name, msg, self.latents[name], bijection)
+                self._check_derived(name, msg, derived)
         else:
             modules = self.box.parameters.modules.values()
             prototypes = autoguides.stands_for(msg, modules, self.in_groups)
@@ -153,7 +144,7 @@ class Recorder(Messenger):
                 self._draw(msg, names)
         elif name in self.given:
             self.fixed[name] = messages.fix(msg, self.given[name])
-            fn = self.priors.get(name, msg["fn"])
+            fn = derived.prior if derived else msg["fn"]
             if messages.is_impossible({**msg, "fn": fn}):
                 self.box.notes[IMPOSSIBLE.format(name, fn.support)] = None
         elif names:
@@ -161,9 +152,15 @@ class Recorder(Messenger):
                 self._refuse_if_read(names, REPLACED)
             self._draw(msg, names)
         if prototypes:
-            self.latents.update(dict.fromkeys(prototypes, msg["value"]))
-            self.priors.update((key, x["fn"]) for key, x in prototypes.items())
-            self.derived.update(autoguides.values(name, msg["value"].clone(), prototypes))
+            self.derived.update(autoguides.derived_from(name, msg["value"], prototypes))
+
+    def _check_derived(self, name: str, msg: Any, derived: autoguides.Derived) -> None:
+        if not messages.is_point_at(msg, value := derived.value()):
+            self._refuse_if_read([name], UNLIKE_ITS_LATENT if msg["value"] is None else REPLACED)
+        self._copy([name], msg, value)
+        if self.tracker:
+            bijection = biject_to(derived.prior.support)
+            self.tracker.touches.expect_image(name, msg, derived.latent, bijection)
 
     @property
     def has_discrete_draws(self) -> bool:

@@ -61,6 +61,9 @@ class Scorer(Messenger):
         self.are_own = are_own or values is None
         self.box, self.given, self.like, self.wanted = box, given, like, values
         self.count, self.depth = 1, 0
+        self._start()
+
+    def _start(self) -> None:
         self.values: dict[str, Tensor] = {}
         self.scores: dict[str, Score] = {}
         self.entries: dict[str, Score] = {}  # the terms of those scores
@@ -69,13 +72,10 @@ class Scorer(Messenger):
         self.measures: dict[str, str] = {}
         self.derived: set[str] = set()  # what an autoguide has yet to show
         self.taken: dict[str, Tensor] = {}  # the value that each sample statement returned
-        self._returned: dict[str, Tensor] = {}  # those very tensors, which the program may write to
-        self._messages: dict[str, Any] = {}  # whose values an inner handler may yet replace
         self.parameters: dict[str, list[Tensor] | None] = {}  # of its law, if they are all of it
         self._fits: dict[str, Callable[[Tensor], bool]] = {}  # for what an autoguide shows
-        self._parts: list[Any] = [self.values, self.scores, self.entries, self.shapes, self.masks]
-        self._parts += [self.measures, self.derived, self.taken, self._returned, self.parameters]
-        self._parts += [self._messages]
+        # The program may yet write to a value, and an inner handler replace it.
+        self._final_checks: list[Callable[[], None]] = []
 
     def run(self) -> Scorer:
         return self._run(lambda: self)
@@ -104,8 +104,7 @@ class Scorer(Messenger):
             except ValueError as error:
                 refusal = error
             rewind()
-            for part in self._parts:
-                part.clear()
+            self._start()
         try:
             return self._run_once(handlers())
         except RuntimeError as error:
@@ -122,11 +121,8 @@ class Scorer(Messenger):
         for name in self.derived:
             raise NoDensityError(UNLIKE_ITS_LATENT.format(repr(name)))
         with internals.unwatched():
-            for name, x in self._returned.items():
-                if not messages.same_value(x.flatten(), self.taken[name].flatten()):
-                    raise NoDensityError(OVERWRITTEN.format(repr(name)))
-            for name, msg in self._messages.items():
-                self._check_value(name, msg)
+            for check in self._final_checks:
+                check()
         return self
 
     def _pyro_sample(self, msg: Any) -> None:
@@ -139,14 +135,15 @@ class Scorer(Messenger):
             messages.fix(msg, value.double() if is_wide else value)
         elif name in self.derived:
             self.derived.remove(name)
-            self._messages[name] = msg
+            if self.are_own:  # another law's values may be too extreme to come back
+                self._final_checks.append(functools.partial(self._check_shown, name, msg))
         else:
             prototypes = autoguides.stands_for(msg, self.box.parameters.modules.values(), True)
             is_plain = runs_only_library_code(msg["fn"])
             self.parameters[name] = list(held_by(msg["fn"], set())) if is_plain else None
             self._take(name, msg, prototypes)
-            self._returned[name], self.taken[name] = msg["value"], msg["value"].clone()
-            self._messages[name] = msg
+            self.taken[name] = msg["value"].clone()
+            self._final_checks.append(functools.partial(self._check_kept, name, msg, msg["value"]))
 
     def _take(self, name: str, msg: Any, prototypes: dict[str, Any]) -> None:
         # The user's own sampler may use numpy's stream, which the program can seed too.
@@ -240,12 +237,14 @@ class Scorer(Messenger):
         if mask is None or plain is None or (mask.reshape(self.count, -1) != plain.flatten()).any():
             raise NoDensityError(VARYING.format(site_label(name)))
 
-    def _check_value(self, name: str, msg: Any) -> None:
-        if name in self._returned:
-            if not messages.same_value(msg["value"], self._returned[name]):
-                raise NoDensityError(REPLACED.format(repr(name)))
-        # Another law's values may be too extreme to come back.
-        elif self.are_own and not (messages.is_point(msg["fn"]) and self._fits[name](msg["value"])):
+    def _check_kept(self, name: str, msg: Any, returned: Tensor) -> None:
+        if not messages.same_value(returned.flatten(), self.taken[name].flatten()):
+            raise NoDensityError(OVERWRITTEN.format(repr(name)))
+        if not messages.same_value(msg["value"], returned):
+            raise NoDensityError(REPLACED.format(repr(name)))
+
+    def _check_shown(self, name: str, msg: Any) -> None:
+        if not (messages.is_point(msg["fn"]) and self._fits[name](msg["value"])):
             raise NoDensityError(UNLIKE_ITS_LATENT.format(repr(name)))
 
 

@@ -97,7 +97,7 @@ class Fit:
         audit.check_scores("the guide", scores, slice(None))
         q = _total(scores)
         drawn = dict(values) | {name: values[name][:, x] for name, x in self.guide.masks.items()}
-        audit.check_atoms("the guide", self.guide, drawn, q.high - q.low < 1)
+        audit.check_draws("the guide", self.guide, drawn, q.high - q.low < 1)
         # A draw that has overflowed scores far below any other, and its weight is all rounding.
         return _ratio(self.joint(values), Score(q.low, q.high.where(q.high > -ABSURD, UNKNOWN)))
 

@@ -78,16 +78,23 @@ def check_scores(
             )
 
 
-def check_atoms(side: str, law: Joint, values: Values, sure: Tensor) -> None:
-    """A density never repeats a value, unless floating point has run out of others nearby.
+def check_draws(side: str, law: Joint, values: Values, sure: Tensor) -> None:
+    """`sure` marks the draws that were scored closely. The others already count as unknown."""
+    _check_range(side, law, values, sure)
+    _check_atoms(side, law, values, sure)
 
-    `sure` marks the draws that were scored closely. The others already count as unknown.
-    """
-    for name, x in values.items():  # the density at the edge says nothing of mass far beyond it
+
+def _check_range(side: str, law: Joint, values: Values, sure: Tensor) -> None:
+    """The density at the edge of float64 says nothing of mass far beyond it."""
+    for name, x in values.items():
         if law.spaces[name].measure == DENSITY and x.numel() and max(x.max(), -x.min()) > HUGE:
             beyond = sure & (x.abs() > HUGE).reshape(len(x), -1).any(1)
             if beyond.any():
                 raise _fault({name: x[beyond]}, site_label(name), f"{side} overflows")
+
+
+def _check_atoms(side: str, law: Joint, values: Values, sure: Tensor) -> None:
+    """A density never repeats a value, unless floating point has run out of others nearby."""
     # A few draws of several columns, and all those of the first.
     looks = [sure[:count].nonzero()[:, 0] for count in {min(512, len(sure)), len(sure)}]
     for rows, (name, space) in itertools.product(looks, law.spaces.items()):

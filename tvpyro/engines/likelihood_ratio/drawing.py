@@ -160,7 +160,7 @@ def _signed(
         audit.check_scores(side, scores, own, values)
         total = _total(scores)
         drawn = {name: x[own] for name, x in values.items()}
-        audit.check_atoms(side, law, drawn, (total.high - total.low)[own] < 1)
+        audit.check_draws(side, law, drawn, (total.high - total.low)[own] < 1)
         audit.check_lattices(law, values, own, scores, rivals)
         totals.append(total)
         is_left = total.high - total.low > 1
