@@ -161,6 +161,24 @@ def test_a_buffer_that_is_read_through_an_earlier_view_is_named(view):
         tv.snapshot(guide, params=state())
 
 
+@pytest.mark.parametrize("is_pyro_module", [False, True])
+@pytest.mark.parametrize("view", [lambda x: x.t(), lambda x: x[:1].expand(2, 2)])
+def test_a_weight_that_the_store_only_copies_is_named(view, is_pyro_module):
+    network = nn.Sequential(nn.Linear(2, 2), nn.Linear(2, 2))
+    network[1].weight = nn.Parameter(view(network[0].weight.data))
+    if is_pyro_module:
+        pyro.nn.module.to_pyro_module_(network)
+    guide = (lambda: normal(network(X))) if is_pyro_module else guide_of(network)
+    guide()
+    network[0].weight.data += 1
+    truth = {"z": dist.Normal(network(X).detach(), 1.0).to_event(2)}
+    with pytest.warns(UserWarning, match=r"1\.weight' is not contiguous.*snapshot\(guide\)\.save"):
+        assert tv.tv_distance(tv.snapshot(guide, params=state()), truth).low > 0
+    with pytest.warns(UserWarning, match="the module's own were read"):
+        tv.snapshot(guide).save("fit.npz")
+    assert tv.tv_distance(tv.Product.load("fit.npz"), truth).high == 0
+
+
 def test_weights_that_were_saved_apart_are_not_tied():
     fitted = with_tied_weights()
     fitted()

@@ -337,6 +337,11 @@ def store_contents(store: ParamStoreDict) -> tuple[dict[str, Tensor], dict[str, 
     return store._params, store._constraints
 
 
+def is_copied_by_a_store(parameter: Tensor) -> bool:
+    """Then the store keeps its first value, whatever becomes of the parameter itself."""
+    return parameter.layout is torch.strided and not parameter.is_contiguous()
+
+
 def was_trained_in_place(parameter: Tensor) -> bool:
     """Whether an optimiser has stepped it. Loading or initialising writes once at most."""
     return parameter._version > 1

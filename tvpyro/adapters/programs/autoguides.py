@@ -40,8 +40,8 @@ def split(name: str, latent: Site, prototypes: dict[str, Any]) -> dict[str, Site
     """The law of each model site, from that of the auxiliary site."""
     if latent.transform or latent.law:
         raise NotProductError(
-            "a normalising flow, or a latent of another family, is not read as a product. Keep it "
-            "with tvpyro.freeze(guide, args)."
+            "a normalising flow, or any latent that is transformed or of another family, is not "
+            "read as a product. Keep it with tvpyro.freeze(guide, args)."
         )
     sites = {}
     for key, bijection, start, shape in _layout(prototypes):

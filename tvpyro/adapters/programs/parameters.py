@@ -41,6 +41,7 @@ class Parameters:
         self.asked: set[str] = set()
         self.local: list[str] = []  # made under `module_local_params`, which bypasses the store
         self.contested: list[str] = []  # names under which the store and a module differ
+        self.copied: dict[int, str] = {}  # parameters of which a store takes only a copy
         self.retyped: dict[str, torch.dtype] = {}  # saved in a dtype that the program's is not
         self.was_late = False  # some run began before a parameter had its saved value
         self.has_run = False  # whether some `PyroModule` of the program had run before
@@ -172,6 +173,9 @@ class Parameters:
                 "and fit again."
             )
         if not is_lazy(parameter):
+            data = self.keeper.data.get(id(parameter), parameter)
+            if self.live.get(name) is not parameter and internals.is_copied_by_a_store(data):
+                self.copied[id(parameter)] = name
             self._bind(name, parameter, constraints.real)
 
     def _bind(self, name: str, parameter: Tensor, rule: Constraint) -> None:

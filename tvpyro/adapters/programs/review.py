@@ -9,7 +9,7 @@ from torch.nn import Parameter
 from torch.nn.parameter import is_lazy
 
 from ...core import internals
-from ...core.errors import listing
+from ...core.errors import listing, subject
 from .parameters import Parameters
 from .saved_params import BY_STATE_DICT
 
@@ -33,6 +33,12 @@ def review(parameters: Parameters, read: Collection[Tensor]) -> list[str]:
         notes.append(
             f"The program wrote over the saved {listing(overwritten)}, as an initialisation from "
             "the data does. If it does so only once, call it once beforehand."
+        )
+    if copied := [parameters.copied[id(x)] for x in read if id(x) in parameters.copied]:
+        notes.append(
+            f"{subject(copied)} is not contiguous in memory, as after .t(), so a param store holds "
+            "only a copy of its first value, and that was used. If it was trained or is tied to "
+            "another weight, keep each fit with snapshot(guide).save(path)."
         )
     if parameters.saved.follows_training:
         notes.append(
