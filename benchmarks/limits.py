@@ -39,7 +39,8 @@ def _model() -> None:
 
 def calls() -> Iterator[tuple[str, Callable[[], Any]]]:
     yield "2^27 cells, as float32 coins", _coins()
-    yield "Enumeration of 2^30 states", lambda: tv.tv_distance(*close_tables(30, 2), method="exact")
+    few = close_tables(30, 2)
+    yield "Enumeration of 2^30 states, as 30 coins", lambda: tv.tv_distance(*few, method="exact")
     yield "A correlated Normal in 2,000 dimensions", _gaussians()
     rates = [dist.Poisson(torch.tensor(x, dtype=torch.float64)) for x in (2.5e12, 2.5e12 + 1e6)]
     yield "Two counts over 2^25 values", lambda: tv.tv_distance(*rates)

@@ -105,7 +105,7 @@ def test_bad_sample_counts(count):
         ({"eps": 1e-14, "method": "certified"}, r"got to \[0.*Raise eps"),
         ({"eps": 1e-14}, "Raise eps"),
         ({"eps": 1e-300}, "Raise eps"),
-        ({"method": "exact"}, r"2\*\*317.0 states.*method='certified'"),
+        ({"method": "exact"}, r"2\*\*317 states.*method='certified'"),
     ],
 )
 def test_too_much_work(options, message):

@@ -32,8 +32,8 @@ def cost(pair: Pair, request: Request) -> float:
     bits = pair.bits()
     if bits.max() > MAX_LOG2_STATES:
         raise LimitError(
-            f"method='exact' would enumerate 2**{bits.max():.1f} states, above the limit of "
-            f"2**{MAX_LOG2_STATES}."
+            f"method='exact' would enumerate 2**{round(bits.max(), 1):g} states, above the limit "
+            f"of 2**{MAX_LOG2_STATES}."
         )
     if pair.size == 1 and bits[0] <= FEW_BITS:
         return 0.0
