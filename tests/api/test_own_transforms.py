@@ -1,5 +1,6 @@
 """Transforms of the user's own, which may differ in ways that few inputs show."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -11,6 +12,7 @@ from scipy import stats
 
 import tvpyro as tv
 from tvpyro.laws.computation import Computation
+from tvpyro.products.product import product_of, sites_of
 
 Transformed = dist.TransformedDistribution
 
@@ -204,3 +206,26 @@ def test_a_transform_with_a_replaced_method_is_refused_until_it_is_a_subclass(ba
         found(patched)
     result = found(Moved(0.0, 1.0))
     assert result.low < 2 * base.cdf(torch.tensor(0.5)) - 1 < result.high
+
+
+@pytest.mark.parametrize("turn", [lambda x: x, lambda x: x.inv])
+def test_version_1_warns_of_own_code_inside_a_flow_until_it_is_saved_again(turn):
+    def law(shift):
+        class Network(torch.nn.Module):
+            def forward(self, x):
+                return 0 * x + shift, 0 * x
+
+        base = dist.Normal(torch.zeros(2), 1.0).to_event(1)
+        return Transformed(base, [turn(T.AffineCoupling(1, Network()))])
+
+    tv.as_product(law(0.0)).save("new.npz")
+    new = tv.Product.load("new.npz")
+    ((name, site),) = sites_of(new).items()
+    spelling = site.transform[0].split(" | ")[-1]
+    old = product_of({name: dataclasses.replace(site, transform=(spelling,), bijections=())})
+    for pair in (old, law(3.0)), (new, old):
+        with pytest.warns(UserWarning, match="version 1.*assumed to be unchanged"):
+            assert tv.tv_distance(*pair).high == 0
+    assert tv.tv_distance(new, law(0.0)).high == 0
+    with pytest.raises(ValueError, match="same transform"):
+        tv.tv_distance(new, law(3.0))

@@ -29,7 +29,7 @@ from ..core.site import Site
 from ..laws.bijection import PLAIN, Bijection
 from ..laws.computation import SCALES, Computation, as_bytes
 from ..laws.plans import is_library
-from ..products.steps import OR, ORDER
+from ..products.steps import BLIND, OR, ORDER
 from .copying import plan_of
 from .injectivity import flattened
 
@@ -77,6 +77,8 @@ def _spellings(step: transforms.Transform, shape: torch.Size, is_in_place: bool)
         old = []
         with suppress(Exception):  # then version 1 could not save this step
             old.append(_version_1(step, shape))
+            if is_library(type(step.inv if is_inverse(step) else step)):
+                old[:0] = [BLIND] * any(map(_runs_own_code, _parts(step, set())))
         name = _fingerprint(step, shape) + (_order(step, shape) if is_in_place else "")
     return OR.join(dict.fromkeys([name, *old]))
 

@@ -89,6 +89,12 @@ def check(name: str, p: Site, q: Site, matched: Matched) -> None:
         )
     if (p.values or q.values) and has_closed_form(p, q):
         _warn_of_parted_values(label, p, q)
+    if steps.same(p.transform, q.transform) and steps.are_matched_blindly(p.transform, q.transform):
+        warn(
+            f"{label} was saved in format version 1, which kept the weights but not the code of "
+            f"your own part of {steps.named(p.transform)}. That code is assumed to be unchanged. "
+            "To have it checked, save the fit again from its program, with snapshot(guide).save."
+        )
     p, q = as_values(name, p, q)
     if p.value_shape != q.value_shape:
         raise ValueError(

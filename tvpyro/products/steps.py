@@ -14,6 +14,7 @@ from dataclasses import replace
 from ..core.site import Site
 
 OR, ORDER = " | ", "@"
+BLIND = "blind"  # stands before an old spelling that says nothing of the user's code in the step
 
 
 def same(p: Sequence[str], q: Sequence[str]) -> bool:
@@ -24,6 +25,12 @@ def same(p: Sequence[str], q: Sequence[str]) -> bool:
     return len(p) == len(q) and all(
         same_step(a.split(OR), b.split(OR)) for a, b in zip(p, q, strict=True)
     )
+
+
+def are_matched_blindly(p: Sequence[str], q: Sequence[str]) -> bool:
+    """For two chains that are the `same`."""
+    pairs = ((a.split(OR), b.split(OR)) for a, b in zip(p, q, strict=True))
+    return any(a[0] != b[0] and BLIND in a + b for a, b in pairs)
 
 
 def uncancelled(chain: Sequence[str]) -> list[int]:
