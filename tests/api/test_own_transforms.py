@@ -229,3 +229,61 @@ def test_version_1_warns_of_own_code_inside_a_flow_until_it_is_saved_again(turn)
     assert tv.tv_distance(new, law(0.0)).high == 0
     with pytest.raises(ValueError, match="same transform"):
         tv.tv_distance(new, law(3.0))
+
+
+class Settings:
+    shift = 0.0
+
+
+class Calibration(T.Transform):
+    """It moves the values near 170 alone, far from those at which any transform is tried."""
+
+    domain = codomain = dist.constraints.real
+    bijective, sign = True, 1
+    knots = np.array([-1e12, 110, 140, 200, 230, 1e12])
+
+    def table(self):
+        return self.knots, self.knots + getattr(self, "shift", Settings.shift) * (
+            abs(self.knots - 170) < 40
+        )
+
+    def _call(self, x):
+        moved = np.interp(x.numpy(), *self.table())
+        return torch.where((x - 170).abs() < 60, torch.as_tensor(moved), x)
+
+    def _inverse(self, y):
+        return torch.as_tensor(np.interp(y.numpy(), *self.table()[::-1]))
+
+    def log_abs_det_jacobian(self, x, y):
+        slopes = np.diff(self.table()[1]) / np.diff(self.knots)
+        return torch.as_tensor(np.log(slopes)[np.searchsorted(self.knots, x.numpy()) - 1])
+
+
+@pytest.fixture
+def calibrated(monkeypatch):
+    def read(mean, shift, as_attribute=False):
+        step = Calibration()
+        monkeypatch.setattr(step if as_attribute else Settings, "shift", shift, raising=False)
+        base = dist.Normal(mean - 100, 3.0)
+        return tv.as_product(Transformed(base, [T.AffineTransform(100.0, 1.0), step]))
+
+    return read
+
+
+@pytest.mark.parametrize("mean", [170.0, 173.0])
+def test_a_hidden_setting_shows_where_the_mass_lies(calibrated, mean):
+    with pytest.raises(ValueError, match="other values in p than in q.*as an attribute"):
+        tv.tv_distance(calibrated(170.0, 0.0), calibrated(mean, 3.0))
+    found = tv.tv_distance(calibrated(170.0, 0.0, True), calibrated(mean, 3.0, True), seed=0)
+    assert found.low < math.erf((mean - 167) / 3 / 8**0.5) < found.high
+
+
+def test_a_hidden_setting_that_changes_later_is_noticed(calibrated):
+    p, q, twin = (calibrated(mean, 3.0) for mean in (170.0, 173.0, 170.0))
+    assert tv.tv_distance(p, q).estimate == pytest.approx(math.erf(8**-0.5))
+    Settings.shift = 0.0
+    assert tv.tv_distance(p, twin).high == 0
+    with pytest.warns(UserWarning, match="changed since both sides were read"):
+        assert tv.tv_distance(p, q).estimate == pytest.approx(math.erf(8**-0.5))
+    with pytest.raises(ValueError, match="has since changed"):
+        tv.tv_distance(p, dist.Laplace(170.0, 3.0), seed=0)

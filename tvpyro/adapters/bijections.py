@@ -11,6 +11,7 @@ import inspect
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
+from functools import partial
 from numbers import Real
 from types import FunctionType, MethodType
 from typing import Any
@@ -29,6 +30,7 @@ from ..core.site import Site
 from ..laws.bijection import PLAIN, Bijection
 from ..laws.computation import SCALES, Computation, as_bytes
 from ..laws.plans import is_library
+from ..products.joints import draws_of
 from ..products.steps import BLIND, OR, ORDER
 from .copying import plan_of
 from .injectivity import flattened
@@ -59,14 +61,13 @@ def followed_by(site: Site, chain: Sequence[transforms.Transform]) -> Site:
     """The site with these steps after its own: their fingerprints, and copies of them."""
     assert site.law is None, "a law holds its steps in its plan"
     names, shape = fingerprints(chain, site.value_shape), torch.Size(site.value_shape)
-    if not names:
-        return site
-    kept = list(site.bijections) or [Bijection()] * len(site.transform)
     for name, step in zip(names, flattened(chain), strict=True):
         plan = None if name in PLAIN and is_library(type(step)) else plan_of(step)
-        kept.append(Bijection.of(plan, shape, site.first.device))
+        kept = site.bijections or (Bijection(),) * len(site.transform)
+        bijection = Bijection.of(plan, shape, site.first.device, partial(draws_of, site))
+        site = replace(site, transform=(*site.transform, name), bijections=(*kept, bijection))
         shape = step.forward_shape(shape)
-    return replace(site, transform=site.transform + names, bijections=tuple(kept))
+    return site
 
 
 def _spellings(step: transforms.Transform, shape: torch.Size, is_in_place: bool) -> str:

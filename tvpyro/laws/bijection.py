@@ -19,6 +19,7 @@ from .measures import NoDensityError
 from .plans import Call, Plan
 
 KEPT = 2**14  # entries of each value that a step is known by
+DRAWS = 1024  # these miss a difference on 1% of the mass once in 30,000 times
 # The steps that their fingerprints alone describe.
 PLAIN = {
     cls.__name__: Call(cls)
@@ -34,13 +35,22 @@ PLAIN = {
 class Bijection:
     plan: Plan = None  # None once a file or a pickle has lost it
     witness: Callable[[], bool] | None = None  # whether the user's own code still does the same
+    # If that code cannot be followed: inputs from where the mass lies, and what it made of them.
+    sample: tuple[Tensor, Tensor] | None = None
 
     @classmethod
-    def of(cls, plan: Plan, shape: tuple[int, ...], device: torch.device) -> Bijection:
+    def of(
+        cls, plan: Plan, shape: tuple[int, ...], device: torch.device, draw: Callable[[int], Tensor]
+    ) -> Bijection:
+        """`draw` gives so many of the step's inputs."""
         if not plans.runs_own_code(plan):
             return cls(plan)
-        then = _behaviour(plan, shape, device)
-        return cls(plan, lambda: _is_alike(then, _behaviour(plan, shape, device)))
+        then, sample = _behaviour(plan, shape, device), None
+        if not then.is_followed:
+            with suppress(Exception), seeded(0, device), plans.in_float64():
+                x = draw(min(KEPT // math.prod(shape) + 1, DRAWS))
+                sample = x, plans.build(plan)(x.clone())
+        return cls(plan, lambda: _is_alike(then, _behaviour(plan, shape, device)), sample)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Bijection, (None if plans.runs_own_code(self.plan) else self.plan,)
@@ -49,9 +59,32 @@ class Bijection:
         return self
 
     def checked(self) -> Plan:
-        if self.witness is not None and not self.witness():
+        if self.witness is not None and not (self.witness() and self._repeats(self)):
             raise NoDensityError(CHANGED)
         return self.plan
+
+    def agrees_with(self, other: Bijection) -> bool | None:
+        """For two steps with one fingerprint. None if both have changed since they were read."""
+        if self.sample is None or other.sample is None:
+            return True
+        (x, y), (other_x, other_y) = self.sample, other.sample
+        if x.shape[1:] != other_x.shape[1:] or x.device != other_x.device:
+            return True
+        if torch.equal(x, other_x):
+            return _are_close(y, other_y)
+        # A step that still does what it did can stand in for itself on the other's inputs.
+        pairs = (self, other), (other, self)
+        verdicts = [one._repeats(rival) for one, rival in pairs if one._repeats(one)]
+        return all(verdicts) if verdicts else None
+
+    def _repeats(self, other: Bijection) -> bool:
+        """Whether it now does to the other's sample what that one did."""
+        if other.sample is None:
+            return True
+        x, y = other.sample
+        with suppress(Exception), seeded(0, x.device), plans.in_float64():
+            return _are_close(plans.build(self.plan)(x.clone()), y)
+        return False
 
 
 CHANGED = (
@@ -62,12 +95,13 @@ CHANGED = (
 
 class _Behaviour(NamedTuple):
     constants: bytes | None
+    is_followed: bool  # whether those constants and its operations are all there is to it
     values: list[Tensor]  # which show what Python or numpy computes
 
 
 def _behaviour(plan: Plan, shape: tuple[int, ...], device: torch.device) -> _Behaviour:
     """What fails here fails again, and is refused, if the step is ever needed."""
-    constants, values = None, []
+    constants, is_followed, values = None, False, []
     with suppress(Exception), seeded(0, device), plans.in_float64():
         step = plans.build(plan)
         x = torch.linspace(0.1, 0.9, math.prod(shape), device=device).reshape(shape)
@@ -76,11 +110,14 @@ def _behaviour(plan: Plan, shape: tuple[int, ...], device: torch.device) -> _Beh
         for scale in (1.0,) if is_followed else SCALES:
             with suppress(Exception):
                 values.append(step(x * scale).flatten()[:: x.numel() // KEPT + 1].clone())
-    return _Behaviour(constants, values)
+    return _Behaviour(constants, is_followed, values)
 
 
 def _is_alike(a: _Behaviour, b: _Behaviour) -> bool:
     if (a.constants, len(a.values)) != (b.constants, len(b.values)):
         return False
-    pairs = zip(a.values, b.values, strict=True)
-    return all(x.shape == y.shape and x.allclose(y, 1e-12, 0, equal_nan=True) for x, y in pairs)
+    return all(map(_are_close, a.values, b.values))
+
+
+def _are_close(x: Tensor, y: Tensor) -> bool:
+    return x.shape == y.shape and x.allclose(y, 1e-12, 0, equal_nan=True)

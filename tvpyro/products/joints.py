@@ -59,6 +59,12 @@ def untransformed(site: Site) -> Site:
     return replace(site, transform=(), bijections=()) if site.transform else site
 
 
+def draws_of(site: Site, count: int) -> Tensor:
+    """Values after its transform, without the trials that a `Law` is put through."""
+    base = plans.build(family_of(site).plan(_filled(site)))
+    return transform_of(site)(base.sample((count,)).double().reshape(count, *site.value_shape))
+
+
 def as_law(site: Site) -> Site:
     """A site of the kind "law" with the same distribution, and no transform."""
     if site.law is not None:

@@ -89,12 +89,8 @@ def check(name: str, p: Site, q: Site, matched: Matched) -> None:
         )
     if (p.values or q.values) and has_closed_form(p, q):
         _warn_of_parted_values(label, p, q)
-    if steps.same(p.transform, q.transform) and steps.are_matched_blindly(p.transform, q.transform):
-        warn(
-            f"{label} was saved in format version 1, which kept the weights but not the code of "
-            f"your own part of {steps.named(p.transform)}. That code is assumed to be unchanged. "
-            "To have it checked, save the fit again from its program, with snapshot(guide).save."
-        )
+    if p.transform and steps.same(p.transform, q.transform):
+        _check_own_code(label, p, q)
     p, q = as_values(name, p, q)
     if p.value_shape != q.value_shape:
         raise ValueError(
@@ -111,6 +107,29 @@ def check(name: str, p: Site, q: Site, matched: Matched) -> None:
                 f"{label}: the masks differ at index {(p_mask != q_mask).nonzero()[0].tolist()}. "
                 "Give both sides the same mask."
             )
+
+
+def _check_own_code(label: str, p: Site, q: Site) -> None:
+    """Equal fingerprints are no proof where the user's code could not be followed."""
+    chain = steps.named(p.transform)
+    if steps.are_matched_blindly(p.transform, q.transform):
+        warn(
+            f"{label} was saved in format version 1, which kept the weights but not the code of "
+            f"your own part of {chain}. That code is assumed to be unchanged. To have it checked, "
+            "save the fit again from its program, with snapshot(guide).save."
+        )
+    verdicts = [a.agrees_with(b) for a, b in zip(p.bijections, q.bijections, strict=False)]
+    fix = "Keep what it reads as an attribute of the transform."
+    if False in verdicts:
+        raise ValueError(
+            f"{label}: {chain} gives other values in p than in q, through something that is none "
+            f"of its attributes, such as a class of settings. {fix}"
+        )
+    if None in verdicts:
+        warn(
+            f"{label}: {chain} reads something that has changed since both sides were read, and "
+            f"is assumed to have been the same in both. {fix}"
+        )
 
 
 def _warn_of_parted_values(label: str, p: Site, q: Site) -> None:
