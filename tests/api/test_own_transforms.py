@@ -283,7 +283,40 @@ def test_a_hidden_setting_that_changes_later_is_noticed(calibrated):
     assert tv.tv_distance(p, q).estimate == pytest.approx(math.erf(8**-0.5))
     Settings.shift = 0.0
     assert tv.tv_distance(p, twin).high == 0
-    with pytest.warns(UserWarning, match="changed since both sides were read"):
+    with pytest.warns(UserWarning, match="assumed to be the same.*since changed"):
         assert tv.tv_distance(p, q).estimate == pytest.approx(math.erf(8**-0.5))
     with pytest.raises(ValueError, match="has since changed"):
         tv.tv_distance(p, dist.Laplace(170.0, 3.0), seed=0)
+
+
+def alone(x, shift):
+    return x + shift if 140 < x < 200 else x
+
+
+def in_float32(x, shift):
+    moved = np.asarray(alone(x.numpy(), shift), x.numpy().dtype)
+    return torch.from_numpy(moved).reshape(1) @ torch.from_numpy(np.ones(1, np.float32))
+
+
+def never_near_the_mass(x, shift):
+    assert not 140 < x < 200
+    return x
+
+
+@pytest.mark.parametrize("move", [alone, in_float32, never_near_the_mass])
+def test_a_hidden_setting_is_not_passed_over_where_a_float64_batch_fails(move, monkeypatch):
+    def call(self, x):
+        return move(x, Settings.shift)
+
+    def read(shift):
+        monkeypatch.setattr(Settings, "shift", shift)
+        return tv.as_product(Transformed(dist.Normal(170.0, 3.0), [Calibration()]))
+
+    monkeypatch.setattr(Calibration, "_call", call)
+    is_tried = move is not never_near_the_mass
+    with (
+        pytest.raises(ValueError, match="other values")
+        if is_tried
+        else pytest.warns(match="assumed")
+    ):
+        tv.tv_distance(read(0.0), read(3.0))

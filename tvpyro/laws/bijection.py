@@ -19,7 +19,7 @@ from .measures import NoDensityError
 from .plans import Call, Plan
 
 KEPT = 2**14  # entries of each value that a step is known by
-DRAWS = 1024  # these miss a difference on 1% of the mass once in 30,000 times
+DRAWS = 256  # these miss a difference on 3% of the mass once in 2,400 times
 # The steps that their fingerprints alone describe.
 PLAIN = {
     cls.__name__: Call(cls)
@@ -35,8 +35,7 @@ PLAIN = {
 class Bijection:
     plan: Plan = None  # None once a file or a pickle has lost it
     witness: Callable[[], bool] | None = None  # whether the user's own code still does the same
-    # If that code cannot be followed: inputs from where the mass lies, and what it made of them.
-    sample: tuple[Tensor, Tensor] | None = None
+    sample: _Sample | None = None  # if that code cannot be followed
 
     @classmethod
     def of(
@@ -46,10 +45,12 @@ class Bijection:
         if not plans.runs_own_code(plan):
             return cls(plan)
         then, sample = _behaviour(plan, shape, device), None
-        if not then.is_followed:
+        is_inverse = isinstance(plan, Call) and plan.maker == "inverse"  # known by what it undoes
+        if not (_behaviour(plan.args[0], shape, device) if is_inverse else then).is_followed:
+            sample = _Sample(torch.empty(0, device=device), None)
             with suppress(Exception), seeded(0, device), plans.in_float64():
-                x = draw(min(KEPT // math.prod(shape) + 1, DRAWS))
-                sample = x, plans.build(plan)(x.clone())
+                x = draw(min(KEPT // max(math.prod(shape), 1) + 1, DRAWS))
+                sample = _Sample(x, _images(plan, x))
         return cls(plan, lambda: _is_alike(then, _behaviour(plan, shape, device)), sample)
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -64,10 +65,12 @@ class Bijection:
         return self.plan
 
     def agrees_with(self, other: Bijection) -> bool | None:
-        """For two steps with one fingerprint. None if both have changed since they were read."""
+        """For two steps with one fingerprint. None if their samples cannot tell."""
         if self.sample is None or other.sample is None:
             return True
         (x, y), (other_x, other_y) = self.sample, other.sample
+        if y is None or other_y is None:
+            return None
         if x.shape[1:] != other_x.shape[1:] or x.device != other_x.device:
             return True
         if torch.equal(x, other_x):
@@ -79,18 +82,30 @@ class Bijection:
 
     def _repeats(self, other: Bijection) -> bool:
         """Whether it now does to the other's sample what that one did."""
-        if other.sample is None:
+        if other.sample is None or other.sample.y is None:
             return True
-        x, y = other.sample
-        with suppress(Exception), seeded(0, x.device), plans.in_float64():
-            return _are_close(plans.build(self.plan)(x.clone()), y)
-        return False
+        y = _images(self.plan, other.sample.x)
+        return y is not None and _are_close(y, other.sample.y)
 
 
 CHANGED = (
     "its code reads something that could not be copied and has since changed, such as a global "
     "or a closure. Keep that as an attribute of the distribution or transform."
 )
+
+
+class _Sample(NamedTuple):
+    x: Tensor  # a step's inputs, from where the mass lies
+    y: Tensor | None  # what it made of them, unless it failed
+
+
+def _images(plan: Plan, inputs: Tensor) -> Tensor | None:
+    """One at a time, as a program draws them. Code that cannot be copied may need float32."""
+    for dtype in torch.float64, torch.float32:
+        with suppress(Exception), seeded(0, inputs.device), plans.in_float64():
+            step = plans.build(plan)
+            return torch.stack([step(x.to(dtype, copy=True)).double() for x in inputs])
+    return None
 
 
 class _Behaviour(NamedTuple):

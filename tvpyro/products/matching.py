@@ -127,8 +127,8 @@ def _check_own_code(label: str, p: Site, q: Site) -> None:
         )
     if None in verdicts:
         warn(
-            f"{label}: {chain} reads something that has changed since both sides were read, and "
-            f"is assumed to have been the same in both. {fix}"
+            f"{label}: {chain} is assumed to be the same in p and q. That cannot be tried, for it "
+            f"reads something that has since changed, or its float64 copy fails. {fix}"
         )
 
 
