@@ -225,3 +225,11 @@ def test_several_names_keep_a_message_grammatical():
 
     with pytest.raises(ValueError, match=re.escape("'a' (like 'b') is in both")):
         tv.snapshot(guide, sites=["a", "b"], given={"a": t(1.0), "b": t(1.0)})
+
+
+def test_a_lone_factor_against_named_sites():
+    named, coin = {"a": dist.Bernoulli(0.5), "b": dist.Bernoulli(0.5)}, dist.Bernoulli(0.75)
+    with pytest.raises(ValueError, match="lone factor, and the other has 'a', 'b'. Pass a dict"):
+        tv.tv_distance(coin, named)
+    assert tv.tv_distance(named | {"a": coin}, named).estimate == 0.25
+    assert tv.tv_distance(coin, tv.as_product(named).select(["a"])).estimate == 0.25

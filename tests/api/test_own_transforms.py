@@ -320,3 +320,58 @@ def test_a_hidden_setting_is_not_passed_over_where_a_float64_batch_fails(move, m
         else pytest.warns(match="assumed")
     ):
         tv.tv_distance(read(0.0), read(3.0))
+
+
+def test_a_hidden_setting_shows_between_a_vector_and_a_list(monkeypatch):
+    whole = tv.as_product(Transformed(dist.Normal(torch.tensor([170.0]), 3.0), [Calibration()]))
+    monkeypatch.setattr(Settings, "shift", 3.0)
+    with pytest.raises(ValueError, match="other values in p than in q"):
+        tv.tv_distance(whole, [Transformed(dist.Normal(170.0, 3.0), [Calibration()])])
+
+
+def moved_along(dim, *shape):
+    step = T.CatTransform([T.AffineTransform(x, 1.0) for x in (0.0, 1.0)], dim, [1, 1])
+    return Transformed(dist.Normal(torch.zeros(shape), 1.0), [step])
+
+
+def summed_along(dim):
+    class Running(T.Transform):
+        domain = codomain = dist.constraints.independent(dist.constraints.real, 2)
+        bijective = True
+
+        def _call(self, x):
+            return x.cumsum(dim)
+
+        def _inverse(self, y):
+            return y.diff(dim=dim, prepend=0 * y.narrow(dim, 0, 1))
+
+        def log_abs_det_jacobian(self, x, y):
+            return x.new_zeros(x.shape[:-2])
+
+    return Transformed(dist.Normal(torch.zeros(2, 2), 1.0).to_event(2), [Running()])
+
+
+ROWS = dist.MultivariateNormal(torch.zeros(2, 2), torch.tensor([[1.0, 1.0], [1.0, 2.0]]))
+
+
+@pytest.mark.parametrize(
+    "law, twin",
+    [
+        (lambda dim: moved_along(dim, 2, 2), dist.Normal(torch.tensor([[0.0, 1.0]] * 2), 1.0)),
+        (summed_along, ROWS.to_event(1)),
+    ],
+)
+def test_an_axis_that_a_batch_of_draws_would_shift_is_counted_from_the_right(law, twin):
+    with pytest.raises(ValueError, match="counts an axis from the left.*dim=-1"):
+        tv.tv_distance(law(1), twin, seed=0)
+    assert tv.tv_distance(law(-1), twin, seed=0).high < 1e-3
+
+
+@pytest.mark.parametrize(
+    "found", [lambda p, row: tv.tv_distance(p, [row, row]), tv.batched_tv_distance]
+)
+def test_so_is_one_that_a_list_or_broadcasting_would_shift(found):
+    with pytest.raises(ValueError, match="counts an axis from the left"):
+        found(moved_along(0, 2, 2), moved_along(0, 2))
+    assert not torch.as_tensor(found(moved_along(-1, 2, 2), moved_along(-1, 2)).high).any()
+    assert tv.tv_distance(moved_along(0, 2), moved_along(0, 2)).high == 0

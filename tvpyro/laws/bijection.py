@@ -71,9 +71,7 @@ class Bijection:
         (x, y), (other_x, other_y) = self.sample, other.sample
         if y is None or other_y is None:
             return None
-        if x.shape[1:] != other_x.shape[1:] or x.device != other_x.device:
-            return True
-        if torch.equal(x, other_x):
+        if torch.equal(x.cpu(), other_x.cpu()):
             return _are_close(y, other_y)
         # A step that still does what it did can stand in for itself on the other's inputs.
         pairs = (self, other), (other, self)
@@ -82,9 +80,9 @@ class Bijection:
 
     def _repeats(self, other: Bijection) -> bool:
         """Whether it now does to the other's sample what that one did."""
-        if other.sample is None or other.sample.y is None:
+        if self.sample is None or other.sample is None or other.sample.y is None:
             return True
-        y = _images(self.plan, other.sample.x)
+        y = _images(self.plan, other.sample.x.to(self.sample.x.device))
         return y is not None and _are_close(y, other.sample.y)
 
 
@@ -135,4 +133,4 @@ def _is_alike(a: _Behaviour, b: _Behaviour) -> bool:
 
 
 def _are_close(x: Tensor, y: Tensor) -> bool:
-    return x.shape == y.shape and x.allclose(y, 1e-12, 0, equal_nan=True)
+    return x.shape == y.shape and x.allclose(y.to(x.device), 1e-12, 0, equal_nan=True)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import operator
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from typing import Any
 
 import pyro.distributions as pd
@@ -34,6 +34,10 @@ USUAL_COUNT = (
 # For each number drawn and scored, where that is far more than usual.
 SECONDS = {pd.hmm.HiddenMarkovModel: 5e-6, ScipyLaw: 2e-7}
 SINGLE_DRAW = 1e-4  # seconds
+FROM_THE_LEFT = (
+    "{} counts an axis from the left, so it is another law for a batch of draws than for one. "
+    "Count from the right, as in dim=-1 or x[..., 0]."
+)
 
 
 class Law:
@@ -66,6 +70,8 @@ class Law:
                 slow = stable.SECONDS
             self.cost = 1e-7 * max(self.cells, held * steps) + slow * size
             self.cost += SINGLE_DRAW * (isinstance(plan, Call) and plan.maker is singly)
+            if any(map(_counts_from_the_left, plans.nodes(plan))):
+                raise NoDensityError(FROM_THE_LEFT.format(name))
             self._trial = self.draw(min(max(2**18 // self.cells, 2), TRIAL_DRAWS))
             self.measure = COUNT if self._is_index else self.measure
             self._allowance = self._rounding()
@@ -80,6 +86,8 @@ class Law:
                     f"{name} scores one value differently each time, as dropout and batch norm "
                     "do, so it has no density. Call .eval() on its modules."
                 )
+            if plans.runs_own_code(plan) and self._scores_otherwise_alone():
+                raise NoDensityError(FROM_THE_LEFT.format(name))
             # Few draws of a rare event may well be the same twice, so more are tried then.
             counts = len(self._trial), max(min(2**18 // self.cells, 2**14), 2)
             if self._streams is other_streams and size and all(map(self._repeats, counts)):
@@ -139,6 +147,15 @@ class Law:
         again = self.score(self._trial[::2])
         low, high = self._recorded.low[::2], self._recorded.high[::2]
         return bool(((again.low <= high) & (low <= again.high)).all())
+
+    def _scores_otherwise_alone(self) -> bool:
+        """A program scores a value with no axis of draws. Some laws cannot, and need not."""
+        x = self._trial.long() if self._is_index else self._trial
+        with suppress(Exception):
+            together, alone = self._d.log_prob(x), torch.stack([self._d.log_prob(y) for y in x])
+            gap = (together - alone.reshape(together.shape)).abs()
+            return bool((gap > 1e-4 * (1 + together.abs())).any())
+        return False
 
     def to(self, device: torch.device) -> Law:
         if device == self.device or isinstance(self._d, ScipyLaw):
@@ -224,6 +241,10 @@ def explained(name: str, task: str) -> Iterator[None]:
             f"{name} cannot {task} ({said}). Use a law that has both sample and log_prob, or "
             "read a program's other sites with snapshot(guide, sites=[...])."
         ) from error
+
+
+def _counts_from_the_left(node: Plan) -> bool:
+    return plans.acts_along_an_axis(node) and node.kwargs["dim"] >= 0
 
 
 def _unscored(plan: Plan, name: str) -> str:

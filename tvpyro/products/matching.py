@@ -15,7 +15,7 @@ from ..core.site import Matched, Site
 from ..laws import lattices, plans
 from ..laws.measures import NoDensityError
 from . import steps
-from .joints import as_law, chain_of, untransformed
+from .joints import acts_by_rows, as_law, chain_of, untransformed
 
 
 def align(p: Mapping[str, Site], q: Mapping[str, Site]) -> Matched:
@@ -28,6 +28,12 @@ def align(p: Mapping[str, Site], q: Mapping[str, Site]) -> Matched:
 def by_name(p: Mapping[str, Site], q: Mapping[str, Site]) -> Matched:
     if p.keys() != q.keys():
         p, q = _named_like(p, q), _named_like(q, p)
+    if p.keys() != q.keys() and [""] in (list(p), list(q)):
+        names = listing(k for k in (*p, *q) if k != "")
+        raise ValueError(
+            f"the sites differ: one side is a lone factor, and the other has {names}. Pass a dict "
+            "with a distribution for each, or keep one of them with as_product(x).select([...])."
+        )
     if p.keys() != q.keys():
         raise ValueError(
             f"the sites differ: only p has {listing(k for k in p if k not in q)}, and only q has "
@@ -64,7 +70,8 @@ def _named_like(own: Mapping[str, Site], other: Mapping[str, Site]) -> Mapping[s
     site, names = own[""], list(other)
     is_list = site.shape[:1] == (len(names),) and names == [str(k) for k in range(len(names))]
     if is_list and (len(names) > 1 or other["0"].value_shape == site.value_shape[1:]):
-        if not all(steps.same(site.transform, x.transform) for x in other.values()):
+        is_alike = all(steps.same(site.transform, x.transform) for x in other.values())
+        if not (is_alike and acts_by_rows(site) and acts_by_rows(other["0"])):
             site = as_law(site) if site.transform else site  # its steps cannot be cut into rows
         if site.shape:
             return {name: site.take(k) for k, name in enumerate(names)}
