@@ -8,6 +8,7 @@ import pyro.distributions as dist
 import pyro.distributions.transforms as T
 import pytest
 import torch
+from pyro.distributions.transforms.householder import ConditionedHouseholder
 from scipy import stats
 
 import tvpyro as tv
@@ -375,3 +376,73 @@ def test_so_is_one_that_a_list_or_broadcasting_would_shift(found):
         found(moved_along(0, 2, 2), moved_along(0, 2))
     assert not torch.as_tensor(found(moved_along(-1, 2, 2), moved_along(-1, 2)).high).any()
     assert tv.tv_distance(moved_along(0, 2), moved_along(0, 2)).high == 0
+
+
+def test_a_saved_transform_that_counts_from_the_left_fits_one_shape():
+    def law(*shape):
+        return Transformed(dist.Normal(torch.zeros(shape), 1.0).to_event(1), [Running()])
+
+    class Running(T.Transform):
+        domain = codomain = dist.constraints.real_vector
+        bijective = True
+
+        def _call(self, x):
+            return x.cumsum(0)
+
+    tv.as_product(law(2)).save("row.npz")
+    assert tv.tv_distance(row := tv.Product.load("row.npz"), law(2)).high == 0
+    with pytest.raises(ValueError, match="only a fingerprint"):
+        tv.batched_tv_distance(row, law(2, 2))
+
+
+def test_two_equal_reflections_are_not_one():
+    base = dist.Normal(torch.tensor([0.0, 0.5]), 1.0).to_event(1)
+    steps = (ConditionedHouseholder(torch.ones(n, 2)) for n in (1, 2))
+    found = tv.tv_distance(*(Transformed(base, [x]) for x in steps), seed=0)
+    assert found.low < math.erf(0.25) < found.high
+
+
+class ClampedExp(T.ExpTransform):
+    def _call(self, x):
+        return x.clamp(max=5).exp()
+
+
+class WithNoInverse(ClampedExp):
+    def _inverse(self, y):
+        raise NotImplementedError
+
+
+class OneAtATime(T.ExpTransform):
+    def _call(self, x):
+        return torch.full_like(x, math.exp(min(x.item(), 5)))
+
+
+class Folded(T.ExpTransform):
+    def _call(self, x):
+        return (5 - (x - 5).abs()).exp()
+
+
+class ClampedVector(ClampedExp):
+    domain = dist.constraints.real_vector
+    codomain = dist.constraints.independent(dist.constraints.positive, 1)
+
+
+@pytest.mark.parametrize("step", [ClampedExp, WithNoInverse, OneAtATime, Folded, ClampedVector])
+def test_a_transform_that_merges_values_is_refused_where_the_mass_reaches_that(step):
+    def found(loc):
+        bases = (dist.Normal(torch.tensor([x]), 1.0) for x in (loc, loc + 2))
+        return tv.tv_distance(*(Transformed(x, [step()]) for x in bases))
+
+    with pytest.raises(TypeError, match=f"{step.__name__} is no bijection.*different draws"):
+        found(2.0)
+    assert found(-6.0).estimate == pytest.approx(math.erf(0.5**0.5))
+
+
+@pytest.mark.parametrize("library", [T.SigmoidTransform, T.TanhTransform, T.SoftplusTransform])
+def test_a_tail_that_rounds_to_an_end_is_no_merger(library):
+    class Own(library):
+        def _call(self, x):
+            return super()._call(x)
+
+    found = tv.tv_distance(*(Transformed(dist.Normal(x, 500.0), [Own()]) for x in (0.0, 1000.0)))
+    assert found.estimate == pytest.approx(math.erf(0.5**0.5))

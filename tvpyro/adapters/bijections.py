@@ -11,7 +11,6 @@ import inspect
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import ExitStack, suppress
 from dataclasses import replace
-from functools import partial
 from numbers import Real
 from types import FunctionType, MethodType
 from typing import Any
@@ -19,6 +18,7 @@ from typing import Any
 import numpy as np
 import torch
 from pyro.distributions.transforms import Permute
+from pyro.distributions.transforms.householder import ConditionedHouseholder
 from torch import Tensor
 from torch.distributions import Distribution, transforms
 from torch.distributions.constraints import Constraint
@@ -26,17 +26,19 @@ from torch.distributions.utils import lazy_property
 
 from ..core import internals
 from ..core.internals import is_incidental, is_inverse
+from ..core.joint import seeded
 from ..core.site import Site
-from ..laws.bijection import PLAIN, Bijection
+from ..laws.bijection import KEPT, PLAIN, Bijection
 from ..laws.computation import SCALES, Computation, as_bytes
-from ..laws.plans import is_library
+from ..laws.plans import in_float64, is_library, runs_own_code
 from ..products.joints import draws_of
 from ..products.steps import BLIND, OR, ORDER
 from .copying import plan_of
-from .injectivity import flattened
+from .injectivity import check_on_draws, flattened
 
 HOLDERS = transforms.Transform, torch.nn.Module, Distribution, Constraint
 PYTHON = "builtins", "abc", "typing"
+DRAWS = 256  # these miss what a step does to 3% of the mass once in 2,400 times
 
 
 class Unreadable(TypeError):
@@ -64,10 +66,21 @@ def followed_by(site: Site, chain: Sequence[transforms.Transform]) -> Site:
     for name, step in zip(names, flattened(chain), strict=True):
         plan = None if name in PLAIN and is_library(type(step)) else plan_of(step)
         kept = site.bijections or (Bijection(),) * len(site.transform)
-        bijection = Bijection.of(plan, shape, site.first.device, partial(draws_of, site))
+        inputs = _inputs(site, shape) if runs_own_code(plan) else None
+        if inputs is not None:
+            check_on_draws(plan, inputs)
+        bijection = Bijection.of(plan, shape, site.first.device, inputs)
         site = replace(site, transform=(*site.transform, name), bijections=(*kept, bijection))
         shape = step.forward_shape(shape)
     return site
+
+
+def _inputs(site: Site, shape: torch.Size) -> Tensor | None:
+    """Draws of the site so far, on which to try a further step where the mass lies."""
+    count = min(max(KEPT // max(shape.numel(), 1), 4), DRAWS)
+    with suppress(Exception), seeded(0, site.first.device), in_float64():
+        return draws_of(site, count)
+    return None
 
 
 def _spellings(step: transforms.Transform, shape: torch.Size, is_in_place: bool) -> str:
@@ -89,20 +102,36 @@ def _fingerprint(step: transforms.Transform, shape: torch.Size) -> str:
         inner = fingerprints([step.inv], step.forward_shape(shape))
         return f"inverse({', '.join(name.split(OR)[0].split(ORDER)[0] for name in inner)})"
     parts = list(_parts(step, set()))
+    # A step that would take a further leading axis for one of its own is known on one shape alone.
+    spelled = [str(list(shape)).encode()]
+    fixed = spelled if any(map(_counts_from_the_left, parts)) else []
     if not any(map(_runs_own_code, parts)):
-        return _digest(step, _attributes(step, as_new=True))
+        return _digest(step, [*_attributes(step, as_new=True), *fixed])
     points = _points(step, parts, shape)
+    fixed = fixed if _acts_by_rows(step, points) else spelled
     try:
         first = Computation(step, points.clone())
     except RuntimeError as error:
         raise Unreadable("its transform fails on a single value, without a batch.") from error
     if not first.escaped and all(_repeats(first, step, points * k) for k in (0.5, *SCALES[-2:])):
-        return _digest(step, first.steps)
-    content = [*_attributes(step, as_new=True), *_outside_data(parts), *first.steps]
+        return _digest(step, first.steps + fixed)
+    content = [*_attributes(step, as_new=True), *_outside_data(parts), *first.steps, *fixed]
     for scale in SCALES:
         with suppress(Exception), np.errstate(all="ignore"):  # it may be outside the domain
             content.append(as_bytes(step(points * scale).nan_to_num()))
     return _digest(step, content)
+
+
+def _counts_from_the_left(part: Any) -> bool:
+    return isinstance(part, transforms.CatTransform | transforms.StackTransform) and part.dim >= 0
+
+
+def _acts_by_rows(step: transforms.Transform, points: Tensor) -> bool:
+    rows = torch.stack([points * k for k in (1, 0.75, 0.5)])
+    with suppress(Exception), np.errstate(all="ignore"):
+        alone = torch.stack([step(x.clone()) for x in rows])
+        return step(rows).allclose(alone, 1e-3, 1e-4, equal_nan=True)
+    return False
 
 
 def _repeats(first: Computation, step: transforms.Transform, x: Tensor) -> bool:
@@ -227,6 +256,8 @@ def _attributes(x: Any, as_new: bool) -> Iterator[bytes]:
         yield from _content(None if as_new and key == internals.COSINE_CACHE else value, as_new)
     if as_new and isinstance(x, torch.nn.Module):  # equal rows of a weight are no broadcasting
         yield from (str(list(w.shape)).encode() for w in x.parameters(recurse=False))
+    elif as_new and isinstance(x, ConditionedHouseholder):  # nor are equal reflections
+        yield str(list(getattr(x.u_unnormed, "shape", ())[-2:])).encode()
 
 
 def _content(x: Any, as_new: bool) -> Iterator[bytes]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -15,11 +16,13 @@ from torch.distributions import constraints, transforms
 
 from ..core import internals
 from ..core.internals import is_inverse
-from ..laws import measures
+from ..core.joint import seeded
+from ..laws import measures, plans
 from ..laws.computation import as_numbers
 from ..laws.plans import is_library
 
 Span = tuple[float, float]  # holds every entry of a value
+UPPER_BOUND = "If both sides share it, the distance between their base_dist is an upper bound."
 
 
 def flattened(chain: Sequence[transforms.Transform]) -> Iterator[transforms.Transform]:
@@ -47,6 +50,57 @@ def check(chain: Sequence[transforms.Transform], support: Any) -> None:
     _through(chain, _span(support))
 
 
+def check_on_draws(plan: plans.Plan, x: Tensor) -> None:
+    """The user's step may inherit `bijective` and yet clamp. Only a merger that is seen counts."""
+    for dtype in torch.float64, torch.float32:
+        with suppress(Exception), seeded(0, x.device), plans.in_float64():
+            merges = _merges(step := plans.build(plan), x.to(dtype))
+            break
+    else:
+        return
+    if merges:
+        name = type(step.inv if is_inverse(step) else step).__name__
+        raise TypeError(
+            f"{name} is no bijection, for it takes different draws to one value, as a clamp does. "
+            + UPPER_BOUND
+        )
+
+
+def _merges(step: transforms.Transform, x: Tensor) -> bool:
+    y, events = _on_each(step, x), step.codomain.event_dim
+    low, high = _span(step.codomain, inner=True)
+    # Any bijection onto an interval rounds its far tails to the ends.
+    is_inside = y.isfinite()
+    for end in low, high:
+        is_inside &= ~y.isclose(y.new_tensor(end), 1e-9, 1e-300)
+    if not (events or step.domain.event_dim):
+        tied, order = y.where(is_inside, math.nan).sort(0)
+        inputs = x.gather(0, order)
+        if ((tied[1:] == tied[:-1]) & _are_apart(inputs[1:], inputs[:-1])).sum(0).max() > 1:
+            return True
+    with suppress(Exception):  # it may have no inverse
+        other = _on_each(step.inv, y)
+        is_same = is_inside & ((_on_each(step, other) - y).abs() <= 1e-12 * y.abs())
+        is_moved = _rows(_are_apart(x, other), step.domain.event_dim).any(-1)
+        return bool((_rows(is_same, events).all(-1) & is_moved).any())
+    return False
+
+
+def _on_each(step: transforms.Transform, x: Tensor) -> Tensor:
+    try:
+        return step(x.clone())
+    except Exception:  # it takes one value at a time
+        return torch.stack([step(row.clone()) for row in x])
+
+
+def _are_apart(a: Tensor, b: Tensor) -> Tensor:
+    return (a - b).abs() > 1e-4 * (a.abs() + b.abs()) + 1e-6
+
+
+def _rows(x: Tensor, event_dims: int) -> Tensor:
+    return x.reshape(*x.shape[: x.dim() - event_dims], -1)
+
+
 def _through(chain: Sequence[transforms.Transform], span: Span) -> Span:
     for step in flattened(chain):
         span = _image(step, span)
@@ -58,9 +112,8 @@ def _image(step: transforms.Transform, span: Span) -> Span:
         return _hull(_through([part], span) for part in step.transforms)
     forward = step.inv if is_inverse(step) else step
     name = type(forward).__name__ + ("" if step is forward else ".inv")
-    fix = "If both sides share it, the distance between their base_dist is an upper bound."
     if not step.bijective or _is_flat(forward):
-        raise TypeError(f"{name} is no bijection. {fix}")
+        raise TypeError(f"{name} is no bijection. {UPPER_BOUND}")
     for layer in forward.modules() if isinstance(forward, nn.Module) else ():
         if layer.training and _is_no_function(layer):
             raise TypeError(
@@ -71,7 +124,7 @@ def _image(step: transforms.Transform, span: Span) -> Span:
     if span[0] < low or span[1] > high:
         raise TypeError(
             f"{name} is no bijection outside [{low:g}, {high:g}], and may be given values in "
-            f"[{span[0]:g}, {span[1]:g}]. {fix}"
+            f"[{span[0]:g}, {span[1]:g}]. {UPPER_BOUND}"
         )
     if type(forward) is transforms.AffineTransform:  # whose codomain is the whole line
         loc, scale = as_numbers(forward.loc), as_numbers(forward.scale)

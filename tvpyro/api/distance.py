@@ -17,7 +17,6 @@ from ..core.results import BatchedTVResult, TVResult
 from ..core.site import Matched, Site
 from ..core.threads import fork_safe
 from ..engines import filtered, solve
-from ..products.joints import acts_by_rows, as_law
 from ..products.matching import align, as_values, by_name
 from ..products.pair import Pair
 from ..products.product import Product, caveats_of, sites_of
@@ -184,12 +183,6 @@ def _is_fit(x: Any) -> bool:
     return isinstance(x, Product)
 
 
-def _expanded(site: Site, batch: tuple[int, ...]) -> Site:
-    if site.batch_shape != batch and not acts_by_rows(site):
-        site = as_law(site)
-    return site.expand(batch + site.shape[len(site.batch_shape) :])
-
-
 def _broadcast(matched: Matched) -> tuple[tuple[int, ...], Matched]:
     for name, sides in matched.items():
         events = [list(x.value_shape[len(x.batch_shape) :]) for x in as_values(name, *sides)]
@@ -213,7 +206,8 @@ def _broadcast(matched: Matched) -> tuple[tuple[int, ...], Matched]:
         )
 
     def expanded(side: int) -> dict[str, Site]:
-        sites = {name: _expanded(sides[side], batch) for name, sides in matched.items()}
+        sites = {name: sides[side] for name, sides in matched.items()}
+        sites = {name: x.expand(batch + x.shape[len(x.batch_shape) :]) for name, x in sites.items()}
         check_cells(max(sum(site.cells for site in sites.values()), math.prod(batch)))
         return sites
 

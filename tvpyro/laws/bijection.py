@@ -19,7 +19,6 @@ from .measures import NoDensityError
 from .plans import Call, Plan
 
 KEPT = 2**14  # entries of each value that a step is known by
-DRAWS = 256  # these miss a difference on 3% of the mass once in 2,400 times
 # The steps that their fingerprints alone describe.
 PLAIN = {
     cls.__name__: Call(cls)
@@ -39,18 +38,16 @@ class Bijection:
 
     @classmethod
     def of(
-        cls, plan: Plan, shape: tuple[int, ...], device: torch.device, draw: Callable[[int], Tensor]
+        cls, plan: Plan, shape: tuple[int, ...], device: torch.device, inputs: Tensor | None
     ) -> Bijection:
-        """`draw` gives so many of the step's inputs."""
+        """`inputs` are draws of what the step is given, if any could be made."""
         if not plans.runs_own_code(plan):
             return cls(plan)
         then, sample = _behaviour(plan, shape, device), None
         is_inverse = isinstance(plan, Call) and plan.maker == "inverse"  # known by what it undoes
         if not (_behaviour(plan.args[0], shape, device) if is_inverse else then).is_followed:
-            sample = _Sample(torch.empty(0, device=device), None)
-            with suppress(Exception), seeded(0, device), plans.in_float64():
-                x = draw(min(KEPT // max(math.prod(shape), 1) + 1, DRAWS))
-                sample = _Sample(x, _images(plan, x))
+            x = torch.empty(0, device=device) if inputs is None else inputs
+            sample = _Sample(x, _images(plan, x))
         return cls(plan, lambda: _is_alike(then, _behaviour(plan, shape, device)), sample)
 
     def __reduce__(self) -> tuple[Any, ...]:

@@ -84,7 +84,8 @@ class Law:
             if not self._scores_alike():
                 raise NoDensityError(
                     f"{name} scores one value differently each time, as dropout and batch norm "
-                    "do, so it has no density. Call .eval() on its modules."
+                    "do, so it has no density. Call .eval() on its modules. If it counts an axis "
+                    "from the left, count from the right, as in dim=-1."
                 )
             if plans.runs_own_code(plan) and self._scores_otherwise_alone():
                 raise NoDensityError(FROM_THE_LEFT.format(name))
@@ -244,7 +245,8 @@ def explained(name: str, task: str) -> Iterator[None]:
 
 
 def _counts_from_the_left(node: Plan) -> bool:
-    return plans.acts_along_an_axis(node) and node.kwargs["dim"] >= 0
+    has_axis = isinstance(node, Call) and node.maker in (td.CatTransform, td.StackTransform)
+    return has_axis and node.kwargs["dim"] >= 0
 
 
 def _unscored(plan: Plan, name: str) -> str:

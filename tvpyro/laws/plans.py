@@ -226,11 +226,6 @@ def runs_own_code(plan: Plan) -> bool:
     return any(map(_is_own_code, nodes(plan)))
 
 
-def acts_along_an_axis(node: Plan) -> bool:
-    """Whether it is one of the libraries' transforms whose `dim` may count from the left."""
-    return isinstance(node, Call) and node.maker in (td.CatTransform, td.StackTransform)
-
-
 def is_library(class_or_method: Any) -> bool:
     return class_or_method.__module__.startswith(("torch.", "pyro."))
 

@@ -8,7 +8,6 @@ import operator
 import weakref
 from collections import defaultdict
 from collections.abc import Mapping
-from contextlib import suppress
 from dataclasses import replace
 
 import torch
@@ -64,22 +63,6 @@ def draws_of(site: Site, count: int) -> Tensor:
     """Values after its transform, without the trials that a `Law` is put through."""
     base = plans.build(family_of(site).plan(_filled(site)))
     return transform_of(site)(base.sample((count,)).double().reshape(count, *site.value_shape))
-
-
-def acts_by_rows(site: Site) -> bool:
-    """Whether its steps treat a further leading axis as a batch, so it can gain or lose one."""
-    kept = [x.plan for x in site.bijections]
-    if not (plans.runs_own_code(kept) or any(map(plans.acts_along_an_axis, plans.nodes(kept)))):
-        return True
-    with seeded(0, site.first.device), plans.in_float64():
-        try:
-            chain, x = transform_of(site), draws_of(untransformed(site), 3)
-            alone = torch.stack([chain(row.clone()) for row in x])
-        except Exception:  # it is known by its fingerprint alone
-            return True
-        with suppress(Exception):
-            return chain(x).allclose(alone, 1e-4, 1e-6, equal_nan=True)
-    return False
 
 
 def as_law(site: Site) -> Site:

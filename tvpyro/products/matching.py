@@ -15,7 +15,7 @@ from ..core.site import Matched, Site
 from ..laws import lattices, plans
 from ..laws.measures import NoDensityError
 from . import steps
-from .joints import acts_by_rows, as_law, chain_of, untransformed
+from .joints import as_law, chain_of, untransformed
 
 
 def align(p: Mapping[str, Site], q: Mapping[str, Site]) -> Matched:
@@ -70,8 +70,7 @@ def _named_like(own: Mapping[str, Site], other: Mapping[str, Site]) -> Mapping[s
     site, names = own[""], list(other)
     is_list = site.shape[:1] == (len(names),) and names == [str(k) for k in range(len(names))]
     if is_list and (len(names) > 1 or other["0"].value_shape == site.value_shape[1:]):
-        is_alike = all(steps.same(site.transform, x.transform) for x in other.values())
-        if not (is_alike and acts_by_rows(site) and acts_by_rows(other["0"])):
+        if not all(steps.same(site.transform, x.transform) for x in other.values()):
             site = as_law(site) if site.transform else site  # its steps cannot be cut into rows
         if site.shape:
             return {name: site.take(k) for k, name in enumerate(names)}
