@@ -438,11 +438,49 @@ def test_a_transform_that_merges_values_is_refused_where_the_mass_reaches_that(s
     assert found(-6.0).estimate == pytest.approx(math.erf(0.5**0.5))
 
 
-@pytest.mark.parametrize("library", [T.SigmoidTransform, T.TanhTransform, T.SoftplusTransform])
-def test_a_tail_that_rounds_to_an_end_is_no_merger(library):
+def claiming(library, function):
     class Own(library):
         def _call(self, x):
-            return super()._call(x)
+            return function(x)
 
-    found = tv.tv_distance(*(Transformed(dist.Normal(x, 500.0), [Own()]) for x in (0.0, 1000.0)))
+    return Own()
+
+
+@pytest.mark.parametrize(
+    "library, function, loc, scale",
+    [
+        (T.SigmoidTransform, torch.nn.functional.hardsigmoid, 5.0, 1.0),
+        (T.SigmoidTransform, lambda x: x.sigmoid().clamp(max=1 - 1e-6), 14.0, 1.0),
+        (T.SoftplusTransform, torch.relu, -2.0, 1.0),
+        (T.SoftplusTransform, torch.relu, -2e-7, 1e-7),
+        (T.SoftplusTransform, lambda x: x.relu() ** 2, -20.0, 1.0),
+        (T.SoftplusTransform, lambda x: x.clamp(min=1e5), 1e5, 1.0),
+        (T.OrderedTransform, torch.relu, -1.0, 1.0),
+    ],
+)
+def test_so_is_one_that_stops_at_the_end_of_its_range_or_in_any_units(
+    library, function, loc, scale
+):
+    base = dist.Normal(torch.full((2,), loc), scale)
+    with pytest.raises(TypeError, match="different draws to one value"):
+        tv.as_product(Transformed(base, [claiming(library, function)]))
+
+
+@pytest.mark.parametrize("scale", [5.0, 20.0, 500.0])
+@pytest.mark.parametrize(
+    "library, function",
+    [
+        (T.SigmoidTransform, torch.sigmoid),
+        (T.SigmoidTransform, lambda x: x.float().sigmoid()),
+        (T.SigmoidTransform, torch.special.ndtr),
+        (T.TanhTransform, torch.tanh),
+        (T.SoftplusTransform, torch.nn.functional.softplus),
+        (T.ExpTransform, lambda x: x.exp() + 1e-3),
+        (T.OrderedTransform, T.OrderedTransform()),
+        (T.StickBreakingTransform, T.StickBreakingTransform()),
+    ],
+)
+def test_a_tail_that_rounds_to_its_limit_is_no_merger(library, function, scale):
+    bases = (dist.Normal(torch.tensor([x, 0.0, 0.0]), scale) for x in (0.0, 2 * scale))
+    found = tv.tv_distance(*(Transformed(x, [claiming(library, function)]) for x in bases))
     assert found.estimate == pytest.approx(math.erf(0.5**0.5))

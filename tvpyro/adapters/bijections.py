@@ -34,7 +34,8 @@ from ..laws.plans import in_float64, is_library, runs_own_code
 from ..products.joints import draws_of
 from ..products.steps import BLIND, OR, ORDER
 from .copying import plan_of
-from .injectivity import check_on_draws, flattened
+from .injectivity import flattened
+from .mergers import check_on_draws
 
 HOLDERS = transforms.Transform, torch.nn.Module, Distribution, Constraint
 PYTHON = "builtins", "abc", "typing"

@@ -5,7 +5,6 @@ from __future__ import annotations
 import inspect
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import suppress
 from numbers import Real
 from typing import Any
 
@@ -16,8 +15,7 @@ from torch.distributions import constraints, transforms
 
 from ..core import internals
 from ..core.internals import is_inverse
-from ..core.joint import seeded
-from ..laws import measures, plans
+from ..laws import measures
 from ..laws.computation import as_numbers
 from ..laws.plans import is_library
 
@@ -48,57 +46,6 @@ def check_unpatched(step: transforms.Transform) -> None:
 
 def check(chain: Sequence[transforms.Transform], support: Any) -> None:
     _through(chain, _span(support))
-
-
-def check_on_draws(plan: plans.Plan, x: Tensor) -> None:
-    """The user's step may inherit `bijective` and yet clamp. Only a merger that is seen counts."""
-    for dtype in torch.float64, torch.float32:
-        with suppress(Exception), seeded(0, x.device), plans.in_float64():
-            merges = _merges(step := plans.build(plan), x.to(dtype))
-            break
-    else:
-        return
-    if merges:
-        name = type(step.inv if is_inverse(step) else step).__name__
-        raise TypeError(
-            f"{name} is no bijection, for it takes different draws to one value, as a clamp does. "
-            + UPPER_BOUND
-        )
-
-
-def _merges(step: transforms.Transform, x: Tensor) -> bool:
-    y, events = _on_each(step, x), step.codomain.event_dim
-    low, high = _span(step.codomain, inner=True)
-    # Any bijection onto an interval rounds its far tails to the ends.
-    is_inside = y.isfinite()
-    for end in low, high:
-        is_inside &= ~y.isclose(y.new_tensor(end), 1e-9, 1e-300)
-    if not (events or step.domain.event_dim):
-        tied, order = y.where(is_inside, math.nan).sort(0)
-        inputs = x.gather(0, order)
-        if ((tied[1:] == tied[:-1]) & _are_apart(inputs[1:], inputs[:-1])).sum(0).max() > 1:
-            return True
-    with suppress(Exception):  # it may have no inverse
-        other = _on_each(step.inv, y)
-        is_same = is_inside & ((_on_each(step, other) - y).abs() <= 1e-12 * y.abs())
-        is_moved = _rows(_are_apart(x, other), step.domain.event_dim).any(-1)
-        return bool((_rows(is_same, events).all(-1) & is_moved).any())
-    return False
-
-
-def _on_each(step: transforms.Transform, x: Tensor) -> Tensor:
-    try:
-        return step(x.clone())
-    except Exception:  # it takes one value at a time
-        return torch.stack([step(row.clone()) for row in x])
-
-
-def _are_apart(a: Tensor, b: Tensor) -> Tensor:
-    return (a - b).abs() > 1e-4 * (a.abs() + b.abs()) + 1e-6
-
-
-def _rows(x: Tensor, event_dims: int) -> Tensor:
-    return x.reshape(*x.shape[: x.dim() - event_dims], -1)
 
 
 def _through(chain: Sequence[transforms.Transform], span: Span) -> Span:
