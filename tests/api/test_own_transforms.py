@@ -455,6 +455,9 @@ def claiming(library, function):
         (T.SoftplusTransform, torch.relu, -2e-7, 1e-7),
         (T.SoftplusTransform, lambda x: x.relu() ** 2, -20.0, 1.0),
         (T.SoftplusTransform, lambda x: x.clamp(min=1e5), 1e5, 1.0),
+        (T.SoftplusTransform, lambda x: x.relu() ** 6, -1.0, 1.0),
+        (T.SoftplusTransform, lambda x: (x > 0).long(), -1.0, 1.0),
+        (T.SoftplusTransform, lambda x: x.floor().half(), 0.5, 0.05),
         (T.OrderedTransform, torch.relu, -1.0, 1.0),
     ],
 )
@@ -472,6 +475,7 @@ def test_so_is_one_that_stops_at_the_end_of_its_range_or_in_any_units(
     [
         (T.SigmoidTransform, torch.sigmoid),
         (T.SigmoidTransform, lambda x: x.float().sigmoid()),
+        (T.SigmoidTransform, lambda x: x.float().sigmoid().to(x.dtype)),
         (T.SigmoidTransform, torch.special.ndtr),
         (T.TanhTransform, torch.tanh),
         (T.SoftplusTransform, torch.nn.functional.softplus),

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from contextlib import suppress
+from functools import partial
 from itertools import islice
 
 import torch
@@ -20,7 +21,7 @@ from ..laws import plans
 from .injectivity import UPPER_BOUND
 
 MOST = 4  # of the meetings that are looked into
-# Relative changes of the value. A tail passes them at even distances, and a slope does not.
+# Relative changes of the value. A tail passes them at even distances, and no power up to 6 does.
 LEVELS = {torch.float64: (1e-13, 1e-10, 1e-7), torch.float32: (1e-6, 1e-4, 1e-2)}
 
 
@@ -30,9 +31,7 @@ def check_on_draws(plan: plans.Plan, inputs: Tensor) -> None:
         with suppress(Exception), seeded(0, inputs.device), plans.in_float64():
             step = plans.build(plan)
             meetings = islice(_meetings(step, inputs.to(dtype)), MOST)
-            # A value near 0 is rounded by its own size, or by that of terms that have cancelled.
-            floors = 1.0, 1e18 * torch.finfo(dtype).tiny
-            merges = not all(any(_is_a_tail(step, *x, k) for k in floors) for x in meetings)
+            merges = not all(_is_a_tail(step, *x) for x in meetings)
             break
     else:
         return
@@ -48,7 +47,7 @@ def _meetings(step: Transform, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
     """Draws, each with a move within one event that leaves its image as it is."""
     rows = len(x), x.shape[1 : x.dim() - step.domain.event_dim].numel(), -1
     inputs, y = x.reshape(rows), _on_each(step, x)
-    images = y.reshape(rows)
+    images = y.double().reshape(rows)
     least = 1e-2 * (inputs.amax(0) - inputs.amin(0)) + 1e-6 * inputs.abs()
     for others, their_images in _rivals(step, inputs, images, x.shape, y):
         moves = (others - inputs).where((others - inputs).abs() > least, 0.0)
@@ -67,7 +66,9 @@ def _rivals(
     found = []
     with suppress(Exception):  # it may have no inverse
         back = _on_each(step.inv, y).reshape(shape)
-        found.append((back.reshape(inputs.shape), _on_each(step, back).reshape(images.shape)))
+        found.append(
+            (back.reshape(inputs.shape), _on_each(step, back).double().reshape(images.shape))
+        )
     order = images.sum(-1).argsort(0)
     nearest = torch.empty_like(order).scatter_(0, order, order.roll(1, 0))[..., None]
     return [*found, (inputs.take_along_dim(nearest, 0), images.take_along_dim(nearest, 0))]
@@ -80,18 +81,28 @@ def _on_each(step: Transform, x: Tensor) -> Tensor:
         return torch.stack([step(row.clone()) for row in x])
 
 
-def _is_a_tail(step: Transform, x: Tensor, move: Tensor, floor: float) -> bool:
-    y = step(x.clone())
-    size, levels = y.abs() + floor, LEVELS[y.dtype]
+def _is_a_tail(step: Transform, x: Tensor, move: Tensor) -> bool:
+    def image(t: float) -> Tensor:
+        return _on_each(step, (x + t * move)[None])[0].double()
 
-    def change(t: float) -> float:
+    def change(size: Tensor, t: float) -> float:
         with suppress(Exception):  # it is outside the domain
-            return ((step(x + t * move) - y).abs() / size).nan_to_num(0.0).max().item()
+            return ((image(t) - y).abs() / size).nan_to_num(0.0).max().item()
         return 0.0
 
-    ends = [[_reach(change, level, sign) for level in levels] for sign in (1, -1)]
-    ends = [x for x in ends if all(x)]
-    return bool(ends) and all(0 < far - mid < 20 * (mid - near) for near, mid, far in ends)
+    def is_even(levels: tuple[float, ...], size: Tensor) -> bool:
+        ends = [[_reach(partial(change, size), k, sign) for k in levels] for sign in (1, -1)]
+        ends = [x for x in ends if all(x)]
+        return bool(ends) and all(0 < far - mid < 2 * (mid - near) for near, mid, far in ends)
+
+    y = image(0.0)
+    # A value near 0 is rounded by its own size, or by that of terms that have cancelled.
+    return any(
+        is_even(levels, y.abs() + floor)
+        for dtype, levels in LEVELS.items()
+        if torch.equal(y.to(dtype).double(), y)
+        for floor in (1.0, 1e18 * torch.finfo(dtype).tiny)
+    )
 
 
 def _reach(change: Callable[[float], float], level: float, sign: int) -> float:
