@@ -391,7 +391,7 @@ def test_a_saved_transform_that_counts_from_the_left_fits_one_shape():
 
     tv.as_product(law(2)).save("row.npz")
     assert tv.tv_distance(row := tv.Product.load("row.npz"), law(2)).high == 0
-    with pytest.raises(ValueError, match="only a fingerprint"):
+    with pytest.raises(ValueError, match="only a fingerprint"), pytest.warns(match="mixes entries"):
         tv.batched_tv_distance(row, law(2, 2))
 
 
@@ -459,6 +459,14 @@ def claiming(library, function):
         (T.SoftplusTransform, lambda x: (x > 0).long(), -1.0, 1.0),
         (T.SoftplusTransform, lambda x: x.floor().half(), 0.5, 0.05),
         (T.OrderedTransform, torch.relu, -1.0, 1.0),
+        (T.ExpTransform, lambda x: x.exp().clamp(min=1e-12), -33.0, 1.0),
+        (T.ExpTransform, lambda x: x.clamp(min=-80).exp(), -83.0, 1.0),
+        (T.ExpTransform, lambda x: (x.exp() - 1e-20).relu(), -50.0, 1.0),
+        (T.SigmoidTransform, lambda x: x.clamp(-30, 30).sigmoid(), -33.0, 1.0),
+        (T.SigmoidTransform, lambda x: x.clamp(-30, 30).sigmoid(), 33.0, 1.0),
+        (T.SoftplusTransform, lambda x: x.relu().log(), -1.0, 1.0),
+        (T.SoftplusTransform, lambda x: 1 / x.relu(), -1.0, 1.0),
+        (T.SoftplusTransform, torch.sqrt, -1.0, 1.0),
     ],
 )
 def test_so_is_one_that_stops_at_the_end_of_its_range_or_in_any_units(
@@ -488,3 +496,19 @@ def test_a_tail_that_rounds_to_its_limit_is_no_merger(library, function, scale):
     bases = (dist.Normal(torch.tensor([x, 0.0, 0.0]), scale) for x in (0.0, 2 * scale))
     found = tv.tv_distance(*(Transformed(x, [claiming(library, function)]) for x in bases))
     assert found.estimate == pytest.approx(math.erf(0.5**0.5))
+
+
+@pytest.mark.parametrize(
+    "mix",
+    [lambda x: x.flip(-1), lambda x: x.cumsum(-1), lambda x: x + x[..., 4:] * torch.eye(5)[0]],
+)
+def test_entries_that_are_mixed_against_the_declaration_warn_until_they_are_declared(mix):
+    def side(loc):
+        return Transformed(dist.Normal(torch.tensor([0.0, 0, 0, 0, loc]), 1.0), [step])
+
+    step = claiming(T.SoftplusTransform, mix)
+    with pytest.warns(UserWarning, match="Own mixes entries.*constraints.independent"):
+        tv.batched_tv_distance(side(0.0), side(2.0))
+    step.domain = step.codomain = dist.constraints.independent(dist.constraints.real, 1)
+    found = tv.batched_tv_distance(side(0.0), side(2.0))
+    assert found.estimate.tolist() == pytest.approx(math.erf(0.5**0.5))

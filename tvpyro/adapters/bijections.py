@@ -34,8 +34,8 @@ from ..laws.plans import in_float64, is_library, runs_own_code
 from ..products.joints import draws_of
 from ..products.steps import BLIND, OR, ORDER
 from .copying import plan_of
+from .declarations import check_on_draws
 from .injectivity import flattened
-from .mergers import check_on_draws
 
 HOLDERS = transforms.Transform, torch.nn.Module, Distribution, Constraint
 PYTHON = "builtins", "abc", "typing"
@@ -69,7 +69,7 @@ def followed_by(site: Site, chain: Sequence[transforms.Transform]) -> Site:
         kept = site.bijections or (Bijection(),) * len(site.transform)
         inputs = _inputs(site, shape) if runs_own_code(plan) else None
         if inputs is not None:
-            check_on_draws(plan, inputs)
+            check_on_draws(plan, inputs, len(site.batch_shape))
         bijection = Bijection.of(plan, shape, site.first.device, inputs)
         site = replace(site, transform=(*site.transform, name), bijections=(*kept, bijection))
         shape = step.forward_shape(shape)
