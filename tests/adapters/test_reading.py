@@ -96,6 +96,32 @@ def test_an_autoguide_subclass_that_keeps_its_latent_is_read():
     assert tv.snapshot(bent(torch.clone)).sites == ("a", "b")
 
 
+@pytest.mark.parametrize("form", ["covariance_matrix", "precision_matrix"])
+def test_an_autoguide_subclass_with_a_square_matrix_is_drawn_from(form):
+    class Square(autoguide.AutoDiagonalNormal):
+        def get_posterior(self):
+            return law
+
+    law = dist.MultivariateNormal(torch.zeros(2), **{form: torch.tensor([[2.0, 1.0], [1.0, 2.0]])})
+    (guide := Square(two_normals))()
+    with pytest.raises(tv.NotProductError, match="covariance or precision.*tvpyro.freeze"):
+        tv.snapshot(guide)
+    frozen, gap = tv.freeze(guide), law.precision_matrix.sum().item()
+    law = dist.MultivariateNormal(torch.ones(2), **{form: getattr(law, form)})
+    found = tv.tv_distance(frozen, guide, seed=0)
+    assert found.low < math.erf((gap / 8) ** 0.5) < found.high
+
+
+@pytest.mark.parametrize("read", [tv.snapshot, tv.freeze])
+@pytest.mark.parametrize("size", [1, 2, 5])
+@pytest.mark.parametrize("cls", ["AutoDiagonalNormal", "AutoMultivariateNormal", "AutoIAFNormal"])
+def test_an_autoguide_with_one_latent_vector_is_read_outside_a_plate_of_particles(cls, size, read):
+    (guide := getattr(autoguide, cls)(two_normals))()
+    with pytest.raises(TypeError, match="batch of latent vectors.*the guide itself"):
+        read(pyro.plate("particles", size)(guide))
+    assert tv.freeze(guide).sites == ("a", "b")
+
+
 @pytest.mark.parametrize("read", [tv.snapshot, tv.exact_posterior])
 def test_one_row_is_not_spread_over_a_plate(read):
     def program(pick):

@@ -22,6 +22,8 @@ from ...laws.scoring import pulled_back
 from ..torch_families import transformed
 from .messages import is_point
 
+SQUARE = {"covariance", "precision"}  # parameters that cannot be cut into the rows of each site
+
 
 def stands_for(msg: Any, modules: Iterable[Any], in_groups: bool = False) -> dict[str, Any]:
     """The model's sites, as Pyro's prototypes, for which this one is drawn if it is auxiliary.
@@ -38,15 +40,22 @@ def stands_for(msg: Any, modules: Iterable[Any], in_groups: bool = False) -> dic
 
 def split(name: str, latent: Site, prototypes: dict[str, Any]) -> dict[str, Site]:
     """The law of each model site, from that of the auxiliary site."""
-    if latent.transform or latent.law:
+    is_flat = not internals.is_unconstrained(name)
+    if is_flat and len(latent.value_shape) != 1:
+        raise TypeError(
+            "the autoguide draws a batch of latent vectors, as it does inside a plate of "
+            "particles. Pass the guide itself, outside that plate."
+        )
+    if latent.transform or latent.law or is_flat and latent.params.keys() & SQUARE:
         raise NotProductError(
-            "a normalising flow, or any latent that is transformed or of another family, is not "
-            "read as a product. Keep it with tvpyro.freeze(guide, args)."
+            "a normalising flow, or any latent that is transformed, of another family or given by "
+            "a covariance or precision matrix, is not read as a product. Keep it with "
+            "tvpyro.freeze(guide, args)."
         )
     sites = {}
     for key, bijection, start, shape in _layout(prototypes):
         site = latent
-        if not internals.is_unconstrained(name):
+        if is_flat:
             site = _piece(name, latent, start, shape, len(prototypes[key]["fn"].batch_shape))
         site = transformed(site, [bijection])
         sites[key] = replace(site, family=f"transformed {site.family}") if site.transform else site
@@ -72,7 +81,7 @@ def _values(
     def value(bijection: Transform, start: int, shape: tuple[int, ...]) -> Tensor:
         if internals.is_unconstrained(name):
             return bijection(latent)
-        return bijection(latent[start : start + math.prod(shape)].reshape(shape))
+        return bijection(latent.flatten()[start : start + math.prod(shape)].reshape(shape))
 
     if _is_group(prototypes):
         pieces = Parts(name, latent.shape, prototypes).of
@@ -104,11 +113,6 @@ def _layout(prototypes: dict[str, Any]) -> Iterator[tuple[str, Any, Any, Any]]:
 
 
 def _piece(name: str, latent: Site, start: int, shape: tuple[int, ...], batch_dims: int) -> Site:
-    if len(latent.value_shape) != 1 or latent.params.keys() & {"covariance", "precision"}:
-        raise TypeError(
-            "the autoguide's latent vector has an unknown form. Snapshot it unbatched, and build "
-            "a MultivariateNormal from its scale_tril."
-        )
     stop = start + math.prod(shape)
     params = {k: x[start:stop].reshape(shape + x.shape[1:]) for k, x in latent.params.items()}
     if not family_of(latent).is_independent:
