@@ -2,9 +2,11 @@
 
 import math
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from fractions import Fraction
 
 import numpy as np
+import pyro
 import pyro.distributions as dist
 import pytest
 import torch
@@ -37,6 +39,41 @@ def test_a_call_suspends_flushing_and_restores_it(flushed):
     p, q = (dist.Normal(f64(x), f64(3e-308)) for x in (3e-308, 4e-308))  # a denormal difference
     assert_holds(tv.tv_distance(p, q), math.erf(1 / 3 / 8**0.5), 0.05)
     assert f64(sys.float_info.min) / 2 == 0
+
+
+def test_so_it_does_for_the_threads_of_torch(flushed):
+    def found():  # a new thread gets a pool of its own, which takes over its flushing
+        torch.set_flush_denormal(True), torch.set_num_threads(2)
+        torch.ones(2**18).mul(2)
+        return tv.tv_distance(dist.Bernoulli(0 * tiny), dist.Bernoulli(tiny))
+
+    tiny, threads = torch.full((2**17,), 2**16).int().view(torch.float32), torch.get_num_threads()
+    with ThreadPoolExecutor(1) as pool:
+        result = pool.submit(found).result()
+    torch.set_num_threads(threads)
+    assert_holds(result, 2.0 ** (17 - 133), 0.05)
+
+
+def test_numpy_may_be_set_to_raise():
+    def model():
+        z = pyro.sample("z", dist.Normal(0.0, 1.0))
+        pyro.sample("x", dist.Normal(z, 0.02), obs=torch.tensor(0.0))
+
+    with np.errstate(all="raise"):
+        found = tv.tv_to_posterior(model, lambda: pyro.sample("z", dist.Normal(0.0, 1.0)), seed=0)
+    assert found.estimate == pytest.approx(0.95, abs=0.02)
+
+
+def test_a_normal_that_is_scaled_among_the_denormals_is_not_rounded():
+    def sides(size):
+        base = dist.Normal(f64(0.0), f64(size))
+        step = dist.transforms.AffineTransform(f64(0.0), f64(1.42))
+        return dist.TransformedDistribution(base, [step]), base
+
+    assert_holds(tv.tv_distance(*sides(1e-315)), tv.tv_distance(*sides(1.0)).estimate, 0.05)
+    for size in 5e-324, 1e-322:
+        with pytest.raises(ValueError, match="rounded many values|other units"):
+            tv.tv_distance(*sides(size), seed=0)
 
 
 @pytest.mark.parametrize("mean", [1e20, 1e36, 1e300])

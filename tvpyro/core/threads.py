@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import ParamSpec, TypeVar
 
+import numpy as np
 import torch
 
 P = ParamSpec("P")
@@ -43,22 +44,24 @@ def thread_count() -> int:
 def fork_safe(function: Callable[P, T]) -> Callable[P, T]:
     """Keep torch to one thread for a call in a forked child, where its OpenMP pool would hang.
 
-    Also suspend `torch.set_flush_denormal`, under which a parameter of 1e-310 would read as 0, and
-    let Ctrl-C out as itself: numba wraps one that meets a kernel's return in `SystemError`.
+    Also suspend `torch.set_flush_denormal`, under which a parameter of 1e-310 would read as 0. That
+    does not reach the pool, so it too takes one thread. Let numpy underflow, and let Ctrl-C out as
+    itself: numba wraps one that meets a kernel's return in `SystemError`.
     """
 
     @functools.wraps(function)
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         __tracebackhide__ = True  # from pytest
-        limits = os.getpid() != _HOME and not _outer.threads
         flushes = not sys.float_info.min / 2
+        limits = (flushes or os.getpid() != _HOME) and not _outer.threads
         try:
             if flushes:
                 torch.set_flush_denormal(False)
             if limits:
                 _outer.threads = torch.get_num_threads()
                 torch.set_num_threads(1)
-            return function(*args, **kwargs)
+            with np.errstate(under="ignore"):
+                return function(*args, **kwargs)
         except SystemError as error:
             cause: BaseException = error
             while isinstance(cause, SystemError) and cause.__cause__:

@@ -39,7 +39,7 @@ def _scaled(site: Site, scale: Tensor, shift: Tensor) -> Site | None:
     moved, loc_error = _line(loc, scale, shift)
     wider = spread * scale.abs()
     # TV moves by less than the error in the mean, in deviations, plus that in ln(deviation).
-    blur = site.rows(loc_error / wider + UNIT * ~_is_exact(spread, scale)).sum().item()
+    blur = site.rows((loc_error + _rounding(spread, scale)) / wider).sum().item()
     if not (blur < 1e-6 and site.rows(wider).isfinite().all()):
         return None
     return replace(site, params={"loc": moved, "scale": wider}, blur=site.blur + blur)
@@ -110,9 +110,13 @@ def _reshaped(site: Site, step: td.ReshapeTransform) -> Site | None:
 
 def _line(x: Tensor, scale: Tensor, shift: Tensor) -> tuple[Tensor, Tensor]:
     """scale * x + shift, and a bound on its rounding."""
-    product = scale * x
-    total, lost = two_sum(product, shift)
-    return total, lost.abs() + UNIT * product.abs() * ~_is_exact(x, scale)
+    total, lost = two_sum(scale * x, shift)
+    return total, lost.abs() + _rounding(x, scale)
+
+
+def _rounding(a: Tensor, b: Tensor) -> Tensor:
+    """A bound on that of a * b, which may be denormal."""
+    return (UNIT * (a * b).abs() + math.ulp(0.0)) * ~_is_exact(a, b)
 
 
 def _is_exact(a: Tensor, b: Tensor) -> Tensor:
