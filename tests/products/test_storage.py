@@ -225,3 +225,11 @@ def test_the_plans_of_steps_are_checked_whatever_the_digest(steps, monkeypatch):
 def test_version_1_has_no_plans():
     with pytest.raises(ValueError, match="damaged"):
         tv.Product.load(rewritten(SAVED / "version1.npz", site("coin", bijections=[])))
+
+
+def test_a_path_may_be_bytes_and_may_not_name_a_missing_folder():
+    product = tv.as_product([[0.5, 0.5]])
+    with pytest.raises(IsADirectoryError, match="fits/"):
+        product.save("fits/")
+    product.save(b"fits")
+    assert tv.tv_distance(tv.Product.load(b"fits"), product).high == 0

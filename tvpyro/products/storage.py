@@ -37,7 +37,9 @@ def save(path: str | os.PathLike[str], sites: Mapping[str, Site], caveats: Cavea
         arrays[name] = np.concatenate([np.empty(0, bool), *pieces], dtype=CONTENT[name])
     _contents(arrays)  # what would not load must not replace a file that does
     try:
-        with _replacing(Path(os.path.realpath(path))) as file:
+        if os.fsdecode(path).endswith(("/", os.sep)):
+            raise OSError(errno.EISDIR, "Not a regular file")
+        with _replacing(Path(os.path.realpath(os.fsdecode(path)))) as file:
             np.savez(file, **arrays, digest=_digest(arrays))  # type: ignore[arg-type]
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), os.fspath(path)) from None
