@@ -66,6 +66,19 @@ def test_different_given_values_bound_nothing():
     assert "bound" not in str(tv.tv_distance(given(0.0), dist.Normal(1.0, 1.0)))
 
 
+def test_so_says_each_site_of_a_dependent_program():
+    def chain():
+        model()
+        pyro.sample("b", dist.Normal(pyro.sample("a", dist.Normal(0.0, 1.0)), 1.0))
+
+    report = tv.compare(*(tv.freeze(chain, given={"mean": x}) for x in (0.0, 2.0)), seed=0)
+    assert "not given the same 'mean'" in str(report.by_site["y"])
+
+
+def test_an_integer_tensor_may_be_given_for_a_density():
+    assert tv.tv_distance(given(2), given(2.0)).high == 0
+
+
 def test_equal_given_values_bound_the_whole():
     p, q = given(2.0), reloaded(given(2.0))
     text = str(tv.tv_distance(p, q))

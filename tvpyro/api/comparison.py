@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import product
@@ -87,10 +87,8 @@ def compare(
     """
     request = Request(eps, delta, method, seed, device, backend, progress, max_samples)
     if isinstance(p, Samples) or isinstance(q, Samples):
-        report = DrawnComparison(*measure_samples(p, q, request, align=align, baseline=baseline))
-        by_site = {name: with_caveat(x, report.distance) for name, x in report.by_site.items()}
-        report.by_site = MappingProxyType(by_site)
-        return report
+        found = measure_samples(p, q, request, align=align, baseline=baseline)
+        return DrawnComparison(*found, with_caveat)
     readers = Readers()
     return comparison(*read_sides(p, q, readers), request, align, baseline, readers)
 
@@ -107,10 +105,16 @@ def comparison(
         refuse_options(align=align, baseline=baseline)
         a, b, _, distance = measure(p, q, request)
         x, y = draws_of([a, b], distance.seed or 0, request.max_samples)
-        return DrawnComparison(distance, DrawnCoordinates(x, y, request.delta, a.masks))
+        return DrawnComparison(
+            distance, DrawnCoordinates(x, y, request.delta, a.masks), _with_notes
+        )
     fits = {} if baseline is None else named_fits(baseline, p.sites)
     others = dict(zip(fits, read_each(fits, as_product, readers), strict=True))
     return Comparison(p, q, request, align, others)
+
+
+def _with_notes(site: TVResult, whole: TVResult) -> TVResult:
+    return replace(site, _notes=site._notes + whole._notes)
 
 
 def worst_sites(p: Side, q: Side) -> str:
@@ -319,9 +323,15 @@ class Comparison:
 class DrawnComparison(Comparison):
     """One whose figures for sites and coordinates come from draws."""
 
-    def __init__(self, distance: TVResult, coordinates: DrawnCoordinates) -> None:
+    def __init__(
+        self,
+        distance: TVResult,
+        coordinates: DrawnCoordinates,
+        as_part: Callable[[TVResult, TVResult], TVResult],  # gives a site what the whole rests on
+    ) -> None:
         self.distance, self._drawn, self.noise_floor = distance, coordinates, coordinates.error
-        self.by_site = MappingProxyType(coordinates.by_site(distance))
+        by_site = {k: as_part(x, distance) for k, x in coordinates.by_site(distance).items()}
+        self.by_site = MappingProxyType(by_site)
 
     @property
     def _coordinates(self) -> DrawnCoordinates:  # type: ignore[override]

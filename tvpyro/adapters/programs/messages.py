@@ -215,6 +215,8 @@ def fix(msg: Any, value: Any) -> Tensor:
         value = exact.to(like)
         if not like.is_floating_point() and (value.cpu() != exact).any():
             raise ValueError(f"given[{msg['name']!r}] must hold whole numbers.")
+    elif not (value.is_floating_point() or is_discrete(msg["fn"]) or is_point(msg["fn"])):
+        value = value.to(msg["fn"].sample().dtype)
     try:
         value = value.detach().expand(value_shape(msg)).clone()
     except RuntimeError:
