@@ -190,7 +190,7 @@ def test_an_autoguide_with_a_covariance_is_told_to_give_its_factor():
             return dist.MultivariateNormal(torch.zeros(3), **{self.form: torch.eye(3)})
 
     (guide := Guide(model))()
-    with pytest.raises(TypeError, match="scale_tril"):
+    with pytest.raises(tv.NotProductError, match="scale_tril"):
         tv.snapshot(guide)
     guide.form = "scale_tril"
     truth = {"a": dist.LogNormal(0.0, 1.0), "b": dist.Normal(torch.zeros(2), 1.0)}

@@ -1,6 +1,7 @@
 """A frozen program draws and scores as the program did when it was frozen."""
 
 import collections
+import contextlib
 import contextvars
 import copy
 import functools
@@ -370,11 +371,25 @@ def test_a_seed_that_a_program_sets_does_not_reach_its_sites(seed):
     def guide():
         seed(0)
         a = pyro.sample("a", dist.Normal(0.0, 1.0))
-        seed(0)
+        seed(1)
         pyro.sample("b", dist.Normal(0.0 if a else 1.0, 1.0))
 
     values = torch.cat(list(tv.freeze(guide).draw(10, seed=0).values()))
     assert len(values.unique()) == 20
+
+
+@pytest.mark.parametrize("read", [tv.snapshot, tv.freeze, lambda x: tv.tv_distance(x, x)])
+@pytest.mark.parametrize("scope", [torch.random.fork_rng, lambda: poutine.seed(rng_seed=0)])
+def test_sites_that_share_their_randomness_are_refused_until_the_seed_is_set_once(scope, read):
+    def program(scope):
+        for name in "ab":
+            with scope():
+                pyro.sample(name, dist.Normal(0.0, 1.0))
+
+    with pytest.raises(ValueError, match="share their randomness.*only once, at its start"):
+        read(lambda: program(scope))
+    once = poutine.seed(lambda: program(contextlib.nullcontext), rng_seed=0)
+    assert tv.tv_distance(once, dict.fromkeys("ab", dist.Normal(0.0, 1.0))).high == 0
 
 
 def forked():

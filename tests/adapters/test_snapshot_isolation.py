@@ -310,6 +310,28 @@ def test_a_snapshot_between_forward_and_backward():
     assert network.bias.grad == 1
 
 
+@pytest.mark.parametrize("read", [tv.snapshot, tv.freeze])
+def test_so_with_a_parameter_or_a_plain_tensor_that_the_program_writes_to(read):
+    table, gain = nn.Embedding(1, 1, max_norm=1e3), torch.ones(())
+
+    def guide():
+        draw(pyro.module("table", table)(torch.tensor(0)) * gain.mul_(1))
+
+    guide()
+    loss = (table.weight**2 * gain).sum()
+    read(guide)
+    loss.backward()
+    assert table.weight.grad == 2 * table.weight
+
+
+@pytest.mark.parametrize("read", [tv.snapshot, tv.freeze])
+def test_a_distribution_that_outlives_the_run_caches_nothing_from_it(read):
+    held = dist.Bernoulli(logits=(logit := torch.tensor(2.0)))
+    read(lambda: pyro.sample("z", held))
+    logit.zero_()
+    assert held.probs == 0.5
+
+
 def test_snapshots_from_several_threads():
     guide, store = function_guide(), pyro.get_param_store()
     guide()

@@ -533,7 +533,8 @@ def is_scoring_probs() -> bool:
     frame: Any = sys._getframe(1)
     while frame and frame.f_code is not torch.distributions.utils.clamp_probs.__code__:
         frame = frame.f_back
-    while frame and str(frame.f_globals.get("__name__")).startswith(("torch.", "pyro.")):
+    libraries = "torch.", "pyro.", "tvpyro."  # whose hooks may lie in between
+    while frame and str(frame.f_globals.get("__name__")).startswith(libraries):
         if frame.f_code.co_name in ("log_prob", "__init__"):
             return True
         frame = frame.f_back
@@ -587,6 +588,13 @@ def unwrapped(tensor: Tensor) -> Tensor:
 def was_written(tensor: Tensor) -> bool:
     """In place, since it was made. Inference mode keeps no count."""
     return not tensor.is_inference() and tensor._version > 0
+
+
+def keeping_count_of_writes(tensor: Tensor) -> AbstractContextManager[None]:
+    """For a block that undoes its writes. A backward pass that is under way checks that count."""
+    if tensor.is_inference():
+        return nullcontext()
+    return torch.autograd.grad_mode._unsafe_preserve_version_counter(tensor)
 
 
 _address = torch._C._storage_address  # type: ignore[attr-defined]

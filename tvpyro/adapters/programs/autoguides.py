@@ -22,8 +22,6 @@ from ...laws.scoring import pulled_back
 from ..torch_families import transformed
 from .messages import is_point
 
-SQUARE = {"covariance", "precision"}  # parameters that cannot be cut into the rows of each site
-
 
 def stands_for(msg: Any, modules: Iterable[Any], in_groups: bool = False) -> dict[str, Any]:
     """The model's sites, as Pyro's prototypes, for which this one is drawn if it is auxiliary.
@@ -46,11 +44,15 @@ def split(name: str, latent: Site, prototypes: dict[str, Any]) -> dict[str, Site
             "the autoguide draws a batch of latent vectors, as it does inside a plate of "
             "particles. Pass the guide itself, outside that plate."
         )
-    if latent.transform or latent.law or is_flat and latent.params.keys() & SQUARE:
+    if latent.transform or latent.law:
         raise NotProductError(
-            "a normalising flow, or any latent that is transformed, of another family or given by "
-            "a covariance or precision matrix, is not read as a product. Keep it with "
-            "tvpyro.freeze(guide, args)."
+            "a normalising flow, or any latent that is transformed or of another family, is not "
+            "read as a product. Keep it with tvpyro.freeze(guide, args)."
+        )
+    if is_flat and latent.params.keys() & {"covariance", "precision"}:
+        raise NotProductError(
+            "a latent that is given by a covariance or precision matrix cannot be cut into sites. "
+            "Build it from its scale_tril, or keep it with tvpyro.freeze(guide, args)."
         )
     sites = {}
     for key, bijection, start, shape in _layout(prototypes):

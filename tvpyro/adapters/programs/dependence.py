@@ -29,6 +29,11 @@ NOISE = (
     "randomness that is no visible site (dropout in train mode, torch.rand, a blocked site, a "
     "DataLoader that shuffles or has workers)"
 )
+SHARED_DRAWS = (
+    "Two of the program's draws share their randomness, since it sets the same seed before both, "
+    "or puts torch's stream back in between, as fork_rng does. So it has no density. Set a seed "
+    "only once, at its start."
+)
 UNSEEN_DRAWS = "draws from numpy.random or random, or from a generator of its own"
 RESIZED = ""  # marks a tensor whose very shape is random
 CURVED = "curved"  # marks one that is no affine function of its sources
@@ -85,6 +90,10 @@ class Tracker(TorchFunctionMode):
         self.touches = Touches()
         self.operations = Operations(self)
         self.tripwires = Tripwires(self._used_elsewhere)
+
+    @property
+    def has_shared_draws(self) -> bool:
+        return max(self.states.values(), default=0) > 1
 
     def __enter__(self) -> Tracker:
         super().__enter__()

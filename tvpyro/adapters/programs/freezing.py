@@ -12,7 +12,7 @@ from ...core.threads import fork_safe
 from ...laws.measures import NoDensityError
 from ...products.product import Product
 from . import messages
-from .dependence import NOISE, Tracker
+from .dependence import NOISE, SHARED_DRAWS, Tracker
 from .first_call import first_call, unadvanced
 from .frozen import FrozenProgram
 from .memory import Memory
@@ -104,6 +104,8 @@ def _check_density(reading: Recorder, tracker: Tracker) -> None:
     noisy = [name for name, parents in reading.parents.items() if NOISE in parents]
     box, given = reading.box, reading.given
     refuse_noise(noisy, reading.chosen, box, tracker, lambda: Recorder(box, (), given).run())
+    if tracker.has_shared_draws:
+        raise NoDensityError(SHARED_DRAWS)
     if points := [name for name in reading.parents if reading.chosen[name]]:
         raise NoDensityError(
             f"{subject(points)} is a Delta computed from other sites, so there is no density. "

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import weakref
 from collections.abc import Iterator
 from contextlib import AbstractContextManager
 from typing import TYPE_CHECKING, Any
@@ -10,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 import pyro
 from pyro.nn import PyroModule, PyroParam
 from torch import Tensor
+from torch.distributions import Distribution
 from torch.distributions.utils import lazy_property
 from torch.nn import Module, Parameter, ParameterDict
 
@@ -73,10 +75,18 @@ def module_hooks(box: Sandbox) -> Iterator[AbstractContextManager[None]]:
             parameters.restored[internals.memory_of(value)] = value
         return value
 
+    def derive(original: Any, cached: Any, owner: Any, cls: Any = None) -> Any:
+        """A distribution that the user holds would keep today's `probs` through later training."""
+        if isinstance(owner, Distribution):  # most die with their run, and may be large
+            keeper.undo.callback(_forget, weakref.ref(owner), cached.wrapped.__name__)
+        return original(cached, owner, cls)
+
     if parameters.saved:
         yield internals.intercepted(Parameter, "__deepcopy__", copy)
         for cls in lazy_property, functools.cached_property:
             yield internals.intercepted(cls, "__get__", remember)
+    else:
+        yield internals.intercepted(lazy_property, "__get__", derive)
     for name in ("__init__", "__setstate__"):
         yield internals.intercepted(Module, name, build)
     yield from internals.on_module_use(touch)
@@ -84,6 +94,10 @@ def module_hooks(box: Sandbox) -> Iterator[AbstractContextManager[None]]:
     yield internals.intercepted(PyroModule, "__getattr__", look_up)
     yield internals.intercepted(PyroModule, "__setattr__", assign)
     yield internals.on_context(start)
+
+
+def _forget(owner: weakref.ref[Distribution], name: str) -> None:
+    getattr(owner(), "__dict__", {}).pop(name, None)
 
 
 def statement_hooks(box: Sandbox) -> Iterator[AbstractContextManager[None]]:

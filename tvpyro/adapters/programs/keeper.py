@@ -186,6 +186,7 @@ class Keeper:
         if is_lazy(tensor):
             self.lazy.append(tensor)
         else:
+            self.undo.enter_context(internals.keeping_count_of_writes(tensor))
             self.set_aside[internals.memory_of(data)], self.data[id(tensor)] = tensor, data
             self.lend(tensor, data.clone())
 
@@ -211,6 +212,7 @@ class Keeper:
 
     def keep_layout(self, tensor: Tensor) -> Callable[[], None]:
         """Likewise: `squeeze_`, `set_` and `.data =` write to no memory."""
+        self.undo.enter_context(internals.keeping_count_of_writes(tensor))
         return self.undo.callback(functools.partial(_set_layout, tensor, tensor.data))
 
     def show_to_aliases(self, tensor: Tensor, value: Tensor) -> Tensor | None:

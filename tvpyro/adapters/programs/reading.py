@@ -19,7 +19,7 @@ from ...products.validation import validate
 from .. import foreign
 from ..dispatch import adapt
 from . import messages
-from .dependence import UNSEEN_DRAWS, Tracker
+from .dependence import SHARED_DRAWS, UNSEEN_DRAWS, Tracker
 from .disguises import Unmasked, unmask
 from .picks import draws_noise
 from .recorder import Recorder
@@ -154,8 +154,8 @@ def _tracked_run(record: Callable[..., Recorder], rerun: Callable[[], Any]) -> R
         _refuse(f"{listing(reading.parents)} may depend on {', '.join(causes[:6])}{escape}")
     if reading.wanted is None and (escaped := tracker.reaching()):
         _refuse(f"the value of {', '.join(sorted(escaped))} reaches Python, and may add sites")
-    if max(tracker.states.values(), default=0) > 1:
-        _refuse("it sets the same seed before two of its draws, which then share their randomness")
+    if tracker.has_shared_draws:
+        raise NotProductError(SHARED_DRAWS)
     if draws_noise(reading.box, tracker, rerun):
         _refuse(f"{listing(reading.chosen)} may depend on {UNSEEN_DRAWS}")
     return reading
