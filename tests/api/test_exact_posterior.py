@@ -559,6 +559,25 @@ def assert_both_calls_find(model, logits):
     assert tv.tv_to_posterior(model, lambda: pyro.sample("z", dist.Categorical(truth))).high < 1e-4
 
 
+@pytest.mark.parametrize("dtype", [torch.int32, torch.int64])
+@pytest.mark.parametrize(
+    "law, twin",
+    [
+        (lambda n: dist.BetaBinomial(9.0, 9.0, 2 * n), lambda n: stats.betabinom(2 * n, 9, 9)),
+        (lambda n: dist.Poisson(1e6), lambda n: stats.poisson(1e6)),
+        (lambda n: dist.GammaPoisson(1e6, 1.0), lambda n: stats.nbinom(1e6, 0.5)),
+    ],
+)
+def test_counts_that_are_stored_as_integers_are_scored_in_float64(law, twin, dtype):
+    counts = torch.tensor([1_000_000, 1_001_000], dtype=dtype)
+
+    def model():
+        n = counts[pyro.sample("z", dist.Categorical(torch.ones(2)))]
+        pyro.sample("y", law(n), obs=n)
+
+    assert_both_calls_find(model, f64([twin(n).logpmf(n) for n in counts.tolist()]))
+
+
 def observed_after_its_mean(law):
     pyro.deterministic("mean", law.mean)
     with pyro.plate("rows", 1):
@@ -821,3 +840,14 @@ def test_rounding_on_the_way_into_a_sparse_tensor_is_allowed_for():
     found = tv.tv_to_posterior(model, guide)
     assert found.low < 1 / (1 + math.exp(-0.2)) - 0.5 < found.high
     assert_both_calls_find(lambda: model(torch.sum), f64([0, 0.2]))
+
+
+def test_a_latent_with_too_many_values_is_named_and_the_advice_works():
+    def model():
+        pyro.sample("n", dist.Binomial(5000, 0.5))
+        pyro.sample("z", dist.Bernoulli(0.25))
+
+    with pytest.raises(tv.LimitError, match=r"'n' has 5,001.*given=\{'n'.*tv_to_posterior"):
+        tv.exact_posterior(model)
+    assert tv.exact_posterior(model, given={"n": 1.0}).marginals("z")[1] == pytest.approx(0.25)
+    assert tv.tv_to_posterior(model, model, seed=0).high < 1e-3

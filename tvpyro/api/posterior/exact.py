@@ -276,7 +276,11 @@ def _logits(joint: _Joint) -> Tensor:
     """The unnormalised log-posterior, with one row for each coordinate."""
     count, width = len(joint.sizes), max(latent.width for latent in joint.latents.values())
     if width > MAX_VALUES:
-        raise LimitError(f"A latent has {width:,} values, above the limit of {MAX_VALUES:,}.")
+        name = next(k for k, latent in joint.latents.items() if latent.width == width)
+        raise LimitError(
+            f"The latent {name!r} has {width:,} values, above the limit of {MAX_VALUES:,}. Fix it "
+            f"with given={{{name!r}: ...}}, or measure a guide with tvpyro.tv_to_posterior."
+        )
     check_cells(width * sum(joint.term_counts))
     table = joint.table(width)
     if table.isnan().any():

@@ -33,7 +33,7 @@ from ...core.internals import (
 from ...core.numerics import log_sigmoid
 from ...core.site import Site, compact, stack
 from ...families.shared import tables
-from ...laws.plans import is_library
+from ...laws.plans import in_float64, is_library
 from .supports import guarded, within_support
 
 FINITE = td.Bernoulli, td.Categorical, td.OneHotCategorical, td.Binomial, pd.BetaBinomial
@@ -133,8 +133,12 @@ class _InFloat64(TorchFunctionMode):
             ends = {"min": self.limits.tiny, "max": 1 - self.limits.eps}
             kwargs = {key: ends[key] for key in kwargs}
         kwargs = {name: self.wide(x) for name, x in (kwargs or {}).items()}
+        result = func(*(args := self.wide(args)), **kwargs)
+        if isinstance(result, Tensor) and result.is_floating_point() and result.itemsize < 8:
+            with in_float64():  # the lgamma of an integer takes the default dtype
+                result = func(*args, **kwargs)
         # Results are widened too, or a later write into one would go to a copy.
-        return self.wide(func(*self.wide(args), **kwargs))
+        return self.wide(result)
 
 
 def _is_tiny(x: Any) -> bool:
