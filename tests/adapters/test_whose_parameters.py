@@ -53,6 +53,13 @@ def test_every_comparison_warns_once(call):
     assert len(caught) == 1
 
 
+def test_so_it_does_once_all_the_parameters_are_frozen():
+    old, new = fit(function_guide(model), -9.0), fit(function_guide(model), 9.0)
+    STORE["loc"].requires_grad_(False)
+    with pytest.warns(UserWarning, match="both read the parameters 'loc'"):
+        tv.tv_distance(old, new)
+
+
 def test_snapshots_stay_silent():
     guide = fit(function_guide(model), 1.0)
     assert tv.tv_distance(tv.snapshot(guide), tv.snapshot(guide)).high == 0
@@ -81,13 +88,13 @@ def test_two_autoguides_with_a_cleared_store_between_stay_silent(saved_since):
     assert tv.tv_distance(old, new).low > 0.9
 
 
-@pytest.mark.parametrize("way", ["scope", "load"])
+@pytest.mark.parametrize("way", ["scope", "load", "set_state"])
 def test_a_fit_brought_back_into_the_store_warns_and_the_advice_works(way):
     with STORE.scope() as scope:
         first = tv.snapshot(old := fit(AutoNormal(model), -9.0))
     guide = fit(AutoNormal(model), 9.0)
-    if way == "load":
-        STORE.set_state(copy.deepcopy(scope))
+    if way != "scope":
+        STORE.set_state(copy.deepcopy(scope) if way == "load" else scope)
     with STORE.scope(scope) if way == "scope" else torch.enable_grad():
         with pytest.warns(UserWarning, match=r"other values.*params=pyro.get_param_store\(\)"):
             tv.snapshot(guide)

@@ -44,6 +44,13 @@ def test_assumed_independence_is_shown():
     assert "assumed" in tv.compare(p, q).plot()[0].get_xlabel()
 
 
+def test_so_it_is_by_a_monitor():
+    monitor = tv.Monitor(model, every=1, assume_independent=True)
+    monitor.step(), monitor.step()
+    for shown in monitor, monitor.history[-1], monitor.by_site["y"][-1]:
+        assert str(shown).count("which was assumed") == 1
+
+
 @pytest.mark.parametrize(
     "carried",
     [

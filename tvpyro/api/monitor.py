@@ -167,9 +167,11 @@ class Monitor:
         if not (isinstance(p, Product) and isinstance(q, Product)):
             return {None: Move.of(measure(p, q, request).distance, math.nan)}
         found = moves(align(sites_of(p), sites_of(q)), request)
-        rests_on = (*found[None].distance._notes, *notes(caveats_of(p), caveats_of(q)))
-        whole = replace(found[None].distance, _notes=rests_on)
-        return found | {None: found[None]._replace(distance=whole)}
+        caveats = caveats_of(p), caveats_of(q)
+        for name, (distance, divergence) in found.items():
+            rests_on = notes(*caveats) if name is None else notes(*caveats, bound=None)
+            found[name] = Move(replace(distance, _notes=distance._notes + rests_on), divergence)
+        return found
 
     def _is_small(self) -> bool:
         recent = self.history[-self.patience :]
@@ -228,6 +230,8 @@ class Monitor:
         if not self.history:
             return "The guide has not been compared yet."
         move = f"TV {self.history[-1].estimate:.2g} in {self.every:,} steps"
+        if rests_on := self.history[-1]._notes:
+            move += f" ({'; '.join(rests_on)})"
         return {
             "starting": f"The guide moves by {move}. It is too early to tell drift from jitter.",
             "drifting": f"The guide is drifting, by {move}. Keep training.",

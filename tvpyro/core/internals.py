@@ -14,7 +14,7 @@ import inspect
 import random
 import sys
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Container, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from types import CodeType, FunctionType, GeneratorType
 from typing import Any
@@ -335,6 +335,11 @@ def factor_of_precision(precision: Tensor) -> Tensor:
 def store_contents(store: ParamStoreDict) -> tuple[dict[str, Tensor], dict[str, Constraint]]:
     """Its own dicts of unconstrained values and constraints. `get_state` would alter the values."""
     return store._params, store._constraints
+
+
+def ever_stored(store: ParamStoreDict) -> Container[Tensor]:
+    """Since it was last cleared. Loading a fit or assigning a value takes nothing out of these."""
+    return store._param_to_name
 
 
 def is_copied_by_a_store(parameter: Tensor) -> bool:

@@ -7,6 +7,7 @@ with those of any other module that used the same names; here a module always ke
 
 from __future__ import annotations
 
+from collections.abc import Collection
 from typing import Any
 
 import pyro
@@ -41,6 +42,7 @@ class Parameters:
         self.asked: set[str] = set()
         self.local: list[str] = []  # made under `module_local_params`, which bypasses the store
         self.contested: list[str] = []  # names under which the store and a module differ
+        self.earlier, self.was_displaced = internals.ever_stored(self.store), False  # by a load
         self.copied: dict[int, str] = {}  # parameters of which a store takes only a copy
         self.retyped: dict[str, torch.dtype] = {}  # saved in a dtype that the program's is not
         self.was_late = False  # some run began before a parameter had its saved value
@@ -188,6 +190,7 @@ class Parameters:
             other = self.live.get(name, parameter)
             if other is not parameter and not torch.equal(other.cpu(), parameter.cpu()):
                 self.contested.append(name)
+                self.was_displaced |= parameter in self.earlier
         elif (value := self.saved.values.get(name)) is not None:
             if not self.saved.fits(name, parameter, rule):
                 raise ValueError(
@@ -219,6 +222,13 @@ class Parameters:
         held |= {self.names[key]: x for key, x in self.bound.items() if key in self.names}
         saved = {k: self.saved.copy_of(k, x)[0] for k, x in held.items() if k in self.saved.values}
         return [k for k, x in saved.items() if not _is_same(x, held[k])]
+
+    def fitted(self, read: Collection[Tensor]) -> dict[Any, str]:
+        """The trainable ones by name. Two fits may share frozen ones, so those count as a whole."""
+        if trainable := {x: name for x in read if x.requires_grad and (name := self.label(x))}:
+            return trainable
+        frozen = [x for x in read if id(x) in self.names]
+        return {frozenset(frozen): self.names[id(frozen[0])]} if frozen else {}
 
     def label(self, tensor: Tensor) -> str | None:
         return self.names.get(id(tensor)) or self.keeper.labels.get(id(tensor))

@@ -79,6 +79,8 @@ def _about_live(parameters: Parameters, created: list[str]) -> Iterator[str]:
 
 def _store_holds_another_guide(parameters: Parameters) -> bool:
     """Tells that from values which the user brought back for this one, by load or by scope."""
+    if parameters.was_displaced:
+        return False
     others = [parameters.live[name] for name in parameters.contested]
     is_trained = internals.was_trained_in_place(others[0])
     if is_trained and any(map(internals.was_read_from_store, others)):

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from pyro.infer import TracePosterior
 from pyro.poutine.messenger import Messenger
-from torch import Tensor, nn
+from torch import nn
 
 from ...core import internals
 from ...core.borrowing import GLOBAL_STATE
@@ -32,7 +32,7 @@ MAY_ATTEND = (
     *(nn.MultiheadAttention, nn.TransformerEncoderLayer, nn.TransformerEncoder),
     torch.jit.ScriptModule,
 )
-_live_parameters: ContextVar[dict[Tensor, str]] = ContextVar("live_parameters")
+_live_parameters: ContextVar[dict[Any, str]] = ContextVar("live_parameters")
 _minibatches: ContextVar[dict[str, int]] = ContextVar("minibatches")
 
 
@@ -187,8 +187,7 @@ def sandbox(
             )
         _minibatches.get({}).update(box.enlarged)
         if params is None:
-            labels = {x: parameters.label(x) for x in read if x.requires_grad}
-            _live_parameters.get({}).update({x: label for x, label in labels.items() if label})
+            _live_parameters.get({}).update(parameters.fitted(read))
     for note in notes:
         warn(note)
 
@@ -229,8 +228,8 @@ def _hooked(box: Sandbox) -> internals.Hooks:
     return internals.Hooks(*module_hooks(box), *statement_hooks(box), *box.watcher.hooks(), *reads)
 
 
-def live_parameters() -> AbstractContextManager[dict[Tensor, str]]:
-    """Collects the trainable tensors, and their names, that programs compute with in the block."""
+def live_parameters() -> AbstractContextManager[dict[Any, str]]:
+    """Collects what is `fitted` of all that programs compute with in the block."""
     return _collecting(_live_parameters)
 
 
