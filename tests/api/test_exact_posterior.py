@@ -851,3 +851,33 @@ def test_a_latent_with_too_many_values_is_named_and_the_advice_works():
         tv.exact_posterior(model)
     assert tv.exact_posterior(model, given={"n": 1.0}).marginals("z")[1] == pytest.approx(0.25)
     assert tv.tv_to_posterior(model, model, seed=0).high < 1e-3
+
+
+@pytest.mark.parametrize("logit", [16.0, 17.0])
+def test_a_saturated_sigmoid_warns_and_the_advice_works(logit):
+    def heads(loss, dtype=torch.float32):
+        def model():
+            z = pyro.sample("z", dist.Bernoulli(0.5)).to(dtype)
+            pyro.factor("y", -loss(logit + z, 0 * z))
+
+        return tv.exact_posterior(model).marginals("z")[1]
+
+    def of_probs(x, y):
+        return torch.nn.functional.binary_cross_entropy(x.sigmoid(), y)
+
+    with pytest.warns(
+        UserWarning, match="'y' is another in float32.*logits, or compute in float64"
+    ):
+        heads(of_probs)
+    with_logits = torch.nn.functional.binary_cross_entropy_with_logits
+    for found in heads(with_logits), heads(of_probs, torch.float64):
+        assert found == pytest.approx(1 / (1 + math.e))
+
+
+def test_a_latent_that_numpy_rounds_in_an_array_warns():
+    def model():
+        mean = torch.from_numpy(1e4 + pyro.sample("z", dist.Bernoulli(0.5))[None].numpy() * 0.01)
+        pyro.sample("y", dist.Normal(mean[0], 2**-7), obs=torch.tensor(1e4))
+
+    with pytest.warns(UserWarning, match="'y' may depend on how a number was rounded"):
+        tv.exact_posterior(model)

@@ -24,7 +24,6 @@ class Crossings(TorchFunctionMode):
     def __init__(self, shadows: Shadows) -> None:
         super().__init__()
         self.shadows = shadows
-        self._has_shared = False  # a float32 array, which numpy may then sum in float32
 
     def __torch_function__(
         self, func: Callable[..., Any], types: Any, args: Any = (), kwargs: Any = None
@@ -50,7 +49,7 @@ class Crossings(TorchFunctionMode):
         before = self.shadows.spilled
         shown = self.shadows.let_out(x)
         if name in ARRAYS and x.dtype != torch.float64:
-            self._has_shared = True
+            self.shadows.has_shared = True
             if self.shadows.spilled > before:  # the model computed it, so it may be terms of a sum
                 self.shadows.spill(NUMPY_SUM * x.abs().nan_to_num(0.0, 0.0).sum().item())
         return x if name in ("item", "__float__") else shown  # which are operations, shaken there
@@ -61,7 +60,7 @@ class Crossings(TorchFunctionMode):
         exact = torch.tensor(self.shadows.wide(data), dtype=torch.float64, device=x.device)
         if _holds_tensors(data):
             self.shadows.follow(x, exact)
-        elif self._has_shared and torch.equal(exact, exact.float().double()):
+        elif self.shadows.has_shared and torch.equal(exact, exact.float().double()):
             self.shadows.spill_rounding_of(exact.float())
         elif exact.shape == x.shape:
             self.shadows.let_in(x, exact)

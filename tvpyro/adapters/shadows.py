@@ -39,17 +39,25 @@ class Shadows(internals.OperationMode):
 
     Once a latent has reached Python anything may depend on it, and it `follows_all` operations. If
     it `shakes`, what float32 has rounded out of its sight is moved by about that rounding. If it
-    `clamps`, `probs` stay as far from 0 and 1 as torch keeps them in their own dtype.
+    `clamps`, `probs` stay as far from 0 and 1 as torch keeps them in their own dtype. Unless it
+    `settles`, the float64 result holds however far it is from the program's own.
     """
 
     def __init__(
-        self, follows_all: bool = False, shakes: bool = False, clamps: bool = True
+        self,
+        follows_all: bool = False,
+        shakes: bool = False,
+        clamps: bool = True,
+        settles: bool = True,
     ) -> None:
         super().__init__()
-        self.follows_all, self.shakes, self.clamps = follows_all, shakes, clamps
+        self.follows_all, self.shakes = follows_all, shakes
+        self.clamps, self.settles = clamps, settles
         self.has_gaps = False  # whether there may have been such rounding
+        self.has_strayed = False  # whether the program's own value has held against its twin
         self.spilled = 0.0  # about how much, if it `follows_all`
         self.knows_source = False  # of the tensors that are now being made from Python's numbers
+        self.has_shared = False  # a float32 array, on which numpy may then work in float32
         self.operations = self.cells = 0
         self._followed: WeakKeyDictionary[Any, _Shadow | None] = WeakKeyDictionary()
         self._out_of_range: WeakSet[Any] = WeakSet()  # with all that is computed from it
@@ -305,6 +313,8 @@ class Shadows(internals.OperationMode):
         batch: torch.Size | None = None,
     ) -> list[Tensor]:
         """The twins, but for the program's own values where they have strayed."""
+        if not self.settles:
+            return twins
         found, has_left_range = list(twins), self._has_left_range(inputs)
         strays = straying.strays(
             operation.name, outputs, twins, probe, batch, has_left_range, self.shakes
@@ -312,6 +322,7 @@ class Shadows(internals.OperationMode):
         for k, is_own in enumerate(strays):
             if is_own is not None and (x := outputs[k]).is_floating_point():
                 self.has_gaps |= bool((is_own & ~_is_count(x)).any())
+                self.has_strayed = True
                 found[k] = (_shaken(x) if self.shakes else _double(x)).where(is_own, twins[k])
         return found
 
@@ -319,7 +330,7 @@ class Shadows(internals.OperationMode):
         """They come from Python or numpy."""
         for x in tensors:
             self.has_gaps |= self.shakes and self.follow(x).is_floating_point()
-            if not (self.knows_source or internals.may_be_aliased(x)):
+            if not self.knows_source and (self.has_shared or not internals.may_be_aliased(x)):
                 self.spill_rounding_of(x)
 
     def _lose(self, tensors: list[Tensor], inputs: Sequence[Tensor] = ()) -> None:

@@ -53,6 +53,11 @@ ROUNDED = (
     "cannot follow, as after .item() or in eigh. Keep it a tensor, with torch.stack, or compute in "
     "float64."
 )
+SATURATED = (
+    "The log-probability of {!r} is another in float32 than in float64, as where a sigmoid rounds "
+    "to 1 or a number overflows or meets a step. The model's own value was used, as in SVI. If "
+    "that is not meant, work with logits, or compute in float64."
+)
 
 
 @fork_safe
@@ -103,7 +108,7 @@ class _Run(Messenger):
         box: Sandbox,
         given: dict[str, Any],
         choices: Mapping[str, Tensor],
-        shakes: bool = False,
+        **how: bool,
     ) -> None:
         super().__init__()
         self.box, self.given, self.choices = box, given, choices
@@ -113,7 +118,7 @@ class _Run(Messenger):
         self.terms: dict[str, Tensor] = {}
         self.chosen: dict[str, tuple[Any, Any]] = {}  # each message, and the value it was given
         # All is followed, since a latent may pick from sums that it is not in.
-        self.shadows = Shadows(follows_all=True, shakes=shakes, clamps=False)
+        self.shadows = Shadows(follows_all=True, clamps=False, **how)
 
     def run(self) -> _Run:
         with self.shadows:
@@ -200,11 +205,14 @@ class _Joint:
     """The terms of the log-joint, as a function of one flat vector of latent choices."""
 
     def __init__(self, box: Sandbox, given: dict[str, Any]) -> None:
-        self.box, self.given, self.has_gaps = box, given, False
+        self.box, self.given, self.has_gaps, self.has_strayed = box, given, False, False
         first = _Run(box, given, {}).run()
         messages.check_given(given, first.unobserved)
         if not first.latents:
-            raise ValueError("The model has no discrete latent site left. Take one out of given=.")
+            raise ValueError(
+                "The model has no discrete latent site left. Take one out of given=, or measure a "
+                "guide for other latents with tvpyro.tv_to_posterior(model, guide)."
+            )
         _check_one_function(box, given)
         values = {name: value for name, (_, value) in first.chosen.items()}
         width = max(x.width for x in first.latents.values())
@@ -237,15 +245,16 @@ class _Joint:
             for (name, latent), part in zip(self.latents.items(), parts, strict=True)
         }
 
-    def __call__(self, choice: Tensor, shakes: bool = False) -> Tensor:
+    def __call__(self, choice: Tensor, **how: bool) -> Tensor:
         choices = self.by_site(torch.minimum(choice, self.sizes - 1))
-        run = _Run(self.box, self.given, choices, shakes).run()
+        run = _Run(self.box, self.given, choices, **how).run()
         self.has_gaps |= run.shadows.has_gaps
+        self.has_strayed |= run.shadows.has_strayed
         return self._terms(run)
 
-    def table(self, width: int, shakes: bool = False) -> Tensor:
+    def table(self, width: int, **how: bool) -> Tensor:
         """The terms when every coordinate has its first value, its second, and so on."""
-        return torch.stack([self(torch.full_like(self.sizes, k), shakes) for k in range(width)])
+        return torch.stack([self(torch.full_like(self.sizes, k), **how) for k in range(width)])
 
     def _terms(self, run: _Run) -> Tensor:
         if self._shape(run) != self.shape:
@@ -301,21 +310,25 @@ def _logits(joint: _Joint) -> Tensor:
         raise ValueError(
             f"{listing(joint.names_of(impossible))} has probability 0 under the model."
         )
-    if joint.has_gaps:
-        _check_rounding(joint, table, owner)
+    if joint.has_gaps and (site := _mover(joint, table, owner, shakes=True)) is not None:
+        joint.box.notes[ROUNDED.format(site)] = None
+    elif joint.has_strayed and (site := _mover(joint, table, owner, settles=False)) is not None:
+        joint.box.notes[SATURATED.format(site)] = None
     return logits
 
 
-def _check_rounding(joint: _Joint, table: Tensor, owner: Tensor) -> None:
-    """Warn if the posterior moves with what float32 has rounded out of sight."""
+def _mover(joint: _Joint, table: Tensor, owner: Tensor, **how: bool) -> str | None:
+    """The site most to blame, if the posterior is another under these options of `Shadows`."""
     with suppress(ValueError, RuntimeError, LookupError):  # the model may need those very numbers
-        moved = (joint.table(len(table), shakes=True) - table).nan_to_num(0.0, 0.0, 0.0)
-        is_likely = table > table.amax(0) - UNLIKELY
+        other = joint.table(len(table), **how)
+        moved = (other - table).nan_to_num(0.0, 0.0, 0.0)
+        is_likely = (table > table.amax(0) - UNLIKELY) | (other > other.amax(0) - UNLIKELY)
         moved = (moved - moved.gather(0, table.argmax(0)[None])) * is_likely
         logits = moved.new_zeros(len(joint.sizes), len(table)).index_add_(0, owner, moved.T)
         if logits.abs().max() > 4 * SLIGHT:
             size = moved.abs().amax(0)
-            joint.box.notes[ROUNDED.format(joint.names_of(size == size.max())[0])] = None
+            return joint.names_of(size == size.max())[0]
+    return None
 
 
 def _differ(a: Tensor, b: Tensor) -> Tensor:
