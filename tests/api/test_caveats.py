@@ -44,6 +44,15 @@ def test_assumed_independence_is_shown():
     assert "assumed" in tv.compare(p, q).plot()[0].get_xlabel()
 
 
+def test_so_it_is_for_a_baseline():
+    p = {"mean": dist.Normal(1.0, 1.0), "y": dist.Normal(0.0, 1.0)}
+    report = tv.compare(p, p, baseline=[p, tv.snapshot(model, assume_independent=True)])
+    for shown in report, report.baseline["y"]:
+        assert "the baseline has independent coordinates" in " ".join(str(shown).split())
+    report = tv.compare(given(0.0), given(0.0), baseline=given(3.0))
+    assert "p and the baseline were not given the same" in " ".join(str(report).split())
+
+
 def test_so_it_is_by_a_monitor():
     monitor = tv.Monitor(model, every=1, assume_independent=True)
     monitor.step(), monitor.step()

@@ -114,7 +114,7 @@ def comparison(
 
 
 def _with_notes(site: TVResult, whole: TVResult) -> TVResult:
-    return replace(site, _notes=site._notes + whole._notes)
+    return site._noted(whole._notes)
 
 
 def worst_sites(p: Side, q: Side) -> str:
@@ -171,10 +171,12 @@ class Comparison:
         self, p: Product, fits: Mapping[str, Product], request: Request, axes: Align
     ) -> None:
         own, others = sites.moves(self._matched, request, self.distance, self.by_site), []
+        each = (notes(caveats_of(p), caveats_of(x), None, "the baseline") for x in fits.values())
+        rests_on = dict.fromkeys(note for found in each for note in found)
         for label, fit in fits.items():
             with blaming(f"{label} as q"):
                 matched = labels.aligned(sites_of(p), sites_of(fit), axes).matched
-                found = list(sites.moves(matched, request).values())
+                found = [x.noted(rests_on) for x in sites.moves(matched, request).values()]
             others.append(dict(zip(own, found, strict=True)))
         self._noise = {name: noise(x, [fit[name] for fit in others]) for name, x in own.items()}
         moved = [name for name in self.by_site if self._noise[name].ratio > MOVED]

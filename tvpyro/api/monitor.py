@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import replace
 from itertools import pairwise
 from typing import TYPE_CHECKING, Any
 
@@ -168,10 +167,8 @@ class Monitor:
             return {None: Move.of(measure(p, q, request).distance, math.nan)}
         found = moves(align(sites_of(p), sites_of(q)), request)
         caveats = caveats_of(p), caveats_of(q)
-        for name, (distance, divergence) in found.items():
-            rests_on = notes(*caveats) if name is None else notes(*caveats, bound=None)
-            found[name] = Move(replace(distance, _notes=distance._notes + rests_on), divergence)
-        return found
+        whole, part = notes(*caveats), notes(*caveats, bound=None)
+        return {name: x.noted(whole if name is None else part) for name, x in found.items()}
 
     def _is_small(self) -> bool:
         recent = self.history[-self.patience :]

@@ -27,6 +27,9 @@ class Move(NamedTuple):
     def of(cls, distance: TVResult, divergence: float) -> Move:
         return cls(distance, or_like_normals(divergence, distance.estimate))
 
+    def noted(self, rests_on: Iterable[str]) -> Move:
+        return self._replace(distance=self.distance._noted(rests_on))
+
 
 def moves(
     matched: Matched,

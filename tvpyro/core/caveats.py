@@ -34,21 +34,23 @@ def joined(parts: Mapping[str, Caveats]) -> Caveats:
     )
 
 
-def notes(p: Caveats, q: Caveats, bound: str | None = "a lower bound") -> tuple[str, ...]:
-    """What a result about p and q rests on, in words.
+def notes(
+    p: Caveats, q: Caveats, bound: str | None = "a lower bound", other: str = "q"
+) -> tuple[str, ...]:
+    """What a result about p and q rests on, in words. They call q `other`.
 
     `bound` is what a result on selected sites is for the whole. None leaves selection unmentioned.
     """
     found = []
-    if sides := _sides(p.assumed_independent, q.assumed_independent):
+    if sides := _sides(p.assumed_independent, q.assumed_independent, other):
         found.append(f"holds only if {sides} independent coordinates, which was assumed")
-    if sides := _sides(p.probed, q.probed):
+    if sides := _sides(p.probed, q.probed, other):
         found.append(f"holds only if {sides} independent coordinates, which was spot-checked")
     a, b = dict(p.given or ()), dict(q.given or ())
     recorded = p.given is not None and q.given is not None
     differing = [name for name in a | b if recorded and a.get(name) != b.get(name)]
     if differing:
-        found.append(f"p and q were not given the same {listing(differing, 3)}")
+        found.append(f"p and {other} were not given the same {listing(differing, 3)}")
     elif a or b:
         found.append(f"conditional on the given {listing(a | b, 3)}")
     if bound and (p.selected or q.selected):
@@ -57,5 +59,5 @@ def notes(p: Caveats, q: Caveats, bound: str | None = "a lower bound") -> tuple[
     return tuple(found)
 
 
-def _sides(p: bool, q: bool) -> str:
-    return "p and q each have" if p and q else "p has" if p else "q has" if q else ""
+def _sides(p: bool, q: bool, other: str) -> str:
+    return f"p and {other} each have" if p and q else "p has" if p else f"{other} has" if q else ""

@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any
 
@@ -82,6 +83,9 @@ class TVResult:
         """
         public = {k: None if x == math.inf else x for k, x in vars(self).items() if k[0] != "_"}
         return public | {"notes": self._remarks()}
+
+    def _noted(self, notes: Iterable[str]) -> TVResult:
+        return replace(self, _notes=(*self._notes, *notes))
 
     def _remarks(self) -> list[str]:
         found = ["floating point cannot resolve it to eps"] * self._unresolved

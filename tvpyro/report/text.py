@@ -144,12 +144,11 @@ def _single_coordinates(row: SiteRow) -> str:
 def _verdict(report: Summary) -> str:
     assert report.whole.noise is not None
     chance, ratio = report.whole.noise
-    whole = (
-        f"The baseline is up to TV {chance.estimate:.3g} from p, and q is {times(ratio)} as far, "
-        "on the scale of a Normal's shift."
-    )
+    reach = f"The baseline is up to TV {chance.estimate:.3g} from p"
+    reach += f" ({'; '.join(chance._notes)})" * bool(chance._notes)
+    whole = f"{reach}, and q is {times(ratio)} as far, on the scale of a Normal's shift."
     if math.isnan(ratio):
-        whole = f"The baseline is up to TV {chance.estimate:.3g} from p, too like q to rank them."
+        whole = f"{reach}, too like q to rank them."
         if not report.moved:
             return whole
     if not report.moved:
