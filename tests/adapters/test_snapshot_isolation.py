@@ -593,3 +593,18 @@ def test_a_guide_that_uses_torch_func():
         pyro.sample("z", dist.Normal(torch.func.grad(lambda u: u**3)(torch.tensor(1.0)), 1.0))
 
     assert tv.tv_distance(tv.snapshot(guide), dist.Normal(3.0, 1.0)).high == 0
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        lambda owner: torch.enable_grad()(owner.guide),
+        lambda owner: poutine.trace(poutine.block(owner.guide, hide=[])),
+        lambda owner: functools.partial(type(owner).guide, owner),
+    ],
+)
+def test_the_owner_of_a_wrapped_method_is_put_back(wrap):
+    owner = type("Owner", (), {"guide": counting_guide})()
+    owner.step, owner.log = 0, []
+    tv.snapshot(wrap(owner))
+    assert (owner.step, owner.log) == (0, [])

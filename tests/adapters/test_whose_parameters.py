@@ -100,3 +100,23 @@ def test_a_fit_brought_back_into_the_store_warns_and_the_advice_works(way):
             tv.snapshot(guide)
         assert tv.tv_distance(first, tv.snapshot(guide, params=STORE)).high == 0
         assert tv.tv_distance(first, old).high == 0
+
+
+@pytest.mark.parametrize("read", [tv.snapshot, tv.freeze])
+def test_a_program_that_opens_a_scope_leaves_its_state_and_takes_no_params(read):
+    guide, states = function_guide(model), []
+    for loc in 0.0, 0.2:
+        with STORE.scope() as state:
+            pyro.param("loc", torch.tensor(loc))
+        states.append(state)
+
+    def scoped():
+        with STORE.scope(states[0]):
+            guide(), pyro.param("new", torch.zeros(()))
+
+    with pytest.raises(ValueError, match="opens a scope.*the guide that runs inside"):
+        read(scoped, params=states[1])
+    found = tv.tv_distance(read(scoped), read(guide, params=states[1]))
+    assert found.estimate == pytest.approx(0.6826895) and states[0]["params"] == {"loc": 0.0}
+    with pytest.warns(UserWarning, match="both read the parameters 'loc'"):
+        tv.tv_distance(scoped, scoped)

@@ -119,6 +119,12 @@ def statement_hooks(box: Sandbox) -> Iterator[AbstractContextManager[None]]:
                 parameters.on_network(name, nn_module)
         return original(name, nn_module, *args, **kwargs)
 
+    def scope(original: Any, store: Any, state: Any = None) -> Any:
+        if state is not None and store is parameters.store:
+            with aside(), internals.unwatched():
+                parameters.on_scope(state)
+        return original(store, state)
+
     def plate(original: Any, name: str, size: Any, count: Any, indices: Any, *rest: Any) -> Any:
         if box.on_pick and indices is not None:
             box.on_pick(indices)
@@ -140,6 +146,7 @@ def statement_hooks(box: Sandbox) -> Iterator[AbstractContextManager[None]]:
     yield internals.on_param(param)
     for namespace in (pyro, pyro.primitives):
         yield internals.intercepted(namespace, "module", module)
+    yield internals.intercepted(type(parameters.store), "scope", scope)
     yield internals.on_plate(plate)
     yield internals.keeping_what_was_written()
     yield internals.on_prototype(prototype)

@@ -6,10 +6,11 @@ import functools
 import threading
 from collections.abc import Callable, Container, Iterator
 from contextlib import ExitStack, contextmanager, suppress
-from types import ModuleType
+from types import MethodType, ModuleType
 from typing import Any
 
 import torch
+from pyro.poutine.trace_messenger import TraceHandler
 from torch import Tensor
 from torch.nn import Module
 from torch.nn.parameter import is_lazy
@@ -90,13 +91,21 @@ class Keeper:
         self.undo.callback(put_back)
 
     def keep_owners(self, fn: Callable[..., Any]) -> None:
-        """The objects whose method the program is, also behind `partial` and Pyro's handlers."""
+        """The objects whose method the program is, also behind a partial, decorator or handler."""
         if isinstance(fn, functools.partial):
             for part in filter(callable, (fn.func, *fn.args)):
                 self.keep_owners(part)
+            classes = type(fn.args[0]).__mro__ if fn.args else ()
+            if any(x is fn.func for cls in classes for x in vars(cls).values()):
+                self.keep_owners(MethodType(fn.func, fn.args[0]))
         elif isinstance(owner := getattr(fn, "__self__", fn), Module):
             self.keep_module(owner)
         elif not isinstance(owner, ModuleType):
+            held = getattr(owner, "__dict__", {})
+            if callable(
+                inner := held.get("fn" if isinstance(owner, TraceHandler) else "__wrapped__")
+            ):
+                self.keep_owners(inner)
             if hasattr(owner, "__dict__") and not isinstance(owner, type):
                 self.keep_attributes(owner)
             self._keep_the_rest(owner)

@@ -21,6 +21,7 @@ from torch.nn import Module, Parameter
 from torch.nn.parameter import is_lazy
 
 from ...core import internals
+from .holdings import refill
 from .keeper import Keeper
 from .leftovers import Leftovers
 from .saved_params import SavedParams
@@ -94,6 +95,18 @@ class Parameters:
             self._bind_plain(name, initial)
         elif isinstance(initial, Parameter) and self.saved and not is_lazy(initial):
             self.offered.append(initial)
+
+    def on_scope(self, state: dict[str, Any]) -> None:
+        """Before the program opens a scope of the store, which writes to `state` as it closes."""
+        if self.saved and state["params"]:  # `module_local_params` opens empty ones
+            raise ValueError(
+                "params cannot take effect: the program opens a scope of the param store, with "
+                "parameters of its own. Pass the guide that runs inside that scope."
+            )
+        self.keeper.undo.callback(refill, state, dict(state))
+        for name, value in state["params"].items():
+            self.names[id(value)] = name
+            self.keeper.keep_tensor(value)
 
     def on_network(self, name: str, network: Module) -> None:
         """Before each `pyro.module` statement, which passes over frozen parameters."""
