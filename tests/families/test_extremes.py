@@ -54,6 +54,11 @@ def test_so_it_does_for_the_threads_of_torch(flushed):
     assert_holds(result, 2.0 ** (17 - 133), 0.05)
 
 
+def test_a_report_shows_no_nan_for_a_law_that_cannot_be_drawn_from():
+    p, q = (dist.BetaBinomial(f64(1e-310), f64(x), 5) for x in (1e-310, 3e-310))
+    assert "nan" not in (text := str(tv.compare(p, q))) and "TV = 0.25" in text
+
+
 def test_numpy_may_be_set_to_raise():
     def model():
         z = pyro.sample("z", dist.Normal(0.0, 1.0))

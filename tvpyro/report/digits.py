@@ -119,7 +119,7 @@ def _known_digits(x: float, error: float, number: Format) -> str:
 
 def _mean_move(p: Marginal, q: Marginal) -> str:
     move = q.values @ q.heights - p.values @ p.heights
-    return f" (mean {move:+.1e})" if move else ""
+    return f" (mean {move:+.1e})" if 0 < abs(move) < math.inf else ""
 
 
 def _quantile_move(p: Quantiles, q: Quantiles) -> str:
