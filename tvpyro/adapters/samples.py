@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Collection, Mapping
 from typing import Any, NoReturn
 
@@ -12,6 +13,7 @@ from torch import Tensor
 
 from ..core.errors import check_cells, listing, site_label
 from ..core.joint import Values
+from ..core.threads import fork_safe
 from .dispatch import adapt
 
 FEWEST_DRAWS = 50
@@ -51,10 +53,15 @@ class Samples:
                 )
         return {name: self.values[name].reshape(self.count, *x) for name, x in shapes.items()}
 
+    @fork_safe
+    def __deepcopy__(self, memo: dict[int, Any]) -> Samples:
+        return Samples(*copy.deepcopy((self.values, self.chains, self.labels), memo))
+
     def __repr__(self) -> str:
         return f"Samples({self.count:,} draws of {listing(self.values)})"
 
 
+@fork_safe
 def from_samples(samples: Any) -> Samples:
     """Draws of a distribution, as an input to `compare` or as `samples=` of `tv_to_posterior`.
 

@@ -257,6 +257,7 @@ class Comparison:
         return text.comparison(self._summary(text.SITES, text.COORDINATES, suggest=True))
 
     @cached_property
+    @fork_safe
     def log_overlap(self) -> LogOverlap:
         """What `tvpyro.log_overlap` returns or raises, computed on first use."""
         result = overlap.enclose(self._matched, self._eps)

@@ -17,6 +17,7 @@ from torch.overrides import TorchFunctionMode
 
 from ..core.errors import LimitError, check_cells
 from ..core.joint import COUNT, POINT, Score, seeded
+from ..core.threads import fork_safe
 from . import measures, plans, scoring, stable
 from .computation import witness
 from .measures import NoDensityError
@@ -43,6 +44,7 @@ FROM_THE_LEFT = (
 class Law:
     """Draws and scores come from torch's global stream, so call them under `seeded`."""
 
+    @fork_safe  # which a pickle calls too
     def __init__(self, plan: Plan, name: str) -> None:
         self.plan, self.name = plan, name
         self._streams = other_streams if plans.runs_own_code(plan) else nullcontext
