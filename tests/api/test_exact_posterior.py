@@ -881,3 +881,22 @@ def test_a_latent_that_numpy_rounds_in_an_array_warns():
 
     with pytest.warns(UserWarning, match="'y' may depend on how a number was rounded"):
         tv.exact_posterior(model)
+
+
+def test_a_python_float_meets_a_float64_law_unrounded():
+    def model():
+        z = pyro.sample("z", dist.Categorical(torch.ones(2)))
+        law = dist.Normal(f64([1.7e9, 1.7e9 + 10])[z], 5.0, validate_args=False)
+        pyro.sample("x", law, obs=1.7e9 + 10)
+
+    assert_both_calls_find(model, f64([-2.0, 0.0]))
+
+
+def test_data_that_only_rounding_rules_out_is_scored_from_logits():
+    def model(law):
+        z = pyro.sample("z", dist.Categorical(torch.ones(2)))
+        pyro.sample("x", law(40.0 + z), obs=torch.tensor(0.0))
+
+    with pytest.raises(ValueError, match="probability 0.*logits"):
+        tv.exact_posterior(model, (lambda x: dist.Bernoulli(x.sigmoid()),))
+    assert_both_calls_find(lambda: model(lambda x: dist.Bernoulli(logits=x)), f64([0.0, -1.0]))

@@ -308,7 +308,8 @@ def _logits(joint: _Joint) -> Tensor:
             )
     if (impossible := ~varies & table[0].isinf()).any():
         raise ValueError(
-            f"{listing(joint.names_of(impossible))} has probability 0 under the model."
+            f"{listing(joint.names_of(impossible))} has probability 0 under the model. If only "
+            "rounding makes it so, give its distribution logits."
         )
     if joint.has_gaps and (site := _mover(joint, table, owner, shakes=True)) is not None:
         joint.box.notes[ROUNDED.format(site)] = None

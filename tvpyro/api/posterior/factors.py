@@ -30,7 +30,15 @@ from ...laws import plans, scoring
 from ...laws.measures import NoDensityError
 from . import angles
 from .elimination import eliminate
-from .log_terms import Unexpanded, as_edited, float64_log_prob, is_factor, padded, unwrapped
+from .log_terms import (
+    Unexpanded,
+    as_edited,
+    float64_log_prob,
+    is_factor,
+    padded,
+    unwrapped,
+    value_at,
+)
 
 PLATE = "tvpyro draws"
 MANY = 256  # draws, from which arithmetic costs more than Python does
@@ -213,7 +221,7 @@ class Factors(Messenger):
                 if name in self.met:
                     found = self._latent(name, base, msg)
                 else:
-                    found = _observed(base, messages.as_tensor(msg["value"]), self.shadows)
+                    found = _observed(base, value_at(msg), self.shadows)
             if self._has_states and self.shadows.spilled and is_factor(msg):
                 spilled = self.shadows.spilled  # as on a long sum's way through Python
                 found = Score(found.low - spilled, found.high + spilled)

@@ -17,6 +17,7 @@ from torch.overrides import TorchFunctionMode
 
 from ...adapters.dispatch import read_site
 from ...adapters.programs import messages
+from ...adapters.programs.dependence import held_by
 from ...adapters.programs.images import runs_only_library_code
 from ...adapters.shadows import Shadows
 from ...adapters.straying import UNCLAMPED
@@ -83,7 +84,8 @@ def as_latent(msg: Any) -> Latent:
     if not isinstance(base, FINITE):
         raise ValueError(
             f"{type(base).__name__} cannot be enumerated. "
-            f"Fix it with given={{{msg['name']!r}: ...}}."
+            f"Fix it with given={{{msg['name']!r}: ...}}, or measure a guide for it with "
+            "tvpyro.tv_to_posterior(model, guide)."
         )
     if (site := messages.law_of(msg)).law:
         raise ValueError(
@@ -103,11 +105,20 @@ def log_terms(msg: Any, shadows: Shadows) -> Tensor:
     base, stripped, masks = unwrapped(msg["fn"])
     if any(mask is False for mask, _ in masks):
         return torch.zeros(0, dtype=torch.float64, device="cpu")
-    terms = _log_prob(base, messages.as_tensor(msg["value"]), shadows, msg["is_observed"])
+    terms = _log_prob(base, value_at(msg), shadows, msg["is_observed"])
     for mask, outer in [*masks, (msg["mask"], 0)]:
         if mask is not None:
             terms = torch.where(padded(mask, stripped - outer, terms), terms, 0.0)
     return terms * padded(shadows.wide(msg["scale"]), stripped, terms)
+
+
+def value_at(msg: Any) -> Tensor:
+    """A Python float meets a float64 law unrounded, whatever the default dtype."""
+    value = messages.as_tensor(given := msg["value"])
+    is_rounded = value is not given and value.is_floating_point()
+    if is_rounded and any(x.dtype == torch.float64 for x in held_by(msg["fn"], set())):
+        return torch.as_tensor(given, dtype=torch.float64, device="cpu")
+    return value
 
 
 def padded(x: Any, axes: int, like: Tensor) -> Tensor:
