@@ -233,3 +233,11 @@ def test_a_path_may_be_bytes_and_may_not_name_a_missing_folder():
         product.save("fits/")
     product.save(b"fits")
     assert tv.tv_distance(tv.Product.load(b"fits"), product).high == 0
+
+
+@pytest.mark.parametrize("join", [lambda x: x + b"\n", lambda x: b"junk" + x, lambda x: x + x])
+def test_nothing_may_stand_before_or_after_the_archive(join, tmp_path):
+    tv.as_product([[0.5, 0.5]]).save(path := tmp_path / "fit.npz")
+    path.write_bytes(join(path.read_bytes()))
+    with pytest.raises(ValueError, match="damaged"):
+        tv.Product.load(path)

@@ -98,6 +98,10 @@ def load(path: str | os.PathLike[str]) -> tuple[dict[str, Site], Caveats]:
 
 def _arrays(file: IO[bytes]) -> Arrays:
     with zipfile.ZipFile(file) as archive:
+        # A zip may have anything before and after it, even another zip.
+        file.seek(-22, os.SEEK_END)
+        require(file.read(4) == b"PK\x05\x06", "end")
+        require(min(member.header_offset for member in archive.infolist()) == 0, "start")
         check_cells(sum(member.file_size for member in archive.infolist()) / 64)
         # numpy stops where an array's own header says, which may be short of the zip's checksum.
         require(archive.testzip() is None, "checksum")
