@@ -4,6 +4,7 @@ import dataclasses
 import math
 
 import numpy as np
+import pyro
 import pyro.distributions as dist
 import pyro.distributions.transforms as T
 import pytest
@@ -512,3 +513,42 @@ def test_entries_that_are_mixed_against_the_declaration_warn_until_they_are_decl
     step.domain = step.codomain = dist.constraints.independent(dist.constraints.real, 1)
     found = tv.batched_tv_distance(side(0.0), side(2.0))
     assert found.estimate.tolist() == pytest.approx(math.erf(0.5**0.5))
+
+
+class Shift(T.Transform):
+    domain = codomain = dist.constraints.real
+    bijective, sign = True, 1
+
+    def _call(self, x):
+        return x + self.by()
+
+    def _inverse(self, y):
+        return y - self.by()
+
+    def log_abs_det_jacobian(self, x, y):
+        return torch.zeros_like(x)
+
+
+def test_a_transform_leaves_no_parameter_in_a_cleared_store(monkeypatch):
+    monkeypatch.setattr(Shift, "by", lambda _: pyro.param("by", torch.ones(())), raising=False)
+    Shift().by()
+    fit = tv.as_product(Transformed(dist.Normal(0.0, 1.0), [Shift()]))
+    pyro.clear_param_store()
+    assert tv.tv_distance(fit, dist.Normal(1.0, 1.0), seed=0).high < 1e-3
+    assert not list(pyro.get_param_store())
+
+
+def test_a_float32_network_that_is_out_of_reach_is_refused_until_it_is_an_attribute():
+    class Far(Shift):
+        def by(self):
+            return getattr(self, "network", network)(torch.ones(1))[0]
+
+    def found(step):
+        other = dist.Normal(network(torch.ones(1)).item() + 2, 1.0)
+        return tv.tv_distance(Transformed(dist.Normal(0.0, 1.0), [step]), other, seed=0)
+
+    network = torch.nn.Linear(1, 1)
+    with pytest.raises(ValueError, match="in float64.*as an attribute"):
+        found(step := Far())
+    step.network = network
+    assert (result := found(step)).low < math.erf(0.5**0.5) < result.high

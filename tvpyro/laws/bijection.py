@@ -17,6 +17,7 @@ from . import plans
 from .computation import SCALES, Computation, witness
 from .measures import NoDensityError
 from .plans import Call, Plan
+from .samplers import adding_no_params
 
 KEPT = 2**14  # entries of each value that a step is known by
 # The steps that their fingerprints alone describe.
@@ -97,7 +98,7 @@ class _Sample(NamedTuple):
 def _images(plan: Plan, inputs: Tensor) -> Tensor | None:
     """One at a time, as a program draws them. Code that cannot be copied may need float32."""
     for dtype in torch.float64, torch.float32:
-        with suppress(Exception), seeded(0, inputs.device), plans.in_float64():
+        with suppress(Exception), seeded(0, inputs.device), plans.in_float64(), adding_no_params():
             step = plans.build(plan)
             return torch.stack([step(x.to(dtype, copy=True)).double() for x in inputs])
     return None
@@ -112,7 +113,7 @@ class _Behaviour(NamedTuple):
 def _behaviour(plan: Plan, shape: tuple[int, ...], device: torch.device) -> _Behaviour:
     """What fails here fails again, and is refused, if the step is ever needed."""
     constants, is_followed, values = None, False, []
-    with suppress(Exception), seeded(0, device), plans.in_float64():
+    with suppress(Exception), seeded(0, device), plans.in_float64(), adding_no_params():
         step = plans.build(plan)
         x = torch.linspace(0.1, 0.9, math.prod(shape), device=device).reshape(shape)
         constants = witness(step, x)

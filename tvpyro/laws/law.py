@@ -22,7 +22,7 @@ from . import measures, plans, scoring, stable
 from .computation import witness
 from .measures import NoDensityError
 from .plans import Call, Plan
-from .samplers import global_states, other_streams, singly
+from .samplers import adding_no_params, global_states, other_streams, singly
 from .scipy_laws import ScipyLaw
 
 TRIAL_DRAWS = 16
@@ -220,7 +220,8 @@ class Law:
 
     @contextmanager
     def _running(self, task: str) -> Iterator[None]:
-        with explained(self.name, task), plans.in_float64(), self._streams():
+        store = adding_no_params() if self._streams is other_streams else nullcontext()
+        with explained(self.name, task), plans.in_float64(), self._streams(), store:
             yield
 
 
@@ -238,6 +239,12 @@ def explained(name: str, task: str) -> Iterator[None]:
                 "Pass the network as it was before torch.jit, or convert it all with .double()."
             ) from error
         said = " ".join(str(error).split())[:200].strip("'\".") or "it is not implemented"
+        if "Double" in said and "Float" in said:
+            raise NoDensityError(
+                f"{name} cannot {task} in float64 ({said}). Keep each network or tensor that your "
+                "code reads as an attribute of the distribution or transform, or convert it with "
+                ".double()."
+            ) from error
         if isinstance(error, KeyError) and "cache" in said:
             said = "its flow has no inverse, so it scores only its own last draw"
         raise NoDensityError(
