@@ -120,3 +120,10 @@ def test_a_program_that_opens_a_scope_leaves_its_state_and_takes_no_params(read)
     assert found.estimate == pytest.approx(0.6826895) and states[0]["params"] == {"loc": 0.0}
     with pytest.warns(UserWarning, match="both read the parameters 'loc'"):
         tv.tv_distance(scoped, scoped)
+
+
+def test_a_detached_state_still_follows_training():
+    guide, state = fit(function_guide(model), 1.0), STORE.get_state()
+    state["params"] = {name: x.detach() for name, x in state["params"].items()}
+    with pytest.warns(UserWarning, match="shares its tensors"):
+        tv.snapshot(guide, params=state)

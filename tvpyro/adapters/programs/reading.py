@@ -231,11 +231,12 @@ def _same(a: Site, b: Site | None) -> bool:
 
 def _refuse(cause: str) -> NoReturn:
     raise NotProductError(
-        f"The program's sites are not independent: {cause}. To compare it as it is, keep it "
-        "with tvpyro.freeze(fn, args). For a product, hold the sites that others depend on at "
-        "chosen values with snapshot(fn, given={...}), or read only independent ones with "
-        "sites=[...], which gives a lower bound. Put any network in .eval() mode. Only if no "
-        "distribution really changes with those values, pass assume_independent=True."
+        f"The program's sites are not independent: {cause}. For tv_distance, compare or "
+        "assert_close, keep it with tvpyro.freeze(fn, args). For a product, which other calls "
+        "need, hold the sites that others depend on at chosen values with "
+        "snapshot(fn, given={...}), or read only independent ones with sites=[...], which gives a "
+        "lower bound. Put any network in .eval() mode. Only if no distribution really changes "
+        "with those values, pass assume_independent=True."
     )
 
 

@@ -71,7 +71,8 @@ def read_params(params: Any) -> SavedParams:
             "by pyro.get_param_store().save(path). " + BY_STATE_DICT
         )
     live, _ = internals.store_contents(pyro.get_param_store())
-    shared = any(live.get(name) is value for name, value in state["params"].items())
+    pairs = ((live[name], x) for name, x in state["params"].items() if name in live)
+    shared = any(a is b or internals.memory_of(a) == internals.memory_of(b) for a, b in pairs)
     return SavedParams(dict(state["params"]), dict(state["constraints"]), shared)
 
 
