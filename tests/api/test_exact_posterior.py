@@ -3,6 +3,7 @@
 import math
 import random
 
+import numpy as np
 import pyro
 import pyro.distributions as dist
 import pytest
@@ -242,6 +243,44 @@ def test_a_replayed_latent_is_refused_and_the_advice_works():
 def test_rare_noise_that_is_no_site_is_refused(noise):
     with pytest.raises(tv.NotProductError, match="log-probability is random"):
         tv.exact_posterior(either, (noise,))
+
+
+@pytest.mark.parametrize("branch", [0, 1])
+@pytest.mark.parametrize(
+    "noise",
+    [
+        lambda: (torch.rand(()) < 1e-3).float(),
+        lambda: poutine.block(coin)("u", 1e-3),
+        lambda: torch.tensor(float(random.random() < 1e-3)),
+        lambda: torch.tensor(float(np.random.default_rng().random() < 1e-3)),
+    ],
+)
+def test_so_is_noise_on_one_branch(noise, branch):
+    def model():
+        mean = noise() if coin("z") == branch else 0.0
+        pyro.sample("x", dist.Normal(5 * mean, 1.0), obs=torch.tensor(5.0))
+
+    with pytest.raises(tv.NotProductError, match="log-probability is random"):
+        tv.exact_posterior(model)
+    with pytest.raises(ValueError, match="random"):
+        tv.tv_to_posterior(model, lambda: coin("z"), seed=0)
+
+
+def test_a_total_that_rules_a_state_out_needs_a_factor():
+    def model(validates, term):
+        total = 4 + int(coin("z"))
+        law = dist.Multinomial(total, torch.ones(2), validate_args=validates)
+        pyro.sample("x", law, obs=torch.tensor([4.0, 1.0]))
+        pyro.factor("total", torch.tensor(0.0 if total == 5 else term))
+
+    with pytest.raises(ValueError, match="validate_args=False and add a pyro.factor of -inf"):
+        tv.exact_posterior(model, (True, 0.0))
+    assert tv.exact_posterior(model, (False, -math.inf)).marginals("z").tolist() == [0, 1]
+
+
+def test_a_given_value_outside_the_support_is_named():
+    with pytest.raises(ValueError, match=r"given\['a'\] is not a value"):
+        tv.exact_posterior(lambda: (coin("a"), coin("b")), given={"a": 2.0})
 
 
 def test_a_delta_follows_its_parent():

@@ -59,6 +59,7 @@ class Shadows(internals.OperationMode):
         self.knows_source = False  # of the tensors that are now being made from Python's numbers
         self.has_shared = False  # a float32 array, on which numpy may then work in float32
         self.operations = self.cells = 0
+        self.seeds: list[int] = []  # of torch's stream, at each of the program's draws from it
         self._followed: WeakKeyDictionary[Any, _Shadow | None] = WeakKeyDictionary()
         self._out_of_range: WeakSet[Any] = WeakSet()  # with all that is computed from it
         self.is_aside = self._is_lifted = self._is_read = False
@@ -160,6 +161,8 @@ class Shadows(internals.OperationMode):
 
     def __torch_dispatch__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
         operation, kwargs = internals.operation(func), kwargs or {}
+        if operation.may_draw and not self.is_aside and kwargs.get("generator") is None:
+            self.seeds.append(torch.initial_seed())
         with internals.unwatched():
             if self.is_aside or operation.makes_a_view or not operation.reads:
                 result = operation.run(*args, **kwargs)

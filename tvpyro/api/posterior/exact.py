@@ -20,9 +20,8 @@ from pyro.poutine.util import site_is_subsample
 from torch import Tensor
 
 from ...adapters.programs import messages
-from ...adapters.programs.dependence import NOISE, Tracker
-from ...adapters.programs.picks import draws_noise
 from ...adapters.programs.reading import FIRST_RUN
+from ...adapters.programs.recorder import IMPOSSIBLE
 from ...adapters.programs.sandbox import Sandbox, sandbox
 from ...adapters.shadows import SLIGHT, Shadows
 from ...core import internals
@@ -40,8 +39,9 @@ from ...core.site import Site
 from ...core.threads import fork_safe
 from ...products.product import Product, product_of
 from ...products.validation import validate
-from .log_terms import Latent, as_latent, is_factor, log_terms
+from .log_terms import Latent, as_latent, is_factor, log_terms, unwrapped
 from .minibatches import check_scaling
+from .noise import Branches, refuse_noise
 from .rewrites import check_rewrites
 
 MAX_VALUES = 4096  # of one coordinate; each costs a run of the model
@@ -120,10 +120,9 @@ class _Run(Messenger):
         # All is followed, since a latent may pick from sums that it is not in.
         self.shadows = Shadows(follows_all=True, clamps=False, **how)
 
-    def run(self) -> _Run:
-        with self.shadows:
-            self.box.run(self)
-        return self
+    @property
+    def values(self) -> dict[str, Tensor]:
+        return {name: value for name, (_, value) in self.chosen.items()}
 
     def _pyro_sample(self, msg: Any) -> None:
         name = msg["name"]
@@ -154,51 +153,28 @@ class _Run(Messenger):
         if not site_is_subsample(msg) and not internals.is_deterministic(msg):
             if msg["name"] in self.terms:
                 messages.refuse_repeat(msg["name"])
-            with blaming(site_label(msg["name"])), _advising(), self.shadows.aside():
+            with blaming(site_label(msg["name"])), _advising(msg, self.given), self.shadows.aside():
                 self.terms[msg["name"]] = log_terms(msg, self.shadows).flatten().cpu()
             if self.shadows.spilled > SLIGHT and is_factor(msg):
                 self.box.notes[ROUNDED.format(msg["name"])] = None
 
 
 @contextmanager
-def _advising() -> Iterator[None]:
+def _advising(msg: Any, given: Mapping[str, Any]) -> Iterator[None]:
     try:
         yield
     except ValueError as error:
         if "to be within the support" not in str(error):
             raise
+        if msg["name"] in given and messages.is_impossible(msg):
+            raise ValueError(IMPOSSIBLE.format(msg["name"], msg["fn"].support)) from error
+        fix = "give the distribution validate_args=False"
+        if messages.is_discrete(fn := unwrapped(msg["fn"])[0]) and fn.support.event_dim:
+            fix += " and add a pyro.factor of -inf there, for its log_prob ignores the total"
         raise ValueError(
             "its value is outside its distribution's support at some values of the latents. If "
-            "that should rule those out, give the distribution validate_args=False."
+            f"that should rule those out, {fix}."
         ) from error
-
-
-class _NoiseCheck(Messenger):
-    """Noise that is no site cannot be summed over, and runs that agree by luck would hide it."""
-
-    def __init__(self, run: _Run, tracker: Tracker) -> None:
-        super().__init__()
-        self.run, self.tracker = run, tracker
-
-    def _pyro_sample(self, msg: Any) -> None:
-        with internals.unwatched():
-            self.run._pyro_sample(msg)
-            if site_is_subsample(msg) or internals.is_deterministic(msg):
-                return
-            if NOISE in self.tracker.reaching([msg[k] for k in ("fn", "value", "mask", "scale")]):
-                _refuse_noise(f"{msg['name']!r} may depend on {NOISE}")
-
-
-def _check_one_function(box: Sandbox, given: dict[str, Any]) -> None:
-    """The terms must be a function of the values that the latents are given, and no others."""
-    run = _Run(box, given, {})
-    with Tracker() as tracker:
-        box.run(_NoiseCheck(run, tracker))
-    if draws_noise(box, tracker, lambda: box.run(_Run(box, given, {}))):
-        _refuse_noise("it draws from numpy.random or random")
-    for name, (msg, value) in run.chosen.items():
-        if not messages.same_value(msg["value"], value):
-            _refuse_replaced(name)
 
 
 class _Joint:
@@ -206,15 +182,18 @@ class _Joint:
 
     def __init__(self, box: Sandbox, given: dict[str, Any]) -> None:
         self.box, self.given, self.has_gaps, self.has_strayed = box, given, False, False
-        first = _Run(box, given, {}).run()
+        self.branches = Branches()
+        first = self._run({})
         messages.check_given(given, first.unobserved)
         if not first.latents:
             raise ValueError(
                 "The model has no discrete latent site left. Take one out of given=, or measure a "
                 "guide for other latents with tvpyro.tv_to_posterior(model, guide)."
             )
-        _check_one_function(box, given)
-        values = {name: value for name, (_, value) in first.chosen.items()}
+        refuse_noise(box, values := first.values)
+        for name, (msg, value) in first.chosen.items():
+            if not messages.same_value(msg["value"], value):
+                _refuse_replaced(name)
         width = max(x.width for x in first.latents.values())
         for k in {*range(min(width, 8)), width - 1}:
             state = {
@@ -228,9 +207,15 @@ class _Joint:
         self.latents, self.fixed, self.shape = first.latents, first.fixed, self._shape(first)
         self.sizes = torch.cat([latent.sizes.flatten() for latent in self.latents.values()])
         self.term_names, self.term_counts = zip(*self.shape[0], strict=True)
-        terms, again = self._terms(first), self._terms(_Run(box, given, {}).run())
+        terms, again = self._terms(first), self._terms(self._run({}))
         if (changed := _differ(terms.nan_to_num(), again.nan_to_num())).any():
             box.notes[FIRST_RUN.format(listing(self.names_of(changed)))] = None
+
+    def _run(self, choices: Mapping[str, Tensor], **how: bool) -> _Run:
+        run = _Run(self.box, self.given, choices, **how)
+        with self.branches.watching(self.box, run.shadows, lambda: run.values), run.shadows:
+            self.box.run(run)
+        return run
 
     @staticmethod
     def _shape(run: _Run) -> tuple[list[tuple[str, int]], list[bytes]]:
@@ -247,7 +232,7 @@ class _Joint:
 
     def __call__(self, choice: Tensor, **how: bool) -> Tensor:
         choices = self.by_site(torch.minimum(choice, self.sizes - 1))
-        run = _Run(self.box, self.given, choices, **how).run()
+        run = self._run(choices, **how)
         self.has_gaps |= run.shadows.has_gaps
         self.has_strayed |= run.shadows.has_strayed
         return self._terms(run)
@@ -380,13 +365,6 @@ def _refuse_replaced(name: str) -> NoReturn:
     raise NotProductError(
         f"The value of {name!r} is set by a handler, as replay and infer_discrete do. Pass the "
         f"model without it. To hold the site at a value, add given={{{name!r}: ...}}."
-    )
-
-
-def _refuse_noise(cause: str) -> NoReturn:
-    raise NotProductError(
-        f"The model's log-probability is random: {cause}. Draw it with pyro.sample, unblocked, or "
-        "once outside the model. Put any network in .eval() mode."
     )
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import random
 import time
 from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import replace
 from typing import Any
 
@@ -27,6 +27,7 @@ from .guides import Guide
 from .latents import Latents
 from .minibatches import check_scaling
 from .mixing import mixes_draws
+from .noise import Branches
 from .rewrites import check_rewrites
 
 TRIALS = 5
@@ -95,6 +96,7 @@ class LogJoint:
         self.ruled_out: dict[str, None] = {}  # the sites that have given a draw no mass
         self.is_vectorised, self._allowance, self._is_measured = False, 0.0, False
         self._steps = {name: NUDGE * (x.measure != COUNT) for name, x in guide.spaces.items()}
+        self._branches = Branches()
         self._with_gaps: Values | None = None  # the first draws to show any
         self.run_cost = self.cell_cost = 0.0  # rough seconds for any run, and for each draw in it
         trial = self._trial = guide.draw(TRIALS, 0)
@@ -172,8 +174,10 @@ class LogJoint:
         clamps = any(x.support is None for x in self.unknowns.values())
         shadows = Shadows(self._follows_all, shakes, clamps)
         factors = Factors(self.unknowns, self._depth, values, summed, shadows)
+        watching = self._branches.watching(box, shadows, lambda: self._plain(values))
         try:
-            found = factors.run(box)
+            with watching if factors.count == 1 else nullcontext():
+                found = factors.run(box)
         except StopIteration as error:
             raise ValueError(STATEFUL.format("runs out of data when it is run again")) from error
         if shadows.follows_all and not self._follows_all:  # every run must round alike
@@ -244,10 +248,14 @@ class LogJoint:
                     self._check_steady(plain, 0)
                     raise ValueError(READS_MASKED.format(name))
 
+    def _plain(self, draw: Values) -> dict[str, Tensor]:
+        """A value of every latent, as the model's own statement would return it."""
+        values = {name: x.example for name, x in self.unknowns.items()}
+        return values | {k: x.reshape(values[k].shape).to(values[k]) for k, x in draw.items()}
+
     def _check_as_fitted(self, minibatches: dict[str, int]) -> None:
         """Whether this is the log joint that SVI sees."""
-        values = {name: x.example for name, x in self.unknowns.items()}
-        values |= {k: x.reshape(values[k].shape).to(values[k]) for k, x in self._anchor.items()}
+        values = self._plain(self._anchor)
         with self._open() as box:
             notes = [check_rewrites(box, values)]
             box.enlarged |= minibatches
