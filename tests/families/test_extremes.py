@@ -41,10 +41,11 @@ def test_a_call_suspends_flushing_and_restores_it(flushed):
     assert f64(sys.float_info.min) / 2 == 0
 
 
-def test_so_it_does_for_the_threads_of_torch(flushed):
+@pytest.mark.parametrize("is_still_on", [True, False])
+def test_so_it_does_for_the_threads_of_torch(flushed, is_still_on):
     def found():  # a new thread gets a pool of its own, which takes over its flushing
         torch.set_flush_denormal(True), torch.set_num_threads(2)
-        torch.ones(2**18).mul(2)
+        torch.ones(2**18).mul(2), torch.set_flush_denormal(is_still_on)
         return tv.tv_distance(dist.Bernoulli(0 * tiny), dist.Bernoulli(tiny))
 
     tiny, threads = torch.full((2**17,), 2**16).int().view(torch.float32), torch.get_num_threads()

@@ -12,7 +12,7 @@ from torch import Tensor
 
 from .errors import check_cells
 from .family import family_of
-from .threads import fork_safe
+from .threads import fork_safe, widened
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +154,7 @@ def copy64(tensor: Tensor) -> Tensor:
     small = compact(tensor.detach())
     if small.dtype == torch.int64 and not torch.equal(small.cpu().double().long(), small.cpu()):
         raise ValueError("whole numbers beyond 2^53 would be rounded. Subtract an offset first.")
-    small = (small.cpu() if small.is_mps else small).to(torch.float64, copy=True)
+    small = widened(small.cpu() if small.is_mps else small)
     return small if small.shape == tensor.shape else small.expand(tensor.shape)
 
 

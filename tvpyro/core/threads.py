@@ -16,6 +16,7 @@ import torch
 
 P = ParamSpec("P")
 T = TypeVar("T")
+GRAIN = 2**15  # the fewest entries that torch gives to one of its threads
 
 
 def _was_forked() -> bool:
@@ -32,6 +33,8 @@ _HOME = None if _was_forked() else os.getpid()
 
 class _Outer(threading.local):
     threads = 0  # the user's own setting, while `fork_safe` overrides it
+    tried = 1  # the most threads of this thread's pool that have been shown a denormal
+    pool_flushes = False
 
 
 _outer = _Outer()
@@ -39,6 +42,16 @@ _outer = _Outer()
 
 def thread_count() -> int:
     return _outer.threads or torch.get_num_threads()
+
+
+def widened(x: torch.Tensor) -> torch.Tensor:
+    """A float64 copy. Torch's pool flushes denormals for good if that was on when it started."""
+    if x.numel() < GRAIN or not x.is_cpu:
+        return x.to(torch.float64, copy=True)
+    if (threads := torch.get_num_threads()) > _outer.tried:
+        tiny = torch.ones(threads * GRAIN, dtype=torch.int32, device="cpu").view(torch.float32)
+        _outer.tried, _outer.pool_flushes = threads, not tiny.double().all()
+    return fork_safe(x.to)(torch.float64, copy=True)
 
 
 def fork_safe(function: Callable[P, T]) -> Callable[P, T]:
@@ -53,7 +66,7 @@ def fork_safe(function: Callable[P, T]) -> Callable[P, T]:
     def call(*args: P.args, **kwargs: P.kwargs) -> T:
         __tracebackhide__ = True  # from pytest
         flushes = not sys.float_info.min / 2
-        limits = (flushes or os.getpid() != _HOME) and not _outer.threads
+        limits = (flushes or _outer.pool_flushes or os.getpid() != _HOME) and not _outer.threads
         try:
             if flushes:
                 torch.set_flush_denormal(False)
