@@ -452,6 +452,17 @@ def test_a_datum_that_rules_a_state_out_under_validation():
     assert_marginals(posterior, "z", f64([0, 2 / 4, 3 / 8]).log())
 
 
+def test_so_does_one_that_a_base_distribution_rules_out():
+    def model(**options):
+        step = dist.transforms.AffineTransform(2 * coin("z"), 1.0)
+        law = dist.TransformedDistribution(dist.Exponential(1.0, **options), [step], **options)
+        pyro.sample("x", law, obs=torch.tensor(1.0))
+
+    with pytest.raises(ValueError, match="any that it is built from, validate_args=False"):
+        tv.exact_posterior(model)
+    assert tv.exact_posterior(model, kwargs={"validate_args": False}).marginals("z")[0] == 1
+
+
 @pytest.mark.filterwarnings("error")
 def test_a_write_to_what_a_site_has_used_is_named():
     def model(add):

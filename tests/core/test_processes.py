@@ -39,6 +39,7 @@ def test_calls_after_a_fork():
     x = torch.rand(70_000).double()  # large enough for torch to use its threads
     p, q = (tv.as_product(dist.Normal(x * k, 1.0)) for k in (1, 2))
     report, law = tv.compare(p, q), tv.as_product(dist.StudentT(3.0, x))
+    batched = tv.batched_tv_distance(p, p)
 
     def calls():
         before = torch.get_num_threads()  # some OpenMP libraries reset it in a child
@@ -46,6 +47,7 @@ def test_calls_after_a_fork():
         assert tv.Product.load("fit.npz").marginals("")["loc"].shape == x.shape
         for twin in (copy.deepcopy(report), pickle.loads(pickle.dumps(report))):
             assert twin.top(1) and str(twin) and twin._repr_html_() and twin.log_overlap
+        assert copy.deepcopy(batched).low.shape == x.shape
         assert pickle.loads(pickle.dumps(law)).sites == ("",)
         assert copy.deepcopy(tv.from_samples({"x": x})).count == len(x)
         with pytest.raises(AssertionError, match="exceeds"):

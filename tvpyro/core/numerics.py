@@ -11,7 +11,7 @@ UNIT = 2.0**-53  # the relative error of one rounding
 FLOOR = 1e-305  # covers underflow in one cell
 BEYOND_FLOAT64 = (
     "These parameters overflow float64 on the way to a distance. Bring the most extreme ones "
-    "nearer to 1 on both sides, or keep the other sites with as_product(x).select([...])."
+    "nearer to 1 on both sides, or keep any other sites with as_product(x).select([...])."
 )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass, field, replace
@@ -11,6 +12,7 @@ from typing import Any
 from torch import Tensor
 
 from .caveats import IF_GIVEN_ALIKE
+from .threads import fork_safe
 
 NEAR_ONE = 0.99
 
@@ -152,6 +154,10 @@ class BatchedTVResult:
     num_samples: int
     seed: int | None
     _notes: tuple[str, ...] = ()
+
+    @fork_safe
+    def __deepcopy__(self, memo: dict[int, Any]) -> BatchedTVResult:
+        return BatchedTVResult(**copy.deepcopy(vars(self), memo))
 
     def __repr__(self) -> str:
         shown = (f"{name}={value!r}" for name, value in vars(self).items() if name != "_notes")

@@ -57,7 +57,7 @@ def _log_rates(p: Site, q: Site) -> tuple[Tensor, Tensor]:
     if (log_rates.abs() > 300).any():
         raise LimitError(
             f"{p.family} against {q.family}: rates more than a factor exp(300) apart are beyond "
-            "the limit. Keep the other sites with as_product(x).select([...])."
+            "the limit. Keep any other sites with as_product(x).select([...])."
         )
     return log_rates, noise
 

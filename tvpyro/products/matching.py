@@ -91,7 +91,7 @@ def check(name: str, p: Site, q: Site, matched: Matched) -> None:
         raise ValueError(
             f"{label} is {measures[0]} in p and {measures[1]} in q ({p.family} against "
             f"{q.family}). That makes the distance 1, however alike they look. Use one kind of law "
-            "on both sides, or keep the other sites with as_product(x).select([...])."
+            "on both sides, or keep any other sites with as_product(x).select([...])."
         )
     if (p.values or q.values) and has_closed_form(p, q):
         _warn_of_parted_values(label, p, q)

@@ -168,7 +168,7 @@ def _advising(msg: Any, given: Mapping[str, Any]) -> Iterator[None]:
             raise
         if msg["name"] in given and messages.is_impossible(msg):
             raise ValueError(IMPOSSIBLE.format(msg["name"], msg["fn"].support)) from error
-        fix = "give the distribution validate_args=False"
+        fix = "give the distribution, and any that it is built from, validate_args=False"
         if messages.is_discrete(fn := unwrapped(msg["fn"])[0]) and fn.support.event_dim:
             fix += " and add a pyro.factor of -inf there, for its log_prob ignores the total"
         raise ValueError(

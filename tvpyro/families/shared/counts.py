@@ -139,7 +139,7 @@ def _windows(p: Site, q: Site, depth: Tensor, rows: Tensor, limit: int = MAX_CEL
         span = width.nan_to_num(math.inf, math.inf).max()
         raise LimitError(
             f"{p.family} against {q.family} spans {span:.3g} values, above the limit of "
-            f"{MAX_WINDOW:,}. Keep the other sites with as_product(x).select([...]), or use a "
+            f"{MAX_WINDOW:,}. Keep any other sites with as_product(x).select([...]), or use a "
             "continuous family."
         )
     check_cells(float(width.sum()), limit)

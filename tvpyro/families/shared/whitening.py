@@ -113,7 +113,7 @@ def _factor(x: Moments, strict: bool = True) -> tuple[Tensor, Tensor, Tensor]:
             raise LimitError(BEYOND_FLOAT64)
         raise ValueError(
             f"the covariance at index {singular.nonzero()[0].item()} is singular in float64. "
-            "Add to its diagonal, or keep the other sites with as_product(x).select([...])."
+            "Add to its diagonal, or keep any other sites with as_product(x).select([...])."
         )
     if x.rounded:  # a precision can be worse conditioned than its inverse; this trace bounds both
         trace = (inverse * factor.norm(dim=2)[:, None]).square().sum((1, 2))
