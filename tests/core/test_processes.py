@@ -2,6 +2,7 @@
 
 import contextlib
 import copy
+import ctypes
 import importlib
 import multiprocessing
 import pickle
@@ -21,7 +22,7 @@ from scipy import stats
 
 import tvpyro as tv
 from tvpyro.adapters.programs import sandbox
-from tvpyro.core import borrowing, threads
+from tvpyro.core import borrowing, compiled, threads
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
 
@@ -134,6 +135,18 @@ def test_ctrl_c_in_a_kernel_is_a_keyboard_interrupt():
     finally:
         signal.setitimer(signal.ITIMER_VIRTUAL, 0)
         signal.signal(signal.SIGVTALRM, before)
+
+
+def test_so_is_one_that_a_callback_drops_while_it_compiles(monkeypatch):
+    def interrupted(*_):
+        ctypes.CFUNCTYPE(None)(lambda: signal.raise_signal(signal.SIGINT))()
+
+    monkeypatch.setattr(compiled._CheckedFiles, "load", interrupted)
+    monkeypatch.setattr(compiled._CheckedFiles, "save", lambda *_: None)
+    doubled = compiled.kernel(lambda x: 2 * x)
+    with ctrl_c_raising(), pytest.raises(KeyboardInterrupt):
+        doubled(1)
+    assert doubled(1) == 2
 
 
 def test_ctrl_c_waits_until_the_live_weights_are_back(monkeypatch):

@@ -7,8 +7,9 @@ import os
 import pickle
 import secrets
 import sys
-from collections.abc import Callable
-from contextlib import suppress
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -39,6 +40,8 @@ if hasattr(os, "register_at_fork"):  # a child must not inherit the lock from a 
 def kernel(function: F) -> F:
     """A function that Python calls. It is cached on disk, if any cache folder can be written."""
     compiled: Any = numba.njit(**OPTIONS)(function)
+    if compiled is not function:  # which NUMBA_DISABLE_JIT leaves as it is
+        compiled.compile = _keeping_ctrl_c()(compiled.compile)
     with suppress(RuntimeError, OSError):
         _remember(function.__module__)
         cache: Any = caching.FunctionCache(function)
@@ -53,6 +56,29 @@ def part(function: F) -> F:
         _remember(function.__module__)
     options: dict[str, Any] = {**OPTIONS, "no_cpython_wrapper": True}
     return numba.njit(**options)(function)
+
+
+@contextmanager
+def _keeping_ctrl_c() -> Iterator[None]:
+    """LLVM calls back into Python as it compiles, and drops a `KeyboardInterrupt` raised there."""
+    before, dropped = sys.unraisablehook, list[BaseException]()
+
+    def hook(event: Any) -> None:
+        if isinstance(event.exc_value, KeyboardInterrupt):
+            dropped.append(event.exc_value)
+        else:
+            before(event)
+
+    is_main = threading.current_thread() is threading.main_thread()  # no other gets signals
+    try:
+        if is_main:
+            sys.unraisablehook = hook
+        yield
+    finally:
+        if is_main:
+            sys.unraisablehook = before
+        if dropped:
+            raise dropped[0] from None
 
 
 def _remember(module: str) -> None:
