@@ -91,7 +91,7 @@ def _longer_chain(worth: tuple[float, float], count: int, columns: int, delta: f
 
 def with_caveat(site: TVResult, whole: TVResult) -> TVResult:
     """One event covers all the coordinates, so a site has the whole's `delta`."""
-    return replace(site, delta=whole.delta, _notes=site._notes + whole._notes[1:])
+    return replace(site, delta=whole.delta)._noted(whole._notes[1:])
 
 
 def _beside(

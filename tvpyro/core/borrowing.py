@@ -24,7 +24,7 @@ class Borrowing:
         self._waiting: object | None = None
 
     def __enter__(self) -> None:
-        if _is_main():
+        if is_main():
             handler = None if self._depth else signal.getsignal(signal.SIGINT)
             if callable(handler) and handler != self._defer:
                 self._handler = handler
@@ -41,16 +41,16 @@ class Borrowing:
         self._leave()
 
     def safe_point(self) -> None:
-        if self._waiting and _is_main():
+        if self._waiting and is_main():
             self._waiting = None
             self._handler(signal.SIGINT, None)
 
     def start_undoing(self) -> None:
         """Until the next release."""
-        self._is_undoing |= _is_main()
+        self._is_undoing |= is_main()
 
     def _leave(self) -> None:
-        if _is_main() and self._depth:
+        if is_main() and self._depth:
             self._depth, self._is_undoing = self._depth - 1, False
             if not self._depth:
                 if signal.getsignal(signal.SIGINT) == self._defer:
@@ -74,7 +74,7 @@ class Borrowing:
             _thread.interrupt_main()
 
 
-def _is_main() -> bool:
+def is_main() -> bool:
     return threading.get_ident() == threading.main_thread().ident
 
 

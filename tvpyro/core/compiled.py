@@ -7,7 +7,6 @@ import os
 import pickle
 import secrets
 import sys
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -18,6 +17,7 @@ import numpy as np
 from numba.core import caching, serialize
 from numba.core.compiler_lock import global_compiler_lock
 
+from .borrowing import is_main
 from .progress import is_watched
 
 F = TypeVar("F", bound=Callable[..., Any])
@@ -69,13 +69,12 @@ def _keeping_ctrl_c() -> Iterator[None]:
         else:
             before(event)
 
-    is_main = threading.current_thread() is threading.main_thread()  # no other gets signals
     try:
-        if is_main:
+        if is_main():  # no other thread gets signals
             sys.unraisablehook = hook
         yield
     finally:
-        if is_main:
+        if is_main():
             sys.unraisablehook = before
         if dropped:
             raise dropped[0] from None

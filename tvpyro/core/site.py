@@ -33,7 +33,6 @@ class Site:
     blur: float = 0.0  # the distance by which rounding may have moved it from the user's law
 
     @fork_safe
-    @fork_safe
     def __getstate__(self) -> dict[str, Any]:
         params = {name: _trimmed(x) for name, x in self.params.items()}
         mask = None if self.mask is None else _trimmed(self.mask)

@@ -101,10 +101,8 @@ class Keeper:
         elif isinstance(owner := getattr(fn, "__self__", fn), Module):
             self.keep_module(owner)
         elif not isinstance(owner, ModuleType):
-            held = getattr(owner, "__dict__", {})
-            if callable(
-                inner := held.get("fn" if isinstance(owner, TraceHandler) else "__wrapped__")
-            ):
+            name = "fn" if isinstance(owner, TraceHandler) else "__wrapped__"
+            if callable(inner := getattr(owner, "__dict__", {}).get(name)):
                 self.keep_owners(inner)
             if hasattr(owner, "__dict__") and not isinstance(owner, type):
                 self.keep_attributes(owner)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 import time
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -100,7 +99,7 @@ def tv_to_posterior(
         )
     if fit.is_finite:
         if (found := _without_draws(fit, request)) is not None:
-            return replace(PosteriorResult(**vars(found)), _notes=found._notes + notes)
+            return PosteriorResult(**vars(found._noted(notes)))
         try:
             return _Drawn(fit, request, (*notes, SPOT_CHECKED)).with_evidence()
         except CannotSum as error:
